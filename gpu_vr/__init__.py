@@ -1,0 +1,58 @@
+"""GPU-first Monte Carlo for stochastic differential equations, with regression-based variance reduction.
+
+The names here, and those in ``gpu_vr.models``, are the whole public interface.
+"""
+
+from gpu_vr import models
+from gpu_vr._bases import Basis, Piecewise, Polynomial, SmoothMax
+from gpu_vr._bsde import solve_bsde
+from gpu_vr._delta import delta
+from gpu_vr._estimate import Estimate
+from gpu_vr._expectation import expectation, simulate
+from gpu_vr._levels import MultilevelEstimate
+from gpu_vr._load import load
+from gpu_vr._methods.gradient import GradientCV
+from gpu_vr._methods.joint import JointCV
+from gpu_vr._methods.milstein_tretyakov import MilsteinTretyakov
+from gpu_vr._methods.rcv import RCV
+from gpu_vr._methods.rrcv import RRCV
+from gpu_vr._methods.srcv import SRCV
+from gpu_vr._multilevel import multilevel
+from gpu_vr._schemes import Scheme
+from gpu_vr._sde import SDE
+from gpu_vr._solution import Solution
+from gpu_vr._strata import Strata
+from gpu_vr.host.discovery import devices
+from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Basis",
+    "DeviceError",
+    "Estimate",
+    "GradientCV",
+    "JointCV",
+    "MilsteinTretyakov",
+    "ModelError",
+    "MultilevelEstimate",
+    "NumericalError",
+    "Piecewise",
+    "Polynomial",
+    "RCV",
+    "RRCV",
+    "SDE",
+    "SRCV",
+    "Scheme",
+    "SmoothMax",
+    "Solution",
+    "Strata",
+    "delta",
+    "devices",
+    "expectation",
+    "load",
+    "models",
+    "multilevel",
+    "simulate",
+    "solve_bsde",
+]

@@ -1,0 +1,143 @@
+"""Deltas. Each is a plain expectation over a chain whose state also holds the tangents."""
+
+import dataclasses
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._calculus import tangent
+from gpu_vr._chain import MAX_OUTPUTS, Chain, Problem
+from gpu_vr._estimate import Estimate
+from gpu_vr._expectation import DEFAULT_MAX_PATHS, Goal, check_method, estimate
+from gpu_vr._graph import TIME, ZERO, Node, entry, inputs, maximum, parameter, pick
+from gpu_vr._jumps import has_jump
+from gpu_vr._malliavin import SINGULAR_ON_PATHS, Weight
+from gpu_vr._methods.method import Fitted, Method
+from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._schemes import Scheme
+from gpu_vr._sde import SDE
+from gpu_vr.host.errors import ModelError
+from gpu_vr.host.run import Run
+
+_MAX_TANGENTS = 4096
+
+
+def _reached(chain: Chain) -> list[set[int]]:
+    """For each entry of x0, the entries of x that it can move. The other tangents are zero for good."""
+    feeds: list[set[int]] = [set() for _ in chain.x]
+    for i, node in enumerate(chain.following):
+        for source in inputs([node], "x"):
+            feeds[source].add(i)
+    result = []
+    for source in range(len(chain.x)):
+        reached, fresh = {source}, {source}
+        while fresh := set().union(*(feeds[i] for i in fresh)) - reached:
+            reached |= fresh
+        result.append(reached)
+    if (tangents := sum(map(len, result))) > _MAX_TANGENTS or len(chain.x) * chain.outputs > MAX_OUTPUTS:
+        raise ModelError(
+            f"this delta has {tangents:,} tangents and {len(chain.x) * chain.outputs:,} values, and the limits are "
+            f"{_MAX_TANGENTS:,} and {MAX_OUTPUTS:,}. Take differences of expectations with one seed instead."
+        )
+    return result
+
+
+def delta_chain(chain: Chain, malliavin: bool) -> Chain:
+    weight = Weight(chain) if malliavin else None
+    start, following, tangents = list(chain.start), list(chain.following), []
+    payoffs: list[list[Node]] = []
+    runnings: list[list[Node]] = []
+
+    def new_entry(first: float) -> Node:
+        start.append(first)
+        return entry("x", len(start) - 1)
+
+    for source, reached in enumerate(_reached(chain)):
+        direction = [new_entry(float(i == source)) if i in reached else ZERO for i in range(len(chain.x))]
+        *moved, log_change = tangent([*chain.following, chain.log_factor], chain.x, direction)
+        following += [moved[i] for i in sorted(reached)]
+        log_discount, weights = ZERO, []
+        if log_change is not ZERO:
+            log_discount = new_entry(0.0)
+            following.append(log_discount + log_change)
+            weights.append(log_discount)
+        values = [*chain.payoff, *chain.running]
+        slopes = [slope + value * log_discount for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)]
+        payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]
+        if weight:
+            # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
+            summed, dt = new_entry(0.0), parameter(chain.dt)
+            following.append(summed + weight(direction) + log_discount + log_change)
+            weights.append(summed)
+            payoff = [value * summed * parameter(1 / chain.steps) for value in chain.payoff]
+            mean = summed * dt / maximum(TIME, dt)
+            running = [pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)]
+        payoffs.append(payoff)
+        runnings.append(running)
+        tangents.append((direction, weights))
+    return dataclasses.replace(
+        chain,
+        start=np.array(start),
+        following=following,
+        payoff=list(itertools.chain(*zip(*payoffs, strict=True))),
+        running=list(itertools.chain(*zip(*runnings, strict=True))),
+        shape=chain.shape + chain.problem.model.shape,
+        tangents=tangents,
+        rebuild=lambda steps: delta_chain(chain.on_steps(steps), malliavin),
+    )
+
+
+def _refuse_jumps(run: Run, chain: Chain, malliavin: bool) -> None:
+    samples = chain.pilot(run)
+    others = {TIME: chain.problem.model.T / 2} | dict.fromkeys(chain.noise.xi, 0.7)
+    if not malliavin:
+        for name, nodes in (("payoff", chain.payoff), ("running reward", chain.running)):
+            if has_jump(nodes, samples, others):
+                raise ModelError(
+                    f"the {name} is discontinuous, so a pathwise delta would miss its jump and be silently wrong. "
+                    'Pass estimator="malliavin".'
+                )
+    if has_jump([*chain.following, chain.problem.rate], samples, others):
+        raise ModelError(
+            'the model or the discount rate is discontinuous in x, and both "pathwise" and "malliavin" differentiate '
+            "them. Smooth the jump, or take differences of expectations with one seed."
+        )
+
+
+def delta(
+    sde: SDE,
+    payoff: Any,
+    *,
+    steps: int,
+    paths: int | None = None,
+    estimator: str = "pathwise",
+    stderr: float | None = None,
+    scheme: str | Scheme = "euler",
+    method: Method | Fitted | str | None = None,
+    discount: Any = None,
+    running: Any = None,
+    max_paths: int = DEFAULT_MAX_PATHS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    dtype: Any = "float64",
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Estimate:
+    """Estimate the gradient in ``x0`` of what ``expectation`` estimates. Its shape is the payoff's and then x0's.
+
+    ``"pathwise"`` differentiates each path, and needs a continuous payoff. ``"malliavin"`` weights the payoff instead,
+    so that may jump, and needs a diffusion that can be inverted. A method's basis is one for the price: its derivatives
+    along the tangents are taken for you. The other arguments are those of ``expectation``.
+    """
+    steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
+    malliavin = _checks.choice("estimator", estimator, ("pathwise", "malliavin")) == "malliavin"
+    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        extended = delta_chain(chain, malliavin)
+        _refuse_jumps(run, chain, malliavin)
+        return estimate(run, extended, goal, checked, checkpoint, f"{SINGULAR_ON_PATHS} Or else: {FAILED_PATHS}" * malliavin)

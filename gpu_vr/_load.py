@@ -1,0 +1,53 @@
+"""Open what ``.save`` wrote. docs/files.md describes the format."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from gpu_vr._bases import Features, Polynomial, frame
+from gpu_vr._estimate import Estimate
+from gpu_vr._graph import ZERO, Node, apply, parameter
+from gpu_vr._methods.method import Fitted, Method
+from gpu_vr._serial import unpack_graph
+from gpu_vr._solution import Y0_FIELDS, Y0_NOTE, Solution
+from gpu_vr._strata import Grid
+from gpu_vr.host import archive
+
+
+def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:
+    grid = Grid(arrays["cells"], arrays["reach"], arrays["positive"], bool(arrays["by_probability"]), arrays["frames"])
+    table, times, x0, z0 = (arrays[name] for name in ("table", "times", "x0", "z0"))
+    if table.shape[:2] != (len(times) - 1, grid.cells.prod()) or table.shape[3] != 1 + z0.size:
+        raise ValueError("its table does not match its grid")
+    (terminal,) = unpack_graph(arrays, {"x": x0.size})
+    y0 = Estimate(**{name: header["y0"][name] for name in Y0_FIELDS}, _note=Y0_NOTE)
+    return Solution(y0, z0 if z0.ndim else float(z0), times, x0, grid, table, arrays["bounds"], terminal)
+
+
+def _held_within(cell: Node, cells: int) -> Node:
+    """Kernels index by the cell, so a file's word for its range is not taken."""
+    last = parameter(cells - 1)
+    return apply("pick", 0, cell, apply("pick", cell, last, cell, last), 0) if cells > 1 else ZERO
+
+
+def _fitted(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    fits, cells = header["fits"], int(header["cells"])
+    d = int(fits["dimension"])
+    sizes = {"x": d + int(fits["number of tangents and weights"]), "table": len(frame(d))}
+    cell, *nodes = unpack_graph(arrays, sizes)
+    # The features stand in for the basis, which is only needed to make them.
+    method = Method._by_name[header["method"]](Polynomial(0), **header["settings"])
+    features = Features(nodes, _held_within(cell, cells), cells, d)
+    return Fitted(method, features, arrays["table"], fits, str(header["name"]))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The ``Solution`` or the fitted method that was saved at ``path``. No code in the file is run."""
+    header, arrays = archive.read(path)
+    if header.get("kind") == "checkpoint":
+        raise ValueError(f"{path} is a checkpoint. Resume it by repeating the call with checkpoint= set to it.")
+    try:
+        return {"solution": _solution, "fitted": _fitted}[header["kind"]](header, arrays)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is corrupt ({type(error).__name__}: {error}). Save it anew.") from error

@@ -1,0 +1,128 @@
+"""``method="auto"``: try a few methods built from the traced problem, and keep the one that pays best.
+
+Candidates are judged on held-out paths by variance times modelled cost. Nothing is timed, so a seed gives one choice.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._bases import Basis, Features, Polynomial, Setting, SmoothMax, has_kinks
+from gpu_vr._chain import Chain
+from gpu_vr._graph import Node, inputs, sqrt
+from gpu_vr._methods.gradient import GradientCV
+from gpu_vr._methods.joint import JointCV
+from gpu_vr._methods.method import Fitted, Method
+from gpu_vr._methods.training import train, training_cost
+from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.paths import Sampler
+from gpu_vr.host.run import Job, Purpose, Run
+
+_HELD_OUT = 8192
+_PATHS_PER_UNKNOWN = 100
+_FEWEST_PATHS, _MOST_PATHS = 4000, 200_000
+_TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
+_MARGIN = 0.8  # a held-out variance is noisy, so a costlier candidate must win by this much
+
+
+class Budget(NamedTuple):
+    """The test run that the choice is for: ``paths``, or as many of them as ``stderr`` needs."""
+
+    paths: int
+    stderr: float | None
+
+
+class _Trial(NamedTuple):
+    fitted: Fitted | None
+    variance: np.ndarray
+    cost: float
+
+
+class _Factors(Basis):
+    """The smoothed payoff times each entry of x that only drives the noise of others, such as a volatility."""
+
+    def __init__(self, axes: list[int]) -> None:
+        self.axes = axes
+
+    def __repr__(self) -> str:
+        return f"SmoothMax() × x{self.axes}"
+
+    def _nodes(self, setting: Setting) -> list[Node]:
+        _, *smooth = SmoothMax()._nodes(setting)
+        paid = sorted(inputs(setting.chain.problem.payoff, "x"))
+        bases = [*smooth, *(setting.standard[i] for i in paid)]
+        # A bounded factor cannot blow up on the rare path where both it and the payoff are large.
+        factors = [z / sqrt(4 + z * z) for z in (setting.standard[axis] for axis in self.axes)]
+        return [*smooth, *(factor * base for factor in factors for base in bases)]
+
+
+def _candidates(chain: Chain) -> Iterator[Method]:
+    """From cheap to costly."""
+    model, problem, noises = chain.problem.model, chain.problem, len(chain.noise.xi)
+    d, kinked = model.dimension, has_kinks(problem.payoff)
+    degree = max(n for n in range(1, 5) if n == 1 or math.comb(d + n, n) <= (6 if kinked else 21))
+    basis = Polynomial(min(degree, 2) if kinked else degree, payoff=True) + SmoothMax()
+    yield GradientCV(basis, paths=_FEWEST_PATHS)
+    drivers = inputs([node for column in model.columns for node in column], "x") - inputs(problem.payoff, "x")
+    if 0 < len(drivers) <= 4:
+        basis = Polynomial(min(degree, 2), payoff=True) + _Factors(sorted(drivers))
+        yield GradientCV(basis, paths=_FEWEST_PATHS)
+    if noises <= 3 and chain.noise.term_count(2) > noises:
+        yield GradientCV(basis, paths=_FEWEST_PATHS, order=2)
+    if chain.steps <= 64 and d <= 6 and noises <= 6:
+        rich = max(n for n in range(2, 6) if n == 2 or math.comb(d + n, n) <= 56 // (1 + kinked))
+        yield JointCV(Polynomial(rich, payoff=True) + SmoothMax(), paths=_FEWEST_PATHS)
+
+
+class _Search:
+    def __init__(self, run: Run, chain: Chain, budget: Budget) -> None:
+        self.run, self.chain, self.budget = run, chain, budget
+        self.plain = self.best = self._judge(None, Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream()))
+
+    def _judge(self, fitted: Fitted | None, sampler: Sampler) -> _Trial:
+        tally = Job(self.run, sampler).sample(_HELD_OUT, "choosing a method")
+        return _Trial(fitted, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), sampler.cost)
+
+    def score(self, trial: _Trial) -> float:
+        """The cost of a given error, relative to plain Monte Carlo's. No entry of the payoff may be made worse."""
+        varies = self.plain.variance > 0
+        ratios = trial.variance[varies] / self.plain.variance[varies]
+        return float(ratios.mean()) * trial.cost / self.plain.cost if ratios.max() <= 1 else math.inf
+
+    def test_cost(self) -> float:
+        paths, stderr = self.budget
+        return self.best.cost * (paths if stderr is None else min(paths, self.best.variance.max() / stderr / stderr))
+
+    def attempt(self, method: Method, features: Features, margin: float) -> None:
+        fitted = train(self.run, self.chain, method, features)
+        trial = self._judge(fitted, fitted._sampler(self.run, self.chain, Purpose.HELD_OUT.stream()))
+        if self.score(trial) < margin * self.score(self.best):
+            self.best = trial
+
+
+def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fitted | None, str]:
+    """The best fit, or None if plain Monte Carlo is better, and a description of the choice."""
+    search, setting = _Search(run, chain, budget), Setting(chain, run)
+    worth_trying = 0 < search.plain.variance.max() < 1e300
+    for number, method in enumerate(_candidates(chain) if worth_trying else ()):
+        try:
+            features = method.basis._features(setting)
+            unknowns = method._unknowns(method._layout(chain, features))
+            method.paths = max(_FEWEST_PATHS, min(_PATHS_PER_UNKNOWN * unknowns, 20_000))
+            # The first candidate always gets its chance. Later ones must be cheap beside the run they might shorten.
+            if number == 0 or training_cost(method, chain, features) < max(_TRAINING_SHARE * search.test_cost(), 1e8):
+                search.attempt(method, features, _MARGIN)
+        except (ValueError, NumericalError, MemoryError):  # too large, or not finite: the test run reports real faults
+            continue
+    if (fitted := search.best.fitted) is None:
+        return None, "auto chose plain Monte Carlo, since no control variate paid for itself"
+    method = copy.copy(fitted._method)
+    affordable = _TRAINING_SHARE * search.test_cost() / training_cost(method, chain, fitted._features)
+    method.paths = min(int(affordable) * method.paths, _MOST_PATHS)
+    if method.paths >= 3 * fitted._method.paths:
+        search.attempt(method, fitted._features, 1.0)
+    assert search.best.fitted is not None
+    return search.best.fitted, f"auto chose {search.best.fitted._name}"

@@ -1,0 +1,45 @@
+"""GradientCV: a hedge made from the gradients of the basis functions."""
+
+from gpu_vr._bases import Basis, Features
+from gpu_vr._calculus import centred_square, curvature, tangent
+from gpu_vr._chain import Chain
+from gpu_vr._graph import ONE, Node
+from gpu_vr._methods.method import Layout, Method, controlled
+from gpu_vr._methods.training import Training, recursive_fit
+from gpu_vr.host.paths import Program
+
+
+class GradientCV(Method):
+    """Fit q_j(X_j) ≈ β·ψ(x) + γ·(∇ψ(x)·σ(x)·ξ√dt) at each step, where x = X_{j-1}, backwards from the payoff.
+
+    The γ term is the control variate. There are two unknowns per basis function however many noises there are, so it
+    suits many dimensions and many steps. ``order=2`` adds the terms that are quadratic in ξ, which help with few noises.
+    """
+
+    def __init__(self, basis: Basis, *, paths: int, order: int | None = 1) -> None:
+        super().__init__(basis, paths, 1 if order is None else order)
+        if order not in (None, 1, 2):
+            raise ValueError(f"GradientCV's order must be 1 or 2, not {order}. For higher terms use JointCV.")
+
+    def _blocks(self, chain: Chain) -> int:
+        return 3 if self.order == 2 else 2
+
+    def _unknowns(self, layout: Layout) -> int:
+        return layout.output_stride
+
+    def _hedges(self, chain: Chain, features: Features) -> list[Node]:
+        """Each has mean zero given x."""
+        move = chain.linear_move()
+        hedges = tangent(features.nodes, chain.x, move)
+        if self.order == 2:
+            bends = curvature(features.nodes, chain.x, move)
+            shifts = tangent(features.nodes, chain.x, chain.quadratic_move())
+            hedges += centred_square([bend + shift for bend, shift in zip(bends, shifts, strict=True)], chain.noise.xi)
+        return hedges
+
+    def _train(self, training: Training) -> None:
+        recursive_fit(training, [*training.features.nodes, *self._hedges(training.chain, training.features)])
+
+    def _program(self, chain: Chain, layout: Layout) -> Program:
+        features = layout.features
+        return controlled(chain, layout, layout.position(features, 1), [ONE], self._hedges(chain, features))

@@ -1,0 +1,70 @@
+"""Steering test paths by a fitted value û.
+
+The ideal shift of a step's noise is ∇û·σ√dt / û. A regression cannot be trusted where û is near zero or negative, which
+for a rare payoff is almost everywhere. So the shift is
+
+    (∇û·σ√dt, where û > 0,  +  floor · steady) / (max(û, 0) + floor),  and of bounded length.
+
+``steady`` is the best constant shift, which takes over as û falls below ``floor``. The floor is tuned on held-out paths.
+"""
+
+import math
+
+import numpy as np
+
+from gpu_vr._chain import Chain
+from gpu_vr._graph import Node, apply, dot, entries, maximum, parameter, pick, sqrt, total
+from gpu_vr._methods.method import Layout
+from gpu_vr._methods.training import Training
+from gpu_vr._program import build_program
+from gpu_vr.host.paths import Program, Sampler
+from gpu_vr.host.run import Job, Purpose
+
+_LONGEST = 8.0  # standard deviations that the shifts of a whole path can add up to
+_FLOORS = (1e9, 100.0, 10.0, 1.0, 0.1, 0.001)  # in mean absolute payoffs, from the safest to the boldest
+_HELD_OUT = 16384
+_MARGIN = 0.8  # bolder weights have heavier tails than held-out paths show
+
+
+def table_entries(chain: Chain) -> int:
+    """The payoff's sign, the floor, and the steady shift."""
+    return 2 + chain.noise.count
+
+
+def tilt(chain: Chain, layout: Layout, value: Node, slopes: list[Node]) -> list[Node]:
+    sign, floor, *steady = entries("table", table_entries(chain), layout.frame_size)
+    size = sign * value
+    scale = 1 / (pick(0, size, size, 0) + floor)
+    shifts = [(pick(0, size, sign * slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)]
+    longest = parameter(min(_LONGEST / math.sqrt(chain.steps), 4))
+    shrink = longest / maximum(sqrt(dot(shifts, shifts)), longest)
+    return [shift * shrink for shift in shifts]
+
+
+def _steady(training: Training) -> tuple[float, float, np.ndarray]:
+    """The payoff's sign, its mean size, and the mean of the summed noise with each path weighted by that size."""
+    chain, run = training.chain, training.run
+    draws = chain.noise.xi[: chain.noise.count]
+    sums, value = entries("x", len(draws), len(chain.state)), total(chain.value(chain.state))
+    following = chain.advance(chain.state) + [so_far + draw for so_far, draw in zip(sums, draws, strict=True)]
+    size = apply("abs", value)
+    program = build_program(chain, chain.initial + [0.0] * len(sums), following, [value, size, *(size * s for s in sums)])
+    mean, weight, *moments = Job(run, Sampler(program, run.dtype, run.seed, Purpose.TRAIN.stream())).sample(training.paths).mean
+    return math.copysign(1, mean), weight or 1.0, np.array(moments) / (weight or 1.0)
+
+
+def tune(training: Training, chain: Chain, program: Program, table: np.ndarray) -> None:
+    """Fill in the table's entries for the tilt."""
+    run, start = training.run, training.layout.frame_size
+    sign, size, summed = _steady(training)
+    steady = summed / math.sqrt(training.chain.steps * chain.steps)
+    # Last comes no shift at all, for payoffs that gain nothing from one.
+    choices = [[sign, floor * size, *steady] for floor in _FLOORS] + [[sign, _FLOORS[0] * size, *(0 * steady)]]
+    best, least = choices[0], math.inf
+    for choice in choices:
+        table[:, start : start + len(choice)] = choice
+        tally = Job(run, Sampler(program, run.dtype, run.seed, Purpose.HELD_OUT.stream(), table)).sample(_HELD_OUT, "tuning")
+        variance = tally.variance[: chain.outputs].sum()
+        if 0 < variance < _MARGIN * least:
+            best, least = choice, variance
+    table[:, start : start + len(best)] = best

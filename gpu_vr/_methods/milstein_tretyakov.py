@@ -1,0 +1,188 @@
+"""From Milstein and Tretyakov, "Practical variance reduction via regression for simulating diffusions"."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._bases import Basis
+from gpu_vr._calculus import centred_square, gradient, tangent
+from gpu_vr._chain import Chain
+from gpu_vr._graph import ONE, TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
+from gpu_vr._malliavin import Weight
+from gpu_vr._methods import importance
+from gpu_vr._methods.method import Layout, Method
+from gpu_vr._methods.training import Regression, Training
+from gpu_vr._program import build_program
+from gpu_vr.host.paths import Program
+
+_SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per noise
+
+
+class _Recursion(NamedTuple):
+    """What the training paths carry backwards: its start beyond the payoff, its step, and the responses it gives."""
+
+    last: list[Node]
+    earlier: list[Node]
+    responses: list[list[Node]]  # per output: the value, and then its gradient
+
+
+class MilsteinTretyakov(Method):
+    """Fit u(t, x) by regressing each path's whole future on the basis, and use it to control or to steer test paths.
+
+    ``gradient`` says where ∇u comes from: ``"basis"`` differentiates the fit (section 3.2), while ``"pathwise"`` (3.3)
+    and ``"malliavin"`` (3.4) regress it on the basis too. ``mode`` is ``"control"``, ``"importance"`` or ``"both"``.
+    The importance weights are the chain's exact likelihood ratio, so they add no bias.
+
+    A fit is made every ``refit_every`` steps from time ``start`` on; before that there is no control. ``steps`` gives
+    training a coarser grid than the test paths have. ``order=2`` keeps the second-order terms of (4.14) and (4.28),
+    which is the default up to 8 noises.
+    """
+
+    _options = ("gradient", "mode", "refit_every", "start", "steps", "order")
+
+    def __init__(
+        self,
+        basis: Basis,
+        *,
+        paths: int,
+        gradient: str = "basis",
+        mode: str = "control",
+        refit_every: int = 1,
+        start: float = 0.0,
+        steps: int | None = None,
+        order: int | None = None,
+    ) -> None:
+        super().__init__(basis, paths, order)
+        if order not in (None, 1, 2):
+            raise ValueError(f"MilsteinTretyakov's order must be 1 or 2, not {order}")
+        self.gradient = _checks.choice("gradient", gradient, ("basis", "pathwise", "malliavin"))
+        self.mode = _checks.choice("mode", mode, ("control", "importance", "both"))
+        self.refit_every = _checks.count("refit_every", refit_every)
+        self.start = _checks.real("start", start, 0)
+        self.steps = None if steps is None else _checks.step_count("steps", steps)
+
+    def _check(self, chain: Chain) -> None:
+        if self.start >= chain.problem.model.T:
+            raise ValueError(f"start is a time, and must come before T = {chain.problem.model.T:g}, not {self.start:g}")
+        if self.gradient == "malliavin":
+            Weight(chain)
+
+    def _blocks(self, chain: Chain) -> int:
+        return 1 if self.gradient == "basis" else 1 + len(chain.x)
+
+    def _extra(self, chain: Chain) -> int:
+        return 0 if self.mode == "control" else importance.table_entries(chain)
+
+    def _training_chain(self, chain: Chain) -> Chain:
+        return chain.on_steps(self.steps or chain.steps)
+
+    def _recursion(self, chain: Chain) -> _Recursion:
+        """Gradients go backwards along each path as adjoints: d numbers each, where the paper's matrix Φ has d²."""
+        n, outputs = len(chain.x), chain.outputs
+        values = entries("x", outputs, n)
+        if self.gradient == "basis":
+            return _Recursion([], chain.back(values), [[value] for value in values])
+        adjoints = [entries("x", n, n + outputs + output * n) for output in range(outputs)]
+
+        def pull_back(later_values: list[Node]) -> list[Node]:
+            moved = [(1 + apply("frozen", chain.decay)) * dot(adjoint, chain.following) for adjoint in adjoints]
+            return [s for a, b in zip(chain.back(later_values), moved, strict=True) for s in gradient(a + b, chain.x)]
+
+        if self.gradient == "pathwise":
+            last = [slope for payoff in chain.payoff for slope in gradient(payoff, chain.x)]
+            responses = [[value, *adjoint] for value, adjoint in zip(values, adjoints, strict=True)]
+            return _Recursion(last, chain.back(values) + pull_back(values), responses)
+
+        # The payoff's part gets the mean of the weights of all later steps. The running part stays pathwise.
+        paid, weights = entries("x", outputs, n + outputs * (1 + n)), entries("x", n, n + outputs * (2 + n))
+        left, direction = (parameter(chain.problem.model.T) - TIME) * parameter(1 / chain.dt), symbols(n)
+        own = gradient(Weight(chain)(direction), direction)
+        later = gradient(dot(weights, chain.following) + left * chain.log_factor, chain.x)
+        return _Recursion(
+            [*[ZERO] * (outputs * n), *chain.payoff, *[ZERO] * n],
+            chain.back(values)
+            + pull_back([value - part for value, part in zip(values, paid, strict=True)])
+            + [(1 + chain.decay) * part for part in paid]
+            + [a + b for a, b in zip(own, later, strict=True)],
+            [
+                [value, *(slope + part * weight / left for slope, weight in zip(adjoint, weights, strict=True))]
+                for value, part, adjoint in zip(values, paid, adjoints, strict=True)
+            ],
+        )
+
+    def _fitted_steps(self, chain: Chain) -> range:
+        """From the last one down. There is no Malliavin weight at T, and step 0's fit has no gradient of its own."""
+        last = chain.steps - (self.gradient == "malliavin")
+        return range(last, min(last, max(1, round(self.start / chain.dt))) - 1, -self.refit_every)
+
+    def _train(self, training: Training) -> None:
+        chain, features, fitted = training.chain, training.features, self._fitted_steps(training.chain)
+        recursion = self._recursion(chain)
+        fit = Regression(training, features.nodes, [node for output in recursion.responses for node in output])
+        step_back = training.mapping(recursion.earlier)
+        for step, state, carry in training.backwards(recursion.last):
+            if step < chain.steps:
+                step_back.apply(step, state, carry, out=carry)
+            if step in fitted:
+                fit.solve(step, state, carry, training.coefficients(step).reshape(features.cells, -1, len(features)))
+            if step == fitted[-1]:
+                break
+
+    def _table(self, training: Training, chain: Chain) -> np.ndarray:
+        """Each test step gets the fit that is nearest to its end."""
+        fitted, layout, starts = self._fitted_steps(training.chain), training.layout, np.arange(chain.steps + 1) * chain.dt
+        nearest = np.floor((fitted[0] - (starts + chain.dt) / training.chain.dt) / self.refit_every + 0.499)
+        table = super()._table(training, chain)[np.array(fitted)[nearest.clip(0, len(fitted) - 1).astype(int)]]
+        table[starts < self.start - 1e-6 * chain.dt, layout.offset :] = 0
+        if self.mode != "control":
+            importance.tune(training, chain, self._program(chain, layout), table)
+        return table
+
+    def _expansion(self, chain: Chain, layout: Layout) -> tuple[list[Node], list[Node], list[Node]]:
+        """The Taylor terms in the noise, at zero noise, of the fitted value from this step on, for each output.
+
+        Those of first and second order have mean zero. Taking the next step's fit at the step's noiseless end point
+        accounts for (4.28)'s term in h^(3/2).
+        """
+        xi, along = chain.noise.xi, symbols(len(chain.noise.xi))
+        features = layout.features.at(chain.following)
+        values = chain.back(layout.fit(features))
+        if self.gradient == "basis":
+            first = tangent(values, xi, along)
+        else:
+            moves = tangent(chain.following, xi, along)
+            slopes = zip(*(layout.fit(features, 1 + i) for i in range(len(chain.x))), strict=True)
+            first = [(1 + chain.decay) * dot(slope, moves) for slope in slopes]
+        second = [ZERO] * chain.outputs
+        if self.mode != "importance" and (self.order == 2 or (self.order is None and len(xi) <= _SECOND_ORDER_NOISES)):
+            second = tangent(first, xi, along)
+        terms, n = substitute(values + first + second, xi + along, [ZERO] * len(xi) + xi), chain.outputs
+        return terms[:n], terms[n : 2 * n], [0.5 * term for term in centred_square(terms[2 * n :], xi)]
+
+    def _program(self, chain: Chain, layout: Layout) -> Program:
+        state, (levels, first, second) = chain.state, self._expansion(chain, layout)
+        discount, values = chain.discount(state), chain.value(state)
+        increments = [discount * (a + b) for a, b in zip(first, second, strict=True)]
+        levels = [so_far + discount * level for so_far, level in zip(chain.accrued(state), levels, strict=True)]
+        sums, initial = entries("x", chain.outputs, len(state)), [*chain.initial, *[0.0] * chain.outputs]
+        if self.mode == "control":
+            following = chain.advance(state) + [a + b for a, b in zip(sums, increments, strict=True)]
+            return build_program(chain, initial, following, [a - b for a, b in zip(values, sums, strict=True)] + values)
+
+        slopes = gradient(discount * total(first), chain.noise.xi[: chain.noise.count])
+        noise, xi, ratio = chain.noise.tilted(importance.tilt(chain, layout, total(levels), slopes))
+        (likelihood,), drawn = entries("x", 1, len(initial)), substitute(increments, chain.noise.xi, xi)
+        # Under the new chances ratio * (level + increment) has mean `level`, whatever the fit.
+        controls = [likelihood * (ratio * (level + step) - level) for level, step in zip(levels, drawn, strict=True)]
+        used = ONE if self.mode == "both" else ZERO
+        following = [*chain.advance(state, xi=xi), *(a + used * b for a, b in zip(sums, controls, strict=True))]
+        results = [likelihood * value - control for value, control in zip(values, sums, strict=True)]
+        results += [likelihood * value * value for value in values]
+        return build_program(chain, [*initial, 1.0], [*following, likelihood * ratio], results, noise=noise)
+
+    def _plain_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        if self.mode == "control":
+            return super()._plain_variance(mean, variance)
+        value, square = np.split(mean, 2)
+        return np.maximum(square - value**2, 0)

@@ -1,0 +1,124 @@
+"""One step's random numbers, and the orthonormal polynomials in them."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_vr._graph import ONE, Node, apply, entries, entry, exp, pick, total
+from gpu_vr.kernels.interface import Draw
+
+# The values and chances of each discrete kind. All kinds have mean 0 and variance 1.
+LAWS = {
+    "two_point": ((-1.0, 1.0), (1 / 2, 1 / 2)),
+    "three_point": ((-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)),
+}
+KINDS = ("normal", *LAWS)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """``count`` independent draws of one kind, and then ``signs`` two-point ones (the V of order-2 schemes)."""
+
+    kind: str
+    count: int
+    signs: int = 0
+
+    @property
+    def kinds(self) -> list[str]:
+        return [self.kind] * self.count + ["two_point"] * self.signs
+
+    @property
+    def xi(self) -> list[Node]:
+        return entries("xi", self.count + self.signs)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """How the path kernel draws it."""
+        if self.kind == "two_point":
+            return {"DRAW": 0, "DRAWS": 0, "SIGNS": self.count + self.signs}
+        return {"DRAW": Draw[self.kind.upper()].value, "DRAWS": self.count, "SIGNS": self.signs}
+
+    @property
+    def cost(self) -> float:
+        return {"normal": 2.0, "two_point": 0.1}.get(self.kind, 0.6) * self.count + 0.1 * self.signs
+
+    def _degrees(self, order: int | None) -> tuple[list[int], int]:
+        """The highest degree in each draw, and in total. A draw with n values has polynomials up to degree n - 1."""
+        tops = [len(LAWS[kind][0]) - 1 if kind in LAWS else order or 0 for kind in self.kinds]
+        return tops, sum(tops) if order is None else min(order, sum(tops))
+
+    def term_count(self, order: int | None) -> int:
+        tops, order = self._degrees(order)
+        if order == sum(tops):
+            return math.prod(top + 1 for top in tops) - 1
+        ways = [1] + [0] * order
+        for top in tops:
+            ways = [sum(ways[max(0, degree - top) : degree + 1]) for degree in range(order + 1)]
+        return sum(ways) - 1
+
+    def terms(self, order: int | None, xi: list[Node] | None = None) -> list[Node]:
+        """Products of normalised Hermite polynomials, of total degree 1 to ``order``. None keeps all there are."""
+        tops, order = self._degrees(order)
+        hermite = []
+        for draw, top in zip(xi or self.xi, tops, strict=True):
+            row = [ONE, draw]
+            for n in range(1, top):
+                row.append((draw * row[n] - math.sqrt(n) * row[n - 1]) * (1 / math.sqrt(n + 1)))
+            hermite.append(row)
+
+        def products(prefix: Node, first: int, room: int) -> Iterator[Node]:
+            for k in range(first, len(tops) if room else 0):
+                for degree in range(1, min(tops[k], room) + 1):
+                    term = prefix * hermite[k][degree]
+                    yield term
+                    yield from products(term, k + 1, room - degree)
+
+        return list(products(ONE, 0, order))
+
+    @property
+    def outcome_count(self) -> int:
+        return self.term_count(None) + 1
+
+    def outcomes(self) -> np.ndarray:
+        """A row for each value of the discrete noise: the draws, their chance, and the row's number."""
+        cases = itertools.product(*(zip(*LAWS[kind], strict=True) for kind in self.kinds))
+        return np.array([[*(v for v, _ in case), math.prod(p for _, p in case), n] for n, case in enumerate(cases)])
+
+    def outcome_number(self) -> Node:
+        """The row of ``outcomes`` that was drawn."""
+        number = total([])
+        for draw, kind in zip(self.xi, self.kinds, strict=True):
+            above = pick(0, draw, 2, 1) if kind == "three_point" else ONE
+            number = number * len(LAWS[kind][0]) + pick(draw, 0, 0, above)
+        return number
+
+    def outcome_weight(self, order: int | None) -> Node:
+        """w such that the sum over outcomes y of w(y) h(y) is the part of h(xi) of degree 1 to ``order``."""
+        size = len(self.xi)
+        outcome, chance, number = entries("extra", size), entry("extra", size), entry("extra", size + 1)
+        if self.term_count(order) == self.term_count(None):
+            return apply("eq", self.outcome_number(), number) - chance
+        return chance * total(a * b for a, b in zip(self.terms(order), self.terms(order, outcome), strict=True))
+
+    def tilted(self, tilt: list[Node]) -> tuple["Noise", list[Node], Node]:
+        """Draw with chances in proportion to the plain ones times exp(tilt . xi).
+
+        Returns the raw noise to ask for, the tilted draws, and the exact ratio of their plain to their new likelihood.
+        """
+        raw = self.xi[: self.count]
+        if self.kind == "normal":
+            ratio = exp(-total(shift * (draw + 0.5 * shift) for shift, draw in zip(tilt, raw, strict=True)))
+            return self, [draw + shift for shift, draw in zip(tilt, raw, strict=True)], ratio
+        (*_, top), (outer, *_) = LAWS[self.kind]
+        draws, ratio = [], ONE
+        for shift, uniform in zip(tilt, raw, strict=True):
+            up = exp(top * shift)
+            down = 1 / up
+            below = outer * down + (1 - 2 * outer)
+            mass = below + outer * up
+            draws.append(pick(uniform * mass, outer * down, -top, pick(uniform * mass, below, 0, top)))
+            ratio = ratio * mass * pick(draws[-1], 0, up, pick(0, draws[-1], down, 1))
+        return Noise("uniform", self.count, self.signs), draws + self.xi[self.count :], ratio

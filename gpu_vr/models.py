@@ -1,0 +1,90 @@
+"""Ready-made SDEs. Each parameter that belongs to an asset is a number, or one per asset."""
+
+from typing import Any as _Any
+
+import numpy as _np
+
+from gpu_vr import _checks
+from gpu_vr._sde import SDE as _SDE
+
+__all__ = ["CIR", "GBM", "Heston", "OrnsteinUhlenbeck"]
+
+
+def _per_asset(not_negative: tuple[str, ...], **given: _Any) -> list[_np.ndarray]:
+    """The parameters as arrays. The first, the start, gets an entry for each asset."""
+    arrays = {name: _checks.array(name, value) for name, value in given.items()}
+    shapes = {name: value.shape for name, value in arrays.items() if value.ndim}
+    if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
+        raise ValueError(f"each parameter must be a number, or one per asset, but the shapes are {shapes}")
+    for name in not_negative:
+        if (arrays[name] < 0).any():
+            raise ValueError(f"{name} must not be negative, not {given[name]}")
+    start, *rest = arrays.values()
+    return [_np.broadcast_to(start, next(iter(shapes.values()), ())), *rest]
+
+
+def GBM(x0: _Any, mu: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+    """Geometric Brownian motion: dX = mu·X dt + sigma·X dW."""
+    x0, mu, sigma = _per_asset(("sigma",), x0=x0, mu=mu, sigma=sigma)
+    return _SDE(lambda t, x: mu * x, lambda t, x: sigma * x, x0, T, correlation=correlation)
+
+
+def OrnsteinUhlenbeck(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+    """dX = kappa·(theta − X) dt + sigma dW."""
+    x0, kappa, theta, sigma = _per_asset(("sigma",), x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    return _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
+
+
+def CIR(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+    """Cox–Ingersoll–Ross with full truncation: dX = kappa·(theta − X⁺) dt + sigma·√X⁺ dW.
+
+    A step can end just below zero, so a payoff should use ``np.maximum(x, 0)`` where the sign matters.
+    """
+    x0, kappa, theta, sigma = _per_asset(("x0", "kappa", "theta", "sigma"), x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    return _SDE(
+        lambda t, x: kappa * (theta - _np.maximum(x, 0)),
+        lambda t, x: sigma * _np.sqrt(_np.maximum(x, 0)),
+        x0,
+        T,
+        correlation=correlation,
+    )
+
+
+def Heston(
+    s0: _Any,
+    v0: float,
+    mu: _Any,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: _Any,
+    T: float,
+    *,
+    sigma: _Any = 1.0,
+    correlation: _Any = None,
+) -> _SDE:
+    """Assets that share one variance, with full truncation. The state is the assets, and then the variance v.
+
+    dS = mu·S dt + sigma·S·√v⁺ dW, and dv = kappa·(theta − v⁺) dt + xi·√v⁺ dB. ``rho`` correlates each asset's W with B,
+    and ``correlation`` the assets with each other.
+    """
+    s0, mu, rho, sigma = _per_asset(("sigma",), s0=s0, mu=mu, rho=rho, sigma=sigma)
+    v0, kappa, theta, xi = (
+        _checks.real(name, value, 0) for name, value in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items()
+    )
+    if (abs(rho) > 1).any():
+        raise ValueError(f"rho must lie between -1 and 1, not {rho}")
+    assets = s0.size
+    among = _checks.array("correlation", 0 if correlation is None else correlation)
+    if among.shape not in ((), (assets, assets)):
+        raise ValueError(f"correlation is that of the {assets} asset(s) alone, but it has shape {among.shape}")
+    joint = _np.eye(assets + 1)
+    joint[:-1, :-1] = among if among.ndim else _np.where(_np.eye(assets), 1, among)
+    joint[:-1, -1] = joint[-1, :-1] = rho
+    return _SDE(
+        lambda t, x: [*(mu * x[:-1]), kappa * (theta - _np.maximum(x[-1], 0))],
+        lambda t, x: _np.append(sigma * x[:-1], xi) * _np.sqrt(_np.maximum(x[-1], 0)),
+        _np.append(s0, v0),
+        T,
+        correlation=joint,
+    )

@@ -1,0 +1,171 @@
+"""Find the devices, and choose one."""
+
+import contextlib
+import ctypes
+import os
+import platform
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gpu_vr.host import memory
+from gpu_vr.host.cpu import Cpu
+from gpu_vr.host.cuda import Cuda
+from gpu_vr.host.device import NO_MODEL, Device
+from gpu_vr.host.errors import DeviceError
+
+_INSTALL = (
+    'With NVIDIA driver 580 or later, run `pip install ".[cuda13]"` in the gpu_vr checkout; with 525 or later, '
+    '`pip install ".[cuda12]"`.'
+)
+
+
+@dataclass(frozen=True)
+class DeviceInfo:
+    """One device. ``name`` is what ``device=`` takes. ``problem`` says why it is not usable."""
+
+    name: str
+    model: str
+    free_bytes: int
+    details: str
+    problem: str | None = None
+
+    @property
+    def usable(self) -> bool:
+        return self.problem is None
+
+    def __repr__(self) -> str:
+        facts = f"{self.name}: {self.model}, {self.details}, {memory.in_units(self.free_bytes)} free"
+        return facts if self.usable else f"{facts} (not usable: {self.problem})"
+
+
+def _cupy() -> tuple[Any, int]:
+    """CuPy, and the number of GPUs that it sees."""
+    try:
+        import cupy
+    except ImportError as error:
+        raise DeviceError(f"CuPy cannot be imported ({error}). {_INSTALL}") from None
+    except OSError as error:
+        raise DeviceError(f"CuPy failed to start ({error}). Point CUPY_CACHE_DIR at a writable folder.") from None
+    try:
+        return cupy, cupy.cuda.runtime.getDeviceCount()
+    except Exception as error:
+        raise DeviceError(f"CUDA finds no GPU or no driver ({error}). Check `nvidia-smi`. {_INSTALL}") from None
+
+
+def _open_gpu(index: int) -> Cuda:
+    cupy, count = _cupy()
+    if index >= count:
+        raise DeviceError(f"there is no GPU {index}: CUDA sees {count}. gpu_vr.devices() lists them.")
+    try:
+        gpu = Cuda(cupy, index)
+        with gpu.active():
+            gpu.kernel("moments", "float64", NO_MODEL)  # a missing NVRTC shows only at first use
+    except Exception as error:
+        raise DeviceError(f"CuPy cannot compile for GPU {index} ({error}). {_INSTALL}") from None
+    return gpu
+
+
+@contextlib.contextmanager
+def _nvml() -> Iterator[Any]:
+    """NVML, or None. Whatever goes wrong with it costs only some facts."""
+    try:
+        import pynvml
+
+        pynvml.nvmlInit()
+    except Exception:
+        yield None
+        return
+    with contextlib.suppress(pynvml.NVMLError):
+        try:
+            yield pynvml
+        finally:
+            pynvml.nvmlShutdown()
+
+
+def _gpu_present() -> bool:
+    """Answers without CuPy, which may be missing and is slow to import."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
+    with _nvml() as nvml:
+        if nvml:
+            return nvml.nvmlDeviceGetCount() > 0
+    with contextlib.suppress(OSError):
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        return driver.cuInit(0) != 100  # CUDA_ERROR_NO_DEVICE
+    if "cupy" in sys.modules:
+        with contextlib.suppress(DeviceError):
+            return _cupy()[1] > 0
+    return os.path.exists("/dev/nvidia0")
+
+
+@cache
+def _automatic() -> str:
+    if not _gpu_present():
+        return "cpu"
+    try:
+        return _open_gpu(0).name
+    except DeviceError as error:
+        warnings.warn(f"A GPU is present but unusable, so gpu_vr runs on the CPU: {error}", RuntimeWarning, stacklevel=2)
+        return "cpu"
+
+
+def device_name(device: Any) -> str:
+    if not isinstance(device, str):
+        raise TypeError(f'device must be a string such as "auto", "cpu" or "cuda:0", not {device!r}')
+    name = device.strip().lower().replace("gpu", "cuda")
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
+        raise ValueError(f'device must be "auto", "cpu", "cuda" or "cuda:<number>", not {device!r}')
+    return name
+
+
+def select(name: str, threads: int | None = None) -> Device:
+    if name == "auto":
+        name = _automatic()
+    if name == "cpu":
+        return Cpu(threads)
+    try:
+        return _open_gpu(int(name.partition(":")[2] or 0))
+    except DeviceError as error:
+        raise DeviceError(f'device="{name}" is not available: {error} Or pass device="cpu".') from None
+
+
+def _cpu_info() -> DeviceInfo:
+    model = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, TypeError):
+        model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]  # type: ignore[index]
+    return DeviceInfo("cpu", model, memory.free_bytes(), f"{memory.cores()} cores")
+
+
+def _gpu_info(cupy: Any, index: int) -> DeviceInfo:
+    facts = cupy.cuda.runtime.getDeviceProperties(index)
+    details = f"sm_{facts['major']}{facts['minor']}, {facts['multiProcessorCount']} multiprocessors"
+    try:
+        gpu, problem = _open_gpu(index), None
+        with gpu.active():
+            free = gpu.free_bytes()
+    except DeviceError as error:
+        free, problem = 0, str(error)
+    with _nvml() as nvml:
+        if nvml:  # NVML numbers the cards in its own way
+            handle = nvml.nvmlDeviceGetHandleByPciBusId(cupy.cuda.Device(index).pci_bus_id)
+            details += f", driver {nvml.nvmlSystemGetDriverVersion()}"
+            details += f", {nvml.nvmlDeviceGetUtilizationRates(handle).gpu}% busy"
+    return DeviceInfo(f"cuda:{index}", facts["name"].decode(), free, details, problem)
+
+
+def devices() -> list[DeviceInfo]:
+    """The CPU, and then each GPU. A GPU that cannot be used is listed with the reason."""
+    found = [_cpu_info()]
+    if _gpu_present():
+        try:
+            cupy, count = _cupy()
+            found += [_gpu_info(cupy, index) for index in range(count)]
+        except DeviceError as error:
+            found.append(DeviceInfo("cuda", "NVIDIA GPU", 0, "no details", str(error)))
+    return found

@@ -1,0 +1,109 @@
+"""Compile CPU kernels and generated functions to object code, cache it, and load it.
+
+A warm start loads object code and never imports numba. numba's own cache would miss edits to a kernel's helpers in
+other files, and fails on a corrupt entry.
+"""
+
+import ctypes
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from gpu_vr import kernels
+from gpu_vr.host.cache import fetch
+from gpu_vr.kernels.interface import KERNELS, Source
+
+_C_TYPES = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
+_lock = threading.RLock()
+_loaded: dict[str, tuple[Any, list[int]]] = {}  # the engine owns the code, so it is kept
+if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that another thread is inside
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """The name and features to compile for. numba's variables override them, as they do for numba."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+@cache
+def _toolchain() -> str:
+    root = Path(kernels.__file__).parent
+    files = [Path(__file__), root / "interface.py", *sorted(root.glob("cpu/*.py"))]
+    sources = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return f"{sources} {llvm.llvm_version_info} {llvm.get_process_triple()} {processor()}"
+
+
+def _machine() -> Any:
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    reloc = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, opt=2, reloc=reloc, codemodel="jitdefault", jit=True)
+
+
+def _compile(text: str, exported: list[str]) -> bytes:
+    machine = _machine()
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name not in exported:
+            value.linkage = "internal"
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2)))
+    return machine.emit_object(module)
+
+
+def load(key: str, names: Iterable[str], print_module: Callable[[], str]) -> list[int]:
+    """The addresses of the named functions of the LLVM module that ``key`` identifies."""
+    if key not in _loaded:
+        with _lock:
+            if key not in _loaded:
+                exported = list(names)
+                code = fetch(f"{key} {_toolchain()}", lambda: _compile(print_module(), exported))
+                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+                engine.finalize_object()
+                _loaded[key] = engine, [engine.get_function_address(name) for name in exported]
+    return _loaded[key][1]
+
+
+@cache
+def kernel(name: str, dtype: str) -> Callable[..., None]:
+    """The kernel as a C function, which releases the GIL."""
+
+    def print_module() -> str:
+        from gpu_vr.kernels.cpu.build import kernel_module
+
+        return kernel_module(name, dtype)
+
+    (address,) = load(f"{name} {dtype}", [name], print_module)
+    letters = "IRii" + KERNELS[name].arguments.replace(" ", "")
+    return ctypes.CFUNCTYPE(None, *(_C_TYPES.get(letter, ctypes.c_void_p) for letter in letters))(address)
+
+
+def model(name: str, source: Source, dtype: str) -> np.ndarray:
+    """What kernel ``name`` knows of a model: the addresses of its functions, and then its sizes."""
+
+    def print_module() -> str:
+        from gpu_vr.kernels.cpu.printer import print_module
+
+        return print_module(source, dtype)
+
+    spec = KERNELS[name]
+    addresses = load(f"{source.digest} {dtype}", spec.functions, print_module) if spec.functions else []
+    return np.array(addresses + [source.sizes[size] for size in spec.sizes], np.int64)

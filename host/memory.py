@@ -1,0 +1,74 @@
+"""What the host may use, counting container and process limits."""
+
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+
+
+def _fields(path: Path) -> dict[str, int]:
+    """A file of lines like ``MemAvailable: 123 kB``."""
+    rows = (line.split() for line in path.read_text().splitlines())
+    return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's control group and those above it, in both versions of the layout."""
+    with contextlib.suppress(OSError):
+        for line in (_PROC / "self/cgroup").read_text().splitlines():
+            _, names, place = line.split(":", 2)
+            if not names or controller in names.split(","):
+                own = Path(place.lstrip("/"))
+                yield from (_CGROUPS / names / group for group in (own, *own.parents))
+
+
+def _memory_limits() -> Iterator[int]:
+    try:
+        yield _fields(_PROC / "meminfo")["MemAvailable"] * 1024
+    except (OSError, KeyError):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for group in _control_groups("memory"):
+        for limit, used, reclaimable in (
+            ("memory.max", "memory.current", "inactive_file"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ):
+            with contextlib.suppress(OSError, ValueError):  # no limit reads "max"
+                room = int((group / limit).read_text()) - int((group / used).read_text())
+                yield room + _fields(group / "memory.stat").get(reclaimable, 0)
+    if sys.platform == "linux":
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with contextlib.suppress(OSError, KeyError):
+                    yield cap - _fields(_PROC / "self/status")[used] * 1024
+
+
+def free_bytes() -> int:
+    return max(0, min(_memory_limits(), default=sys.maxsize))
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for group in _control_groups("cpu"):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, (group / "cpu.max").read_text().split())
+            count = min(count, math.ceil(quota / period))
+    return count
+
+
+def in_units(size: int) -> str:
+    power = min(max(0, len(str(size)) - 1) // 3, 6)
+    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
+
+
+def require(needed: int, free: int, where: str, what: str, remedy: str) -> None:
+    if needed > 0.95 * free:
+        raise MemoryError(
+            f"{what} needs {needed:,} bytes ({in_units(needed)}), but {where} has {in_units(free)} free. {remedy}"
+        )

@@ -1,0 +1,194 @@
+"""Launch the path kernel: over a batch of test paths, or backwards in time over the training paths."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpu_vr.host.device import Array, Device, stride
+from gpu_vr.host.tally import chunk_moments
+from gpu_vr.kernels.interface import Source
+
+SNAPSHOTS = 48  # of the training paths' state, however many steps there are
+
+
+@dataclass(frozen=True)
+class Program:
+    """One use of the path kernel: generated source, and the numbers that go with it. See ``cuda/paths.cu``."""
+
+    source: Source
+    params: np.ndarray
+    start: np.ndarray
+    steps: int
+    dt: float
+    step_cost: float
+    finish_cost: float
+    outcomes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    control_stride: int = 0
+    limit: float = math.inf
+
+    @property
+    def cost(self) -> float:
+        return self.steps * self.step_cost + self.finish_cost
+
+    @property
+    def outputs(self) -> int:
+        return self.source.sizes["OUTPUTS"]
+
+
+class Launcher:
+    """A program on a device, drawing from one stream. ``table`` is a device array with a row per step."""
+
+    def __init__(
+        self, device: Device, program: Program, dtype: str, seed: int, stream: int, table: Array = None
+    ) -> None:
+        self.device, self.program, self.dtype, self.table = device, program, dtype, table
+        self.seed, self.stream = seed, stream
+        self.size = program.source.sizes["STATE"]
+        with np.errstate(over="ignore"):
+            self.params, self.start, self.outcomes = (
+                device.upload(array, dtype) if array.size else None
+                for array in (program.params, program.start, program.outcomes)
+            )
+
+    def run(
+        self,
+        first_path: int,
+        count: int,
+        first_step: int,
+        last_step: int,
+        *,
+        state: Array = None,
+        carry: Array = None,
+        record: Array = None,
+        out: Array = None,
+    ) -> None:
+        """Advance paths from ``state``, or else from the start, in stages short enough for the device.
+
+        ``record`` is (snapshot, entry, path), and its snapshots fall evenly up to ``last_step``.
+        """
+        span = max(1, int(self.device.path_cost / max(self.program.step_cost, 1)))
+        every = (last_step - first_step) // len(record) if record is not None else 0
+        between = None
+        if record is None and last_step - first_step > span:
+            between = self.device.xp.empty((1, self.size, count), self.dtype)
+        start = first_step
+        while True:
+            if record is None:
+                stop = min(start + span, last_step)
+                target, period = between if stop < last_step else None, stop - start
+            else:
+                done = (start - first_step) // every
+                stop = min(start + (span // every * every or span), last_step)
+                stop = min(stop, first_step + (done + 1) * every) if every > span else stop
+                target, period = record[done:], min(every, stop - start)
+            self._launch(first_path, count, start, stop, state, carry, target, period, out if stop == last_step else None)
+            if stop == last_step:
+                return
+            assert target is not None
+            start, state, carry = stop, target[(stop - start) // period - 1], None
+
+    def _launch(
+        self,
+        first_path: int,
+        count: int,
+        start: int,
+        stop: int,
+        state: Array,
+        carry: Array,
+        record: Array,
+        period: int,
+        out: Array,
+    ) -> None:
+        program, source = self.program, self.start if state is None else state
+        self.device.launch(
+            "paths",
+            self.dtype,
+            count,
+            (stop - start) * program.step_cost + program.finish_cost,
+            *(self.seed, self.stream, first_path, start, stop, program.dt),
+            *(self.params, self.table, stride(self.table)),
+            *(self.outcomes, len(program.outcomes), program.control_stride, program.limit),
+            *(source, stride(state), len(source), carry, 0 if carry is None else len(carry)),
+            *(record, 0 if record is None else period, out, stride(record, 1) or stride(out)),
+            source=program.source,
+        )
+
+    def apply(self, step: int, state: Array, carry: Array = None, first_path: int = 0, out: Array = None) -> Array:
+        """Map each stored state through ``finish``, with the noise and the table row of ``step``."""
+        count = state.shape[1]
+        if out is None:
+            out = self.device.xp.empty((self.program.outputs, count), self.dtype)
+        self.run(first_path, count, step, step, state=state, carry=carry, out=out)
+        return out
+
+    def moments(self, span: tuple[int, int]) -> np.ndarray:
+        """The partial moments of a batch of whole paths."""
+        count = span[1] - span[0]
+        out = self.device.xp.empty((self.program.outputs, count), self.dtype)
+        self.run(span[0], count, 0, self.program.steps, out=out)
+        return chunk_moments(self.device, out)
+
+    def whole_paths(self, span: tuple[int, int]) -> np.ndarray:
+        """A batch's states after each step, as (path, step, entry) on the host."""
+        record = self.device.xp.empty((self.program.steps, self.size, span[1] - span[0]), self.dtype)
+        self.run(span[0], span[1] - span[0], 0, self.program.steps, record=record)
+        return self.device.download(record).transpose(2, 0, 1)
+
+    def backwards(self, count: int) -> Iterator[tuple[int, Array]]:
+        """Yield (j, X_j) of ``count`` paths, from the last step down to 0. Each state is valid until the next.
+
+        A first run keeps a few snapshots. The stretches between them are then run again from the counter-based
+        generator, recursively, so memory does not grow with the number of steps.
+        """
+        steps, xp = self.program.steps, self.device.xp
+        depth, fan = replay_plan(steps)
+        snapshots = [xp.empty((fan, self.size, count), self.dtype) for _ in range(depth)]
+        origin = xp.empty((self.size, count), self.dtype)
+        origin[...] = self.start[:, None]
+
+        def replay(level: int, first: int, last: int, state: Array) -> Iterator[tuple[int, Array]]:
+            every = fan**level
+            kept = snapshots[level][: (last - first) // every]
+            if len(kept):
+                self.run(0, count, first, first + len(kept) * every, state=state, record=kept)
+            for n in range(len(kept), -1, -1):
+                start, begun = first + n * every, kept[n - 1] if n else state
+                yield from replay(level - 1, start, min(start + every - 1, last), begun) if level else [(start, begun)]
+
+        return replay(depth - 1, 0, steps, origin)
+
+
+def replay_plan(steps: int) -> tuple[int, int]:
+    """The fewest runs, and the snapshots kept in each, that reach every step with ``SNAPSHOTS`` in all."""
+    plans = [(depth, math.floor(steps ** (1 / depth) + 1e-9) + 1) for depth in range(1, 20)]
+    return next((plan for plan in plans if math.prod(plan) <= SNAPSHOTS), min(plans, key=math.prod))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """All that a device, here or on a worker, needs to average a program over test paths."""
+
+    program: Program
+    dtype: str
+    seed: int
+    stream: int
+    table: np.ndarray | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.program.cost
+
+    @property
+    def outputs(self) -> int:
+        return self.program.outputs
+
+    @property
+    def path_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes["STATE"])
+
+    def bind(self, device: Device) -> Any:
+        table = None if self.table is None else device.upload(self.table, self.dtype)
+        return Launcher(device, self.program, self.dtype, self.seed, self.stream, table)

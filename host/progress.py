@@ -1,0 +1,37 @@
+"""Progress bars."""
+
+import sys
+import time
+from typing import Any
+
+_QUIET_SECONDS = 1.5
+
+
+class Progress:
+    """One bar at a time. ``shown=None`` shows it on a terminal or in a notebook, once the run has taken a while."""
+
+    def __init__(self, shown: bool | None) -> None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._enabled = watched if shown is None else shown
+        self._from = time.monotonic() + (0 if shown else _QUIET_SECONDS)
+        self._bar: Any = None
+        self._stage: dict[str, Any] = {}
+
+    def begin(self, title: str, total: int, unit: str, done: int = 0) -> None:
+        self.close()
+        self._stage = {"desc": title, "total": total, "unit": f" {unit}", "initial": done}
+
+    def advance(self, amount: int) -> None:
+        if self._bar is not None:
+            self._bar.update(amount)
+            return
+        self._stage["initial"] += amount
+        if self._enabled and time.monotonic() >= self._from:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(**self._stage, unit_scale=self._stage["total"] > 9999, leave=False)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

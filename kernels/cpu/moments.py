@@ -1,0 +1,38 @@
+"""Centred moments of each chunk of each column, in float64. ``cuda/moments.cu`` documents the arguments."""
+
+import math
+
+from gpu_vr.kernels.cpu.lanes import Pointer, counting_from, load_first, offset, select, to_double, total, zeros
+from gpu_vr.kernels.interface import CHUNK, LANES, Moment
+
+_FIELDS = len(Moment)
+_COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
+
+
+# fmt: off
+def moments(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    values: Pointer, stride: int, count: int, columns: int, partials: Pointer,
+) -> None:
+    # fmt: on
+    zero = zeros(partials)
+    for item in range(begin, end):
+        start = item // columns * CHUNK
+        size, chunk = min(CHUNK, count - start), offset(values, item % columns * stride + start)
+        shift, sums = float(chunk[0]), zero
+        for n in range(0, size, LANES):
+            sums += select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - shift, zero)
+        mean = shift + total(sums) / size
+        second, third, fourth = zero, zero, zero
+        for n in range(0, size, LANES):
+            centred = select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - mean, zero)
+            square = centred * centred
+            second, third, fourth = second + square, third + square * centred, fourth + square * square
+        bad, first_bad = 0, CHUNK
+        if not math.isfinite(mean):
+            for n in range(size):
+                if not math.isfinite(chunk[n]):
+                    bad, first_bad = bad + 1, min(first_bad, n)
+        out = offset(partials, item * _FIELDS)
+        out[_COUNT], out[_MEAN], out[_BAD], out[_FIRST_BAD] = size, mean, bad, first_bad
+        out[_M2], out[_M3], out[_M4] = total(second), total(third), total(fourth)

@@ -1,0 +1,70 @@
+"""The path kernel: each lane runs one path. ``cuda/paths.cu`` documents the arguments."""
+
+from gpu_vr.kernels.cpu.control import accumulate
+from gpu_vr.kernels.cpu.lanes import (
+    Pointer,
+    call,
+    counting_from,
+    is_null,
+    load,
+    load_first,
+    offset,
+    spread,
+    store,
+    store_first,
+    zeros,
+)
+from gpu_vr.kernels.cpu.philox import draw
+from gpu_vr.kernels.interface import LANES
+
+
+# fmt: off
+def paths(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    seed: int, stream: int, first_path: int,
+    first_step: int, last_step: int, dt: float,
+    params: Pointer, table: Pointer, table_width: int,
+    outcomes: Pointer, outcome_count: int,
+    control_stride: int, limit: float,
+    source: Pointer, source_stride: int, loaded: int, carry: Pointer, carried: int,
+    record: Pointer, record_every: int, out: Pointer, out_stride: int,
+) -> None:
+    step, branch, finish, size, outputs = model[0], model[1], model[2], model[3], model[4]
+    kind, draws, signs, finish_draws = model[5], model[6], model[7], model[8]
+    controls, terms, features, local = model[9], model[10], model[11], model[12]
+    # fmt: on
+    room = max(size + 1 + terms + features, outputs) * LANES
+    state, following, noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
+    for base in range(begin, end, LANES):
+        live, path = end - base, counting_from(first_path + base)
+        for i in range(size):
+            if i < loaded:
+                value = load_first(source, i * source_stride + base, live) if source_stride else spread(source, i)
+            elif i < loaded + carried:
+                value = load_first(carry, (i - loaded) * source_stride + base, live)
+            else:
+                value = zeros(state)
+            store(state, i * LANES, value)
+        xi, snapshot, due = noise, 0, first_step + record_every
+        for j in range(first_step, last_step + finish_draws):
+            xi = draw(noise, kind, draws, signs, seed, stream, path, j, j == first_step)
+            if j == last_step:
+                break
+            row, parts = offset(table, j * table_width), offset(following, size * LANES)
+            call(step, j * dt, state, xi, outcomes, params, row, following)
+            if controls:
+                sums = offset(following, (size - controls) * LANES)
+                for outcome in range(max(outcome_count, 1)):
+                    if outcome_count:
+                        extra = offset(outcomes, outcome * (draws + signs + 2))
+                        call(branch, j * dt, state, xi, extra, params, row, parts)
+                    accumulate(sums, parts, row, control_stride, limit, controls, terms, features, local)
+            state, following = following, state
+            if j + 1 == due:
+                for i in range(size):
+                    store_first(record, (snapshot * size + i) * out_stride + base, live, load(state, i * LANES))
+                snapshot, due = snapshot + 1, due + record_every
+        if not is_null(out):
+            call(finish, last_step * dt, state, xi, outcomes, params, offset(table, last_step * table_width), following)
+            for i in range(outputs):
+                store_first(out, i * out_stride + base, live, load(following, i * LANES))

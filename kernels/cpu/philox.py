@@ -1,0 +1,118 @@
+"""Philox4x32-10 over lanes. ``cuda/philox.cuh`` documents the counter layout and the exact ranges."""
+
+import math
+from typing import Any
+
+from numba import types
+
+from gpu_vr.kernels.cpu import elementary
+from gpu_vr.kernels.cpu.lanes import (
+    Lanes,
+    Pointer,
+    as_words,
+    inline,
+    load,
+    offset,
+    primitive,
+    select,
+    store,
+    to_type_of,
+    to_uint32,
+    zeros,
+)
+from gpu_vr.kernels.cpu.lanes import LanesType as _Lanes
+from gpu_vr.kernels.cpu.vector import I64, Vector
+from gpu_vr.kernels.interface import LANES, Draw
+
+_LOW = 0xFFFFFFFF
+_SIGN_STREAM = 1 << 31
+_SIXTH = 715827883  # 2^32 / 6, rounded
+_NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
+
+
+@inline
+def philox(seed: int, stream: int, block: int, path: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Each word sits in the low half of a 64-bit lane, where one multiply gives both halves of its product."""
+    key0, key1 = seed & _LOW, (seed >> 32) & _LOW
+    a, b, c, d = (path & 0) + block, (path & 0) + stream, path, path >> 32
+    for _ in range(10):
+        first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+        a, b, c, d = (second >> 32) ^ b ^ key0, second, (first >> 32) ^ d ^ key1, first
+        key0, key1 = key0 + 0x9E3779B9, key1 + 0xBB67AE85
+    return to_uint32(a), to_uint32(b), to_uint32(c), to_uint32(d)
+
+
+def _emit_normal_pair(_: Any, kinds: Any, __: Any, first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    real = kinds[0].element
+    u = first.convert("uitofp", real) * 2.0**-32 + 2.0**-33
+    if not u.is_double:
+        u = (u < 1 - 2.0**-24).choose(u, 1 - 2.0**-24)
+    radius = (-2 * elementary.log_of_normal(u)).call("sqrt")
+    # The angle is a fraction of a turn, so its top bits are the quadrant and no range reduction is needed.
+    quadrant = (second + (1 << 29)) >> 30
+    angle = (second << 2).convert("sitofp", real) * (math.tau * 2.0**-34) + math.tau * 2.0**-33
+    sine, cosine = elementary.sincos_of_quadrant(quadrant.convert("zext", I64) if u.is_double else quadrant, angle)
+    return radius * sine, radius * cosine
+
+
+def _emit_uniform(_: Any, kind: Any, __: Any, word: Vector) -> Vector:
+    bits = 32 if kind.dtype == types.float64 else 23
+    return (word >> (32 - bits)).convert("uitofp", kind.element) * 2.0**-bits + 2.0 ** -(bits + 1)
+
+
+normal_pair = primitive(lambda like, first, second: types.UniTuple(_Lanes(like.dtype), 2), _emit_normal_pair)
+uniform = primitive(lambda like, word: _Lanes(like.dtype), _emit_uniform)
+
+
+@inline
+def three_point(like: Pointer, word: Lanes) -> Lanes:
+    zero = zeros(like)
+    return select(word < _SIXTH, zero - math.sqrt(3), select(word > _LOW - _SIXTH, zero + math.sqrt(3), zero))
+
+
+@inline
+def convert_pair(out: Pointer, kind: int, first: Lanes, second: Lanes) -> None:
+    if kind == _NORMAL:
+        a, b = normal_pair(out, first, second)
+    elif kind == _UNIFORM:
+        a, b = uniform(out, first), uniform(out, second)
+    else:
+        a, b = three_point(out, first), three_point(out, second)
+    store(out, 0, a)
+    store(out, LANES, b)
+
+
+@inline
+def draw_words(out: Pointer, kind: int, count: int, seed: int, stream: int, path: Lanes, step: int) -> None:
+    """Fill ``count`` entries, and maybe one more, from the step's own blocks."""
+    blocks = (count + 3) >> 2
+    for block in range(blocks):
+        a, b, c, d = philox(seed, stream, step * blocks + block, path)
+        convert_pair(offset(out, 4 * block * LANES), kind, a, b)
+        if 4 * block + 2 < count:
+            convert_pair(offset(out, (4 * block + 2) * LANES), kind, c, d)
+
+
+@inline
+def draw(
+    buffer: Pointer, kind: int, draws: int, signs: int, seed: int, stream: int, path: Lanes, step: int, fresh: bool
+) -> Pointer:
+    """Return one step's noise. Unless ``fresh``, the buffer holds what the step before left there.
+
+    The buffer has ``draws + signs + 8`` entries: four of words for the signs, and then the noise.
+    """
+    words, xi = as_words(buffer), offset(buffer, 4 * LANES)
+    packed = signs == 0 and 0 < draws <= 2
+    position = (step * draws) & 3 if packed else 0
+    if fresh or position == 0:
+        draw_words(xi, kind, 4 if packed else draws, seed, stream, path, (step * draws) >> 2 if packed else step)
+    if signs:
+        share = max(128 // signs, 1)
+        block, bit = step // share * ((signs + 127) >> 7), step % share * signs
+        for k in range(signs):
+            if (bit + k) & 127 == 0 or (fresh and k == 0):
+                for n, word in enumerate(philox(seed, stream | _SIGN_STREAM, block + (k >> 7), path)):
+                    store(words, n * LANES, word)
+            chosen = (load(words, (((bit + k) >> 5) & 3) * LANES) >> ((bit + k) & 31)) & 1
+            store(xi, (draws + k) * LANES, to_type_of(xi, chosen) * 2 - 1)
+    return offset(xi, position * LANES)

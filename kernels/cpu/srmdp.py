@@ -1,0 +1,180 @@
+"""The simulation steps of SRMDP: each lane runs one path. ``cuda/srmdp.cu`` documents the arguments and layouts.
+
+Lanes run across the borders of strata, so a small or odd number of paths per stratum wastes none.
+"""
+
+from gpu_vr.kernels.cpu.lanes import (
+    Pointer,
+    as_int64s,
+    call,
+    clip,
+    counting_from,
+    gather,
+    inline,
+    load,
+    load_first,
+    loader,
+    offset,
+    select,
+    spread,
+    store,
+    store_first,
+    to_int64,
+    to_uint32,
+    zeros,
+)
+from gpu_vr.kernels.cpu.philox import draw, draw_words
+from gpu_vr.kernels.interface import LANES, ROW_SLACK, Draw
+
+_START_STREAM = 1 << 30
+_NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
+_load_row = loader(ROW_SLACK)
+
+
+@inline
+def evaluate(
+    yz: Pointer, table: Pointer, rows: Pointer, local: Pointer, features: int, width: int, outputs: int, bounds: Pointer
+) -> None:
+    """The first ``outputs`` of each lane's ``width`` truncated values, y and z.
+
+    ``rows`` has the lanes' offsets in the table, and room for a transpose.
+    """
+    starts, turned = as_int64s(rows), offset(rows, 2 * LANES)
+    for first in range(0, outputs, ROW_SLACK):
+        if features > 1:
+            # A stratum's y and z coefficients are adjacent, so one load per feature replaces a gather per output.
+            for lane in range(0, LANES, 4):
+                a, b = offset(table, starts[lane] + first), offset(table, starts[lane + 1] + first)
+                c, d = offset(table, starts[lane + 2] + first), offset(table, starts[lane + 3] + first)
+                p, q, r, s = _load_row(a, 0), _load_row(b, 0), _load_row(c, 0), _load_row(d, 0)
+                for k in range(1, features):
+                    x, at = offset(local, (k - 1) * LANES + lane), k * width
+                    p, q = p + _load_row(a, at) * x[0], q + _load_row(b, at) * x[1]
+                    r, s = r + _load_row(c, at) * x[2], s + _load_row(d, at) * x[3]
+                for n, value in enumerate((p, q, r, s)):
+                    store(turned, (lane + n) * ROW_SLACK, value)
+        for output in range(first, min(first + ROW_SLACK, outputs)):
+            if features > 1:
+                lanes = gather(offset(turned, output - first), to_uint32(counting_from(0) * ROW_SLACK))
+            else:
+                lanes = gather(offset(table, output), load(starts, 0))
+            pair = 2 if output else 0
+            store(yz, output * LANES, clip(lanes, spread(bounds, pair), spread(bounds, pair + 1)))
+
+
+# fmt: off
+def compute_responses(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    seed: int, stream: int, first_path: int, paths: int,
+    step: int, steps: int, dt: float, whole: int,
+    params: Pointer, table: Pointer, strata: int, split: int,
+    frames: Pointer, frame_width: int, start_frame: Pointer, grid: Pointer, cells: Pointer, bounds: Pointer,
+    out: Pointer, stride: int,
+) -> None:
+    simulate_x, locate, advance, gain, terminal = model[0], model[1], model[2], model[3], model[4]
+    # fmt: on
+    d, m, features = model[5], model[6], model[7]
+    room = (d + 1 + m) * LANES
+    here, there, first_noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
+    place = offset(first_noise, m * LANES)
+    local, stratum_bounds = offset(place, 2 * LANES), offset(place, (2 + d) * LANES)
+    rows = offset(stratum_bounds, 3 * d * LANES)
+    noise = offset(rows, (2 + ROW_SLACK) * LANES)
+    filled = -1
+    for base in range(begin, end, LANES):
+        live, path, column = end - base, counting_from(first_path + base), offset(out, base)
+        covered = 0
+        while covered < LANES:
+            stratum = (first_path + base + covered) // paths
+            if stratum != filled:
+                mine, rest, axis_grid = counting_from(0) >= covered, stratum, grid
+                for axis in range(d):
+                    for n in range(3):
+                        at, value = (3 * axis + n) * LANES, spread(axis_grid, rest % cells[axis] * 3 + n)
+                        store(stratum_bounds, at, select(mine, value, load(stratum_bounds, at)))
+                    rest, axis_grid = rest // cells[axis], offset(axis_grid, 3 * cells[axis])
+                filled = -1 if covered else stratum
+            covered = (stratum + 1) * paths - first_path - base
+        draw_words(noise, _UNIFORM, d, seed, stream | _START_STREAM, path, 0)
+        call(simulate_x, 0.0, stratum_bounds, noise, params, params, start_frame, here)
+
+        # build_A, and the start point for compute_y_responses
+        store_first(column, 0, live, zeros(out) + 1)
+        if features > 1:
+            call(locate, 0.0, here, noise, params, params, offset(frames, step * frame_width), place)
+            for k in range(1, features):
+                store_first(column, k * stride, live, load(local, (k - 1) * LANES))
+        for i in range(d):
+            store_first(column, (features + m + 2 + i) * stride, live, load(here, i * LANES))
+
+        # The passes look up y and z at: X_i in step i + 1's fit, X_i in its own fit, then X_{i+1} to X_N.
+        centre, response, first_gain, xi = zeros(out), zeros(out), zeros(out), noise
+        for j in range(step - 2, steps):
+            if j == step - 1 and not whole:
+                continue
+            point, fit = (here, step + 1 if j == step - 2 else step) if j < step else (there, j + 1)
+            if j >= step:
+                xi = draw(noise, _NORMAL, m, 0, seed, stream, path, j, j == step)
+                call(advance, j * dt, here, xi, params, params, params, there)
+            y = offset(point, d * LANES)
+            if fit == steps:
+                call(terminal, steps * dt, point, xi, params, params, params, y)
+            else:
+                call(locate, 0.0, point, xi, params, params, offset(frames, fit * frame_width), place)
+                cell = to_int64(to_uint32(load(place, 0))) + to_int64(to_uint32(load(place, LANES))) * split
+                store(as_int64s(rows), 0, (cell + fit * strata) * (features * (1 + m)))
+                evaluate(y, table, rows, local, features, 1 + m, 1 if j == step - 2 else 1 + m, bounds)
+            if j == step - 2:
+                centre = load(y, 0)
+            if j < step:
+                continue
+            store(here, d * LANES, load(y, 0))
+            if j > step or whole:
+                call(gain, j * dt, here, xi, params, params, params, place)
+                if j > step:
+                    response += load(place, 0)
+                else:
+                    first_gain = load(place, 0)
+            if j == step:
+                store_first(column, (features + m + 1) * stride, live, load(y, 0))
+                for k in range(m):
+                    store(first_noise, k * LANES, load(xi, k * LANES))
+            here, there = there, here
+        response += load(here, d * LANES)
+        store_first(column, (features + m) * stride, live, response + first_gain)
+        slope = (response - centre * bounds[4]) * bounds[5]
+        for k in range(m):
+            store_first(column, (features + k) * stride, live, slope * load(first_noise, k * LANES))
+
+
+# fmt: off
+def compute_y_responses(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    paths: int, t: float,
+    params: Pointer, fit: Pointer, bounds: Pointer,
+    out: Pointer, stride: int,
+) -> None:
+    # fmt: on
+    gain, d, m, features = model[3], model[5], model[6], model[7]
+    here, xi = scratch, offset(scratch, (d + 1 + m) * LANES)
+    local = offset(xi, m * LANES)
+    rows = offset(local, features * LANES)
+    for k in range(m):
+        store(xi, k * LANES, zeros(xi))
+    for base in range(begin, end, LANES):
+        live, column = end - base, offset(out, base)
+        stratum = base // paths
+        starts, covered = (counting_from(0) & 0) + stratum, (stratum + 1) * paths - base
+        while covered < min(live, LANES):
+            starts = select(counting_from(0) >= covered, starts + 1, starts)
+            covered += paths
+        store(as_int64s(rows), 0, starts * (features * (1 + m)))
+        for k in range(1, features):
+            store(local, (k - 1) * LANES, load_first(column, k * stride, live))
+        evaluate(offset(here, d * LANES), fit, rows, local, features, 1 + m, 1 + m, bounds)
+        for i in range(d):
+            store(here, i * LANES, load_first(column, (features + m + 2 + i) * stride, live))
+        store(here, d * LANES, load_first(column, (features + m + 1) * stride, live))
+        call(gain, t, here, xi, params, params, params, local)
+        at = (features + m) * stride
+        store_first(column, at, live, load_first(column, at, live) + load(local, 0))

@@ -1,0 +1,158 @@
+"""LLVM vector values with Python operators. Running such code emits instructions; it computes nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+F32, F64 = ir.FloatType(), ir.DoubleType()
+I1, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+
+# Fused multiply-adds are the only liberty taken: any other fast-math flag would let LLVM delete the NaN checks.
+_FLAGS = ("contract",)
+
+
+def declare(module: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, arguments), name)
+
+
+def _mangled(vector: Any) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
+    def method(self: "Vector", other: Any) -> "Vector":
+        pair = (self.value, self.like(other).value)[:: -1 if reflected else 1]
+        if self.is_float:
+            return self.wrap(getattr(self.builder, on_floats)(*pair, flags=_FLAGS))
+        return self.wrap(getattr(self.builder, on_integers)(*pair))
+
+    return method
+
+
+def _comparison(symbol: str) -> Callable[["Vector", Any], "Vector"]:
+    def method(self: "Vector", other: Any) -> "Vector":
+        compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_unsigned
+        return self.wrap(compare(symbol, self.value, self.like(other).value))
+
+    return method
+
+
+class Vector:
+    """Lanes of floats, of unsigned integers, or of flags."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+        self.element = value.type.element
+        self.width: int = value.type.count
+        self.is_float = not isinstance(self.element, ir.IntType)
+        self.is_double: bool = self.element == F64
+
+    @classmethod
+    def splat(cls, builder: Any, scalar: Any, width: int) -> "Vector":
+        empty = ir.Constant(ir.VectorType(scalar.type, width), None)
+        return cls(builder, builder.insert_element(empty, scalar, I32(0))).shuffle([0] * width)
+
+    @classmethod
+    def load(cls, builder: Any, pointer: Any, element: Any, width: int) -> "Vector":
+        kind = ir.VectorType(element, width)
+        return cls(builder, builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4, typ=kind))
+
+    def store(self, pointer: Any) -> None:
+        self.builder.store(self.value, self.builder.bitcast(pointer, self.value.type.as_pointer()), align=4)
+
+    def wrap(self, value: Any) -> "Vector":
+        return Vector(self.builder, value)
+
+    def like(self, other: Any) -> "Vector":
+        if isinstance(other, Vector):
+            return other
+        return Vector.splat(self.builder, self.element(float(other) if self.is_float else other), self.width)
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", reflected=True)
+    __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+    signed_shift = _arithmetic("", "ashr")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def __neg__(self) -> "Vector":
+        return self.wrap(self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Vector":
+        return self.call("fabs")
+
+    def is_nan(self) -> "Vector":
+        return self.wrap(self.builder.fcmp_unordered("uno", self.value, self.value))
+
+    def choose(self, yes: Any, no: Any) -> "Vector":
+        """Take ``yes`` where this flag is set. One of the two may be a number."""
+        model = yes if isinstance(yes, Vector) else no
+        return self.wrap(self.builder.select(self.value, model.like(yes).value, model.like(no).value))
+
+    def call(self, intrinsic: str, *others: "Vector") -> "Vector":
+        kind = self.value.type
+        function = declare(self.builder.module, f"llvm.{intrinsic}.{_mangled(kind)}", kind, [kind] * (1 + len(others)))
+        return self.wrap(self.builder.call(function, [self.value, *(other.value for other in others)]))
+
+    def convert(self, instruction: str, element: Any) -> "Vector":
+        return self.wrap(getattr(self.builder, instruction)(self.value, ir.VectorType(element, self.width)))
+
+    def bits(self) -> "Vector":
+        return self.convert("bitcast", I64 if self.is_double else I32)
+
+    def from_bits(self) -> "Vector":
+        return self.convert("bitcast", F64 if self.element == I64 else F32)
+
+    def shuffle(self, lanes: list[int]) -> "Vector":
+        order = ir.Constant(ir.VectorType(I32, len(lanes)), lanes)
+        return self.wrap(self.builder.shuffle_vector(self.value, self.value, order))
+
+    def any(self) -> Any:
+        packed = self.builder.bitcast(self.value, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    def total(self) -> Any:
+        """Add the lanes in a fixed tree."""
+        vector = self
+        while vector.width > 1:
+            half = vector.width // 2
+            vector = vector.shuffle(list(range(half))) + vector.shuffle(list(range(half, 2 * half)))
+        return self.builder.extract_element(vector.value, I32(0))
+
+    def lane_numbers(self) -> "Vector":
+        return self.wrap(ir.Constant(self.value.type, list(range(self.width))))
+
+    def load_where(self, pointer: Any, element: Any) -> "Vector":
+        """Load the lanes in which this flag is set, and touch no other memory. The rest are zero."""
+        kind = ir.VectorType(element, self.width)
+        return self.wrap(self._masked("load", kind, kind, [pointer, I32(4), self.value, ir.Constant(kind, None)]))
+
+    def store_where(self, pointer: Any, vector: "Vector") -> None:
+        self._masked("store", vector.value.type, ir.VoidType(), [vector.value, pointer, I32(4), self.value])
+
+    def gather(self, pointer: Any, element: Any) -> "Vector":
+        """Load ``pointer[self]``."""
+        addresses = self.builder.gep(pointer, [self.value], source_etype=element)
+        addresses.type = ir.VectorType(pointer.type, self.width)  # llvmlite does not infer vectors of pointers
+        kind = ir.VectorType(element, self.width)
+        everywhere = ir.Constant(ir.VectorType(I1, self.width), [1] * self.width)
+        return self.wrap(self._masked("gather", kind, kind, [addresses, I32(4), everywhere, ir.Constant(kind, None)]))
+
+    def _masked(self, access: str, kind: Any, result: Any, arguments: list[Any]) -> Any:
+        name = f"llvm.masked.{access}.{_mangled(kind)}.{f'v{self.width}' if access == 'gather' else ''}p0"
+        return self.builder.call(declare(self.builder.module, name, result, [a.type for a in arguments]), arguments)
+
+    def each_lane(self, name: str, *others: "Vector") -> "Vector":
+        """Call the C library's function once per lane."""
+        builder, kinds = self.builder, [self.element] * (1 + len(others))
+        function = declare(builder.module, name + ("" if self.is_double else "f"), self.element, kinds)
+        result = self.value
+        for lane in map(I32, range(self.width)):
+            scalars = [builder.extract_element(vector.value, lane) for vector in (self, *others)]
+            result = builder.insert_element(result, builder.call(function, scalars), lane)
+        return self.wrap(result)

@@ -1,0 +1,22 @@
+// Types and scalar operations that every kernel uses. `real` and the model's sizes come from the printer.
+
+typedef long long i64;
+typedef unsigned long long u64;
+typedef unsigned int u32;
+
+#define DEVICE static __device__ __forceinline__
+
+// The length of an array that a model may leave empty.
+#define ROOM(n) ((n) > 0 ? (n) : 1)
+
+DEVICE i64 thread_item(i64 begin) { return begin + (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+
+DEVICE real infinity() { return (real)__int_as_float(0x7f800000); }
+DEVICE real not_a_number() { return (real)__int_as_float(0x7fc00000); }
+
+// Unlike fmax, fmin and C's comparisons, these pass a NaN on, so a failed path cannot vanish in the payoff.
+DEVICE real maximum(real a, real b) { return (b > a || b != b) ? b : a; }
+DEVICE real minimum(real a, real b) { return (b < a || b != b) ? b : a; }
+DEVICE real clip(real x, real low, real high) { return x > high ? high : x < low ? low : x; }
+DEVICE real truth(bool flag, real a, real b) { return (a != a || b != b) ? not_a_number() : (real)flag; }
+DEVICE real where(real flag, real a, real b) { return flag != flag ? flag : flag == 0 ? b : a; }

@@ -1,0 +1,70 @@
+// The path kernel: one thread runs one path, in registers, from `first_step` to `last_step`.
+//
+// Every scheme, discounting, tangent process, likelihood ratio and coupled level is only a longer state and another
+// `step`. With no steps and FINISH_DRAWS it maps stored states, and that step's noise, to rows of a regression.
+//
+// Arrays are (entry, path), so the threads of a warp touch adjacent addresses.
+//   table     a row of fitted numbers per step
+//   outcomes  rows of (noise, chance, number). If there are any, `branch` gives the control's parts for each in turn;
+//             otherwise `step` leaves them behind the new state. The controls are the state's last entries.
+//   source    the first `loaded` entries of the state: one per path, or one for all if `source_stride` is 0
+//   carry     the next `carried` entries; the rest start at zero
+//   record    gets the state after every `record_every` steps, unless that is 0
+//   out       gets the results of `finish`, unless null
+#include "philox.cuh"
+#include "control.cuh"
+
+extern "C" __global__ void __launch_bounds__(THREADS) paths(
+    i64 begin, i64 end,
+    u64 seed, u64 stream, u64 first_path,
+    i64 first_step, i64 last_step, double dt,
+    const real* __restrict__ params, const real* __restrict__ table, i64 table_width,
+    const real* __restrict__ outcomes, i64 outcome_count,
+    i64 control_stride, double limit,
+    const real* source, i64 source_stride, i64 loaded, const real* carry, i64 carried,
+    real* record, i64 record_every, real* out, i64 out_stride) {
+    const i64 item = thread_item(begin);
+    if (item >= end) return;
+    const u64 path = first_path + item;
+    const real h = (real)dt, bound = (real)limit;  // converted once: the loop has no float64 in a float32 run
+
+    real state[ROOM(STATE)];
+#pragma unroll
+    for (int i = 0; i < STATE; i++) {
+        if (i < loaded) state[i] = source_stride ? source[i * source_stride + item] : source[i];
+        else state[i] = i < loaded + carried ? carry[(i - loaded) * source_stride + item] : (real)0;
+    }
+
+    Noise<DRAW, DRAWS, SIGNS> noise;
+    const real* row = table + first_step * table_width;
+    int due = (int)(first_step + record_every);
+    for (int j = (int)first_step; j < (int)last_step; j++, row += table_width) {
+        real next[STATE + 1 + TERMS + FEATURES];
+        real* controls = next + STATE - CONTROLS;
+        noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
+        step(j * h, state, noise.xi, outcomes, params, row, next);
+        if constexpr (HAS_branch) {
+            for (int outcome = 0; outcome < (int)outcome_count; outcome++) {
+                branch(j * h, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
+                accumulate(controls, next + STATE, row, control_stride, bound);
+            }
+        } else if constexpr (CONTROLS > 0) {
+            accumulate(controls, next + STATE, row, control_stride, bound);
+        }
+#pragma unroll
+        for (int i = 0; i < STATE; i++) state[i] = next[i];
+        if (j + 1 == due) {
+#pragma unroll
+            for (int i = 0; i < STATE; i++) record[i * out_stride + item] = state[i];
+            record += STATE * out_stride;
+            due += (int)record_every;
+        }
+    }
+
+    if (out == nullptr) return;
+    real results[ROOM(OUTPUTS)];
+    if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
+    finish((int)last_step * h, state, noise.xi, outcomes, params, row, results);
+#pragma unroll
+    for (int i = 0; i < OUTPUTS; i++) out[i * out_stride + item] = results[i];
+}

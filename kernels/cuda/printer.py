@@ -1,0 +1,81 @@
+"""Print generated functions as CUDA C++, and join them to a hand-written kernel.
+
+The result is one string with no ``#include``, because CuPy's cache ignores included files.
+"""
+
+import math
+import re
+from pathlib import Path
+
+from gpu_vr.kernels.interface import CHUNK, KERNELS, Draw, Listing, Moment, Source
+
+_FORMS = {
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "neg": "-{0}",
+    "max": "maximum({0}, {1})",
+    "min": "minimum({0}, {1})",
+    "lt": "truth({0} < {1}, {0}, {1})",
+    "le": "truth({0} <= {1}, {0}, {1})",
+    "eq": "truth({0} == {1}, {0}, {1})",
+    "and": "{0} == 0 || {1} == 0 ? 0 : {0} * {1}",
+    "where": "where({0}, {1}, {2})",
+    "pick": "{0} < {1} ? {2} : {3}",
+    "taint": "{0} * 0",
+}
+_C_NAMES = {"abs": "fabs", "power": "pow"}
+_ARRAYS = ("x", "xi", "extra", "params", "table")
+
+
+def _literal(value: float) -> str:
+    if math.isfinite(value):
+        return f"(real){value!r}"
+    return "not_a_number()" if math.isnan(value) else "infinity()" if value > 0 else "-infinity()"
+
+
+def _function(name: str, listing: Listing, suffix: str) -> str:
+    lines = [f"DEVICE void {name}(real t, {', '.join(f'const real* {array}' for array in _ARRAYS)}, real* out) {{"]
+    for n, (op, *operands) in enumerate(listing.instructions):
+        names = [f"v{operand}" for operand in operands]
+        if op == "out":
+            lines.append(f"    out[{operands[1]}] = {names[0]};")
+            continue
+        if op == "t":
+            value = "t"
+        elif op == "literal":
+            value = _literal(operands[0])
+        elif op in _ARRAYS:
+            value = f"{op}[{operands[0]}]"
+        elif op == "gather":
+            value = f"table[{operands[1]} + (int){names[0]}]"
+        elif op in _FORMS:
+            value = _FORMS[op].format(*names)
+        else:
+            value = f"{_C_NAMES.get(op, op)}{suffix}({', '.join(names)})"
+        lines.append(f"    const real v{n} = {value};")
+    return "\n".join([*lines, "}"])
+
+
+def _read(file: str) -> str:
+    text = Path(__file__).with_name(file).read_text(encoding="utf-8")
+    return re.sub(r'^#include "(.+)"$', lambda match: _read(match[1]), text, flags=re.MULTILINE)
+
+
+def print_module(name: str, source: Source, dtype: str) -> str:
+    """The whole source of kernel ``name`` for one model."""
+    kernel = KERNELS[name]
+    constants = {"THREADS": kernel.threads, "CHUNK": CHUNK, "MOMENT_FIELDS": len(Moment), **source.sizes}
+    constants |= {member.name: member.value for member in (*Draw, *Moment)}
+    constants |= {f"HAS_{function}": int(listing.outputs > 0) for function, listing in source.functions.items()}
+    single = dtype == "float32"
+    return "\n".join(
+        [
+            f"typedef {'float' if single else 'double'} real;",
+            *(f"constexpr int {key} = {value};" for key, value in constants.items()),
+            _read("common.cuh"),
+            *(_function(function, listing, "f" * single) for function, listing in source.functions.items()),
+            _read(f"{kernel.file}.cu"),
+        ]
+    )
