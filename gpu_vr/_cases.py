@@ -1,0 +1,105 @@
+"""Small problems that together reach every kernel, scheme and method. ``gpu-vr check`` and the tests compare devices on
+them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import gpu_vr as vr
+
+Case = Callable[..., np.ndarray]
+
+
+def _heston() -> vr.SDE:
+    return vr.models.Heston(1.0, 0.04, 0.05, 2.0, 0.05, 0.2, -0.5, 1.0)
+
+
+def _call(x: Any) -> Any:
+    return np.maximum(x[0] - 1, 0)
+
+
+def _summary(estimate: vr.Estimate) -> np.ndarray:
+    return np.append(estimate.value, np.sqrt([estimate.variance, estimate.plain_variance]))
+
+
+def _priced(method: Callable[[int], Any], scheme: Any = "euler", solver: Any = vr.expectation, **extra: Any) -> Case:
+    def case(size: int, **options: Any) -> np.ndarray:
+        settings = {"steps": 5, "paths": 1037 * size, "scheme": scheme, "method": method(701 * size)}
+        return _summary(solver(_heston(), _call, **settings, **extra, **options))
+
+    return case
+
+
+def _bsde(degree: int, strata: vr.Strata, **extra: Any) -> Case:
+    def case(size: int, **options: Any) -> np.ndarray:
+        solution = vr.solve_bsde(
+            vr.models.GBM([1.0, 1.2], 0.05, 0.3, 1.0, correlation=0.4),
+            lambda t, x, y, z: 0.3 * np.sin(y + t) - 0.2 * np.sum(z) * x[0],
+            lambda x: np.tanh(x[0] - x[1]),
+            **{"steps": 3, "strata": strata, "paths": 45 * size, "degree": degree, "final_paths": 1100} | extra,
+            **options,
+        )
+        points = np.array([[0.6, 0.9], [1.1, 1.3], [1.7, 0.8]])
+        return np.concatenate([[solution.y0.value], solution.z0, solution.y(0.4, points), solution.z(0.7, points).ravel()])
+
+    return case
+
+
+def _levels(**extra: Any) -> Case:
+    def case(size: int, **options: Any) -> np.ndarray:
+        sde = vr.SDE(0, lambda t, x: [1, x[0]], [0.0, 0.0], 1.0)
+        result = vr.multilevel(sde, lambda x: np.cos(x[1]), rmse=0.03 / np.sqrt(size), **extra, **options)
+        return np.array([result.value, *(np.sqrt(level.variance) for level in result.levels[:4])])
+
+    return case
+
+
+def _paths(size: int, **options: Any) -> np.ndarray:
+    return np.asarray(vr.simulate(_heston(), steps=7, paths=45 * size, first_path=2**33, **options)).ravel()
+
+
+_LINEAR, _QUADRATIC = vr.Polynomial(1, payoff=True), vr.Polynomial(2)
+_CELLS = vr.Piecewise(1, cells=[3, 1], box=([0.7, 0], [1.3, 1]))
+_GENERAL: dict[str, Any] = {"discount": lambda t, x: 0.02 + x[1], "running": lambda t, x: [t * x[0], np.sin(x[0])]}
+_OWN = vr.Scheme(lambda t, x, dt, xi: x * np.exp(0.2 * np.sqrt(dt) * xi - 0.02 * dt), noise="three_point")
+
+
+def _steered(**settings: Any) -> Callable[[int], Any]:
+    return lambda paths: vr.MilsteinTretyakov(_QUADRATIC, paths=paths, start=0.3, **settings)
+
+
+CASES: dict[str, Case] = {
+    "simulate": _paths,
+    "euler": _priced(lambda paths: None, **_GENERAL),
+    "milstein": _priced(lambda paths: None, "milstein"),
+    "weak_euler": _priced(lambda paths: None, "weak_euler"),
+    "weak_taylor2": _priced(lambda paths: None, "weak_taylor2", **_GENERAL),
+    "Scheme": _priced(lambda paths: None, _OWN),
+    "SRCV": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths), "weak_euler", **_GENERAL),
+    "SRCV order 1": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths // 2, order=1), "weak_taylor2"),
+    "SRCV truncated": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths, truncation=0.4), "weak_euler"),
+    "RCV": _priced(lambda paths: vr.RCV(_CELLS, paths=paths, truncation=0.5)),
+    "RRCV": _priced(lambda paths: vr.RRCV(_QUADRATIC, paths=paths), "weak_euler", **_GENERAL),
+    "JointCV": _priced(lambda paths: vr.JointCV(_LINEAR, paths=paths), "milstein"),
+    "JointCV iterative": _priced(lambda paths: vr.JointCV(_QUADRATIC + _CELLS, paths=4 * paths, order=4)),
+    "GradientCV": _priced(lambda paths: vr.GradientCV(_LINEAR + vr.SmoothMax(), paths=4 * paths, order=2)),
+    "MilsteinTretyakov": _priced(_steered(), **_GENERAL),
+    "MilsteinTretyakov pathwise": _priced(_steered(gradient="pathwise", mode="both")),
+    "MilsteinTretyakov malliavin": _priced(_steered(gradient="malliavin", mode="importance"), _OWN),
+    "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
+    "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
+    "multilevel": _levels(),
+    "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
+    "SRMDP LP0": _bsde(0, vr.Strata([3, 2], box=(0.5, 1.8), mu=4), responses="plain", y_bounds=(-0.5, 0.5)),
+    "SRMDP LP1": _bsde(1, vr.Strata(3), z_bounds=(-0.3, 0.3)),
+}
+
+# Of the largest entry. Rounding differs between devices, and a regression amplifies it.
+TOLERANCE = {"float64": 1e-9, "float32": 1e-3}
+
+
+def disagreement(result: np.ndarray, reference: np.ndarray) -> float:
+    if result.shape != reference.shape or not np.isfinite(result).all():
+        return np.inf
+    return float(np.abs(result - reference).max() / np.abs(reference).max())

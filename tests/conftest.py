@@ -1,0 +1,55 @@
+"""Back ends for the parity suite. With GPU_VR_REQUIRE_CUDA_CHECKS set, a missing compiler fails instead of skipping."""
+
+import os
+import shutil
+import tempfile
+
+import pytest
+
+from gpu_vr.host import discovery
+from tests.emulator import cupy as emulated_cupy
+
+
+def pytest_configure(config):
+    if "GPU_VR_CACHE_DIR" not in os.environ:  # start cold, and leave the user's cache alone
+        folder = os.environ["GPU_VR_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpu_vr-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("GPU_VR_REQUIRE_CUDA_CHECKS") else pytest.skip)(reason)
+
+
+_GPUS = ["emulator"] + ["gpu"] * any(info.usable for info in discovery.devices()[1:])
+
+
+@pytest.fixture
+def emulator(monkeypatch):
+    """Makes device="cuda" run the CUDA source on the CPU."""
+    if not shutil.which("g++"):
+        unavailable("the CUDA emulator needs g++")
+    discovery._automatic()  # settled first, so that "auto" never means the emulator
+    monkeypatch.setattr(discovery, "_cupy", lambda: (emulated_cupy, 1))
+    emulated_cupy.launches.clear()
+    return emulated_cupy
+
+
+def _device_name(request):
+    if request.param == "emulator":
+        request.getfixturevalue("emulator")
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture(params=["cpu", *_GPUS])
+def device(request):
+    return _device_name(request)
+
+
+@pytest.fixture(params=_GPUS)
+def cuda(request):
+    return _device_name(request)
+
+
+@pytest.fixture(params=["float64", "float32"])
+def dtype(request):
+    return request.param

@@ -1,0 +1,109 @@
+// Enough of CUDA to run the kernels' own source on the CPU. Each CUDA thread is a fiber, and a barrier yields.
+#include <ucontext.h>
+
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __shared__ static
+#define __launch_bounds__(threads)
+
+#define UNARY(name) extern "C" double name(double) noexcept; extern "C" float name##f(float) noexcept;
+#define BINARY(name) extern "C" double name(double, double) noexcept; extern "C" float name##f(float, float) noexcept;
+UNARY(sqrt) UNARY(cbrt) UNARY(fabs) UNARY(floor) UNARY(rint) UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p)
+UNARY(sin) UNARY(cos) UNARY(tan) UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(erf) UNARY(erfc)
+UNARY(asin) UNARY(acos) UNARY(atan) UNARY(asinh) UNARY(acosh) UNARY(atanh)
+BINARY(pow) BINARY(atan2) BINARY(fmin) BINARY(fmax) BINARY(copysign)
+
+static inline void sincospi(double x, double* s, double* c) {
+    *s = sin(x * 3.141592653589793), *c = cos(x * 3.141592653589793);
+}
+static inline void __sincosf(float x, float* s, float* c) { *s = sinf(x), *c = cosf(x); }
+static inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+
+static struct { unsigned x; } threadIdx, blockIdx, blockDim;
+static double* dynamic_shared;
+
+namespace emulator {
+
+constexpr int MAX_THREADS = 1024, STACK = 1 << 18;
+static ucontext_t scheduler, fibers[MAX_THREADS];
+static char stacks[MAX_THREADS][STACK];
+static bool finished[MAX_THREADS];
+static double exchange[2][MAX_THREADS];
+static int shuffles[MAX_THREADS];
+static void (*body)();
+static void** arguments;
+
+// Each argument's C type, as the letter that NumPy has for it. A pointer's letter follows a star.
+template <class T> constexpr const char* letter = nullptr;
+template <> constexpr const char* letter<long long> = "l";
+template <> constexpr const char* letter<unsigned long long> = "L";
+template <> constexpr const char* letter<double> = "d";
+template <> constexpr const char* letter<double*> = "*d";
+template <> constexpr const char* letter<float*> = "*f";
+template <> constexpr const char* letter<long long*> = "*l";
+template <class T> constexpr const char* letter<const T*> = letter<T*>;
+
+template <class... A> const char** signature(void (*)(A...)) {
+    static const char* letters[] = {letter<A>..., nullptr};
+    return letters;
+}
+
+struct InOrder {
+    template <class... A> InOrder(void (*kernel)(A...), A... values) { kernel(values...); }
+};
+
+template <class... A> void call(void (*kernel)(A...)) {
+    int n = 0;
+    InOrder{kernel, *(A*)arguments[n++]...};
+}
+
+static void run_fiber() {
+    body();
+    finished[threadIdx.x] = true;
+}
+
+// Returns 1 if some threads of a block ended while others waited at a barrier.
+static int launch(unsigned blocks, unsigned threads, bool reverse, bool has_barriers, long shared_entries) {
+    blockDim.x = threads;
+    for (unsigned b = 0; b < blocks; b++) {
+        blockIdx.x = reverse ? blocks - 1 - b : b;
+        for (long n = 0; n < shared_entries; n++) dynamic_shared[n] = __builtin_nan("");
+        for (unsigned t = 0; t < threads && has_barriers; t++) {
+            getcontext(&fibers[t]);
+            fibers[t].uc_stack.ss_sp = stacks[t], fibers[t].uc_stack.ss_size = STACK, fibers[t].uc_link = &scheduler;
+            makecontext(&fibers[t], run_fiber, 0);
+            finished[t] = false, shuffles[t] = 0;
+        }
+        for (unsigned ended = 0; ended < threads;) {
+            for (unsigned t = 0; t < threads; t++) {
+                threadIdx.x = reverse ? threads - 1 - t : t;
+                if (has_barriers) swapcontext(&scheduler, &fibers[threadIdx.x]);
+                else run_fiber();
+                ended += finished[threadIdx.x];
+            }
+            if (ended != 0 && ended != threads) return 1;
+        }
+    }
+    return 0;
+}
+
+}  // namespace emulator
+
+static inline void __syncthreads() { swapcontext(&emulator::fibers[threadIdx.x], &emulator::scheduler); }
+
+static inline double __shfl_xor_sync(unsigned, double value, int distance) {
+    double* slots = emulator::exchange[emulator::shuffles[threadIdx.x]++ % 2];
+    slots[threadIdx.x] = value;
+    __syncthreads();
+    return slots[threadIdx.x ^ distance];
+}
+
+#define EXPORT(kernel) \
+    extern "C" const char** emulated_signature() { return emulator::signature(kernel); } \
+    extern "C" int emulated_launch( \
+        unsigned blocks, unsigned threads, int reverse, int barriers, double* shared, long entries, void** arguments) { \
+        dynamic_shared = shared, emulator::arguments = arguments; \
+        emulator::body = [] { emulator::call(kernel); }; \
+        return emulator::launch(blocks, threads, reverse, barriers, entries); \
+    }

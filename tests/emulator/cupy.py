@@ -1,0 +1,119 @@
+"""Stands in for CuPy beneath the real CUDA host code, and checks what CuPy does not."""
+
+import contextlib
+import ctypes
+import hashlib
+import itertools
+import os
+import re
+import subprocess
+import threading
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from gpu_vr.host import cache as disk
+from tests.emulator.arrays import DeviceArray, guarded, lifted, to_device
+
+_HEADER = Path(__file__).with_name("cuda.h")
+_TAKE_STRIDES = ("solve", "combine")
+_lock = threading.Lock()
+
+# Threads run in reverse on every other launch, unless a test fixes the order, so a missing barrier shows either way.
+orders = itertools.cycle([False, True])
+free_bytes = 8 << 30
+sources = {}  # every module that was asked for: source by kernel name and hash
+launches = []  # (kernel, items)
+
+asarray = to_device
+argsort, searchsorted, arange, eye, zeros, maximum, sqrt, isfinite = (
+    lifted(getattr(np, name)) for name in ("argsort", "searchsorted", "arange", "eye", "zeros", "maximum", "sqrt", "isfinite")
+)
+
+
+def empty(shape, dtype):
+    return DeviceArray(guarded(shape, dtype))
+
+
+def asnumpy(array):
+    return array.host.copy()
+
+
+@cache
+def _library(code, name):
+    code = re.sub(r"extern __shared__ double (\w+)\[\];", r"double* \1 = dynamic_shared;", code)
+    text = f"{_HEADER.read_text()}\n{code}\nEXPORT({name})\n"
+    path = disk.folder() / "emulator" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.so"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(f".{os.getpid()}")
+        command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-x", "c++", "-", "-o", partial]
+        done = subprocess.run(command, input=text, text=True, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        partial.replace(path)
+    library = ctypes.CDLL(str(path))
+    library.emulated_signature.restype = ctypes.POINTER(ctypes.c_char_p)
+    return library, [letter.decode() for letter in itertools.takewhile(bool, library.emulated_signature())]
+
+
+def _checked(name, position, letter, value):
+    where = f"argument {position} of {name}"
+    if not letter.startswith("*"):
+        assert isinstance(value, np.generic) and value.dtype == letter, f"{where} is {value!r}, not of type {letter}"
+        return np.array(value)
+    if isinstance(value, np.uint64) and value == 0:
+        return np.array(value)
+    assert isinstance(value, DeviceArray), f"{where} is not on the device"
+    assert value.dtype == letter[1], f"{where} holds {value.dtype}, not {letter[1]}"
+    contiguous = value.shape[-1] == 1 or value.strides[-1] == value.itemsize
+    assert contiguous or name in _TAKE_STRIDES, f"{where} is not contiguous in its last axis"
+    return np.array(value.host.ctypes.data, np.uint64)
+
+
+class RawModule:
+    def __init__(self, code):
+        self.code = code
+
+    def get_function(self, name):
+        library, letters = _library(self.code, name)
+        sources[name, hash(self.code)] = self.code
+        has_barriers = "__syncthreads" in self.code or "__shfl" in self.code
+
+        def launch(grid, block, arguments, shared_mem=0):
+            (blocks,), (threads,) = grid, block
+            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10
+            assert len(arguments) == len(letters), f"{name} takes {len(letters)} arguments, not {len(arguments)}"
+            values = [_checked(name, n, *pair) for n, pair in enumerate(zip(letters, arguments, strict=True))]
+            pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+            shared = guarded(shared_mem // 8, np.float64)
+            launches.append((name, int(arguments[1] - arguments[0])))
+            with _lock:
+                memory = ctypes.c_void_p(shared.ctypes.data), ctypes.c_long(shared.size)
+                diverged = library.emulated_launch(blocks, threads, next(orders), has_barriers, *memory, pointers)
+            assert not diverged, f"some threads of {name} missed a barrier"
+
+        return launch
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0, get_limit=lambda: 0)
+
+
+_PROPERTIES = {"name": b"Emulator", "major": 8, "minor": 0, "multiProcessorCount": 1, "kernelExecTimeoutEnabled": 1}
+cuda = SimpleNamespace(
+    Device=lambda index: contextlib.nullcontext(),
+    get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+    driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
+    runtime=SimpleNamespace(
+        CUDARuntimeError=CUDARuntimeError,
+        getDeviceCount=lambda: 1,
+        getDeviceProperties=lambda index: _PROPERTIES,
+        memGetInfo=lambda: (free_bytes, free_bytes),
+    ),
+)
