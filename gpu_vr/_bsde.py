@@ -91,7 +91,7 @@ def solve_bsde(
         raise ValueError(f"paths must be at least {features} to fit degree 1 in each stratum. Raise it, or use degree=0.")
     count = math.prod(_checks.per_axis("cells", strata.cells, model.dimension).tolist())
     if final_paths is None:
-        final_paths = min(max(count * paths * steps // 8, 1 << 15), 1 << 18)
+        final_paths = min(max(count * paths * steps // 2, 1 << 15), 1 << 20)
     final_paths = _checks.count("final_paths", final_paths, 2)
     last = _scalar(trace(terminal, "terminal", x=shaped(model.x, model.shape)), "terminal")
     # z's sampling error, against z itself, is about features * noises * steps / paths. Above 1 the hedge adds noise.
@@ -134,5 +134,6 @@ def solve_bsde(
         seconds=run.seconds,
         _note=Y0_NOTE,
     )
-    z0, times = as_result(tally.mean[:-1], model.noise_shape), np.linspace(0, model.T, steps + 1)
-    return Solution(y0, z0, times, model.start.reshape(model.shape), grid, table, np.array(bounds), last)
+    z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, np.sqrt(tally.variance / tally.paths)))
+    times, x0 = np.linspace(0, model.T, steps + 1), model.start.reshape(model.shape)
+    return Solution(y0, z0, z0_stderr, times, x0, grid, table, np.array(bounds), last)

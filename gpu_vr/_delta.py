@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import os
 from typing import Any
 
@@ -12,7 +13,7 @@ from gpu_vr._calculus import tangent
 from gpu_vr._chain import MAX_OUTPUTS, Chain, Problem
 from gpu_vr._estimate import Estimate
 from gpu_vr._expectation import DEFAULT_MAX_PATHS, Goal, check_method, estimate
-from gpu_vr._graph import TIME, ZERO, Node, entry, inputs, maximum, parameter, pick
+from gpu_vr._graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, pick
 from gpu_vr._jumps import has_jump
 from gpu_vr._malliavin import SINGULAR_ON_PATHS, Weight
 from gpu_vr._methods.method import Fitted, Method
@@ -55,6 +56,13 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         start.append(first)
         return entry("x", len(start) - 1)
 
+    # A step with no weight leaves its share to the next step that has one. A value that comes first cannot be weighted.
+    owed = ZERO
+    if weight and weight.exists is not ONE:
+        owed = new_entry(0.0)
+        following.append((owed + 1) * (1 - weight.exists))
+    share, settled = (owed + 1) * (weight.exists if weight else ONE), pick(0, owed, math.nan, 0)
+
     for source, reached in enumerate(_reached(chain)):
         direction = [new_entry(float(i == source)) if i in reached else ZERO for i in range(len(chain.x))]
         *moved, log_change = tangent([*chain.following, chain.log_factor], chain.x, direction)
@@ -70,10 +78,10 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         if weight:
             # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
             summed, dt = new_entry(0.0), parameter(chain.dt)
-            following.append(summed + weight(direction) + log_discount + log_change)
+            following.append(summed + share * (weight(direction) + log_discount + log_change))
             weights.append(summed)
-            payoff = [value * summed * parameter(1 / chain.steps) for value in chain.payoff]
-            mean = summed * dt / maximum(TIME, dt)
+            payoff = [value * (summed + settled) * parameter(1 / chain.steps) for value in chain.payoff]
+            mean = (summed + settled) * dt / maximum(TIME, dt)
             running = [pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)]
         payoffs.append(payoff)
         runnings.append(running)

@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
@@ -12,20 +12,25 @@ from gpu_vr import _checks
 from gpu_vr._methods.method import Fitted
 from gpu_vr.host.paths import Sampler
 
-_SHOWN_ENTRIES = 12
+_SHOWN_ENTRIES = 6
 
 
 def as_result(values: np.ndarray, shape: tuple[int, ...]) -> Any:
     return np.array(values).reshape(shape) if shape else float(values[0])
 
 
-def with_error(value: float, error: float) -> str:
+def _with_error(value: float, error: float) -> str:
     """The value to the error's second digit."""
     if not 0 < error < math.inf:
         return f"{value:.12g} ± {error:g}"
     decimals = 1 - math.floor(math.log10(error))
     digits = min(17, max(1, decimals + 1 + math.floor(math.log10(abs(value) or error))))
     return f"{value:.{decimals}f} ± {error:.{decimals}f}" if 0 <= decimals <= 9 else f"{value:.{digits}g} ± {error:.2g}"
+
+
+def with_errors(value: Any, error: Any) -> str:
+    shown = list(map(_with_error, np.ravel(value)[:_SHOWN_ENTRIES], np.ravel(error)))
+    return f"[{', '.join(shown + ['...'] * (np.size(value) > len(shown)))}]" if np.ndim(value) else shown[0]
 
 
 def html_table(rows: list[list[str]]) -> str:
@@ -54,7 +59,7 @@ class Estimate:
     method: str = "plain Monte Carlo"
     fitted: Fitted | None = None
     _note: str = ""
-    _sampler: Sampler | None = field(default=None)
+    _sampler: Sampler | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The normal confidence interval, as (low, high)."""
@@ -75,10 +80,6 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
-    def _values(self) -> str:
-        shown = list(map(with_error, np.ravel(self.value)[:_SHOWN_ENTRIES], np.ravel(self.stderr)))
-        return f"[{', '.join(shown + ['...'] * (np.size(self.value) > len(shown)))}]" if np.ndim(self.value) else shown[0]
-
     def _cut(self) -> list[str]:
         with np.errstate(all="ignore"):
             cut = np.sum(self.plain_variance) / np.sum(self.variance)
@@ -92,8 +93,8 @@ class Estimate:
         return [f"method: {self.method}"] * (self.method != Estimate.method) + [self._note] * bool(self._note)
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"{self._values()}  ({', '.join(self._facts())})", *self._remarks()])
+        return "\n  ".join([f"{with_errors(self.value, self.stderr)}  ({', '.join(self._facts())})", *self._remarks()])
 
     def _repr_html_(self) -> str:
         details = "<br>".join(map(html.escape, [", ".join(self._facts()), *self._remarks()]))
-        return f"<p><b>{html.escape(self._values())}</b><br><small>{details}</small></p>"
+        return f"<p><b>{html.escape(with_errors(self.value, self.stderr))}</b><br><small>{details}</small></p>"

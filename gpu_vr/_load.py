@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_vr._bases import Features, Polynomial, frame
-from gpu_vr._estimate import Estimate
+from gpu_vr._estimate import Estimate, as_result
 from gpu_vr._graph import ZERO, Node, apply, parameter
 from gpu_vr._methods.method import Fitted, Method
 from gpu_vr._serial import unpack_graph
@@ -22,7 +22,7 @@ def _solution(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
         raise ValueError("its table does not match its grid")
     (terminal,) = unpack_graph(arrays, {"x": x0.size})
     y0 = Estimate(**{name: header["y0"][name] for name in Y0_FIELDS}, _note=Y0_NOTE)
-    return Solution(y0, z0 if z0.ndim else float(z0), times, x0, grid, table, arrays["bounds"], terminal)
+    return Solution(y0, *(as_result(z.ravel(), z.shape) for z in (z0, arrays["z0_stderr"])), times, x0, grid, table, arrays["bounds"], terminal)
 
 
 def _held_within(cell: Node, cells: int) -> Node:

@@ -1,15 +1,16 @@
 """Integration by parts over one step, which moves a derivative from the payoff to a weight."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpu_vr._calculus import partial, tangent
 from gpu_vr._chain import Chain
-from gpu_vr._graph import ZERO, Node, dot, evaluate, literal, substitute, total
+from gpu_vr._graph import ZERO, Node, apply, dot, evaluate, finite, literal, pick, substitute, total
 from gpu_vr.host.errors import ModelError
 
-SINGULAR_ON_PATHS = "Malliavin weights divide by the diffusion, which may have become singular on these paths."
+SINGULAR_ON_PATHS = "Malliavin weights divide by the diffusion, which may be singular at the end of these paths."
 
 
 def _singular(reason: str) -> ModelError:
@@ -59,8 +60,13 @@ class Weight:
         else:
             gram = _inverse([[dot(a, b) for b in rows] for a in rows], chain.start)
             self.inverse = [[dot(column, row) for row in gram] for column in columns]
+        # Where a path makes the diffusion singular, as a variance of zero does, the step has no weight.
+        varying = [node for row in self.inverse for node in row if node.value is None]
+        self.exists = pick(total(apply("abs", node) for node in varying), math.inf, 1, 0)
+        self.inverse = [[node if node.value is not None else finite(node) for node in row] for row in self.inverse]
 
     def __call__(self, direction: Sequence[Node]) -> Node:
         moved = tangent(self.chain.following, self.chain.x, direction)
         shifts = [dot(row, moved) for row in self.inverse]
-        return total(shift * draw - partial([shift], draw)[0] for shift, draw in zip(shifts, self.xi, strict=True))
+        terms = (shift * draw - partial([shift], draw)[0] for shift, draw in zip(shifts, self.xi, strict=True))
+        return self.exists * total(terms)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._estimate import Estimate, html_table, with_error
+from gpu_vr._estimate import Estimate, html_table, with_errors
 from gpu_vr._graph import Node, entries, evaluate
 from gpu_vr._serial import pack_graph
 from gpu_vr._strata import Grid
@@ -24,13 +24,14 @@ class Solution:
 
     ``y0`` is an ``Estimate`` from a last run of paths started at ``x0``. Its error bar covers that run's sampling
     alone, not the error of the regressions or of the time step: to see those, vary ``steps``, ``strata`` and ``paths``.
-    ``z0`` comes from the same run. ``times`` is the grid from 0 to T.
+    ``z0`` and ``z0_stderr`` come from the same run. ``times`` is the grid from 0 to T.
 
     z has an entry for each independent Brownian motion, so with a ``correlation``, σ includes its Cholesky factor.
     """
 
     y0: Estimate
     z0: Any
+    z0_stderr: Any
     times: np.ndarray
     _x0: np.ndarray
     _grid: Grid
@@ -75,7 +76,8 @@ class Solution:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that ``gpu_vr.load`` opens. A failed save leaves any old file whole."""
         header = {"y0": {name: getattr(self.y0, name) for name in Y0_FIELDS}}
-        arrays = {"z0": self.z0, "times": self.times, "x0": self._x0, "table": self._table, "bounds": self._bounds}
+        arrays = {"z0": self.z0, "z0_stderr": self.z0_stderr, "times": self.times, "x0": self._x0}
+        arrays |= {"table": self._table, "bounds": self._bounds}
         archive.write(path, "solution", header, arrays | vars(self._grid) | pack_graph([self._terminal]))
 
     def plot(self, axes: Any = None, *, axis: int = 0) -> Any:
@@ -87,8 +89,8 @@ class Solution:
     def _rows(self) -> list[list[str]]:
         steps, strata, features, _ = self._table.shape
         return [
-            ["y0", with_error(self.y0.value, self.y0.stderr)],
-            ["z0", np.array2string(np.asarray(self.z0), precision=4, threshold=8, max_line_width=200)],
+            ["y0", with_errors(self.y0.value, self.y0.stderr)],
+            ["z0", with_errors(self.z0, self.z0_stderr)],
             ["fit", f"{steps} steps, {strata:,} {'strata' if strata > 1 else 'stratum'}, degree {int(features > 1)}"],
             ["run", f"{self.y0.seconds:.3g} s on {self.y0.device}, seed {self.y0.seed}"],
             ["note", Y0_NOTE],

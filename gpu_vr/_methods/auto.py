@@ -25,6 +25,7 @@ _HELD_OUT = 8192
 _PATHS_PER_UNKNOWN = 100
 _FEWEST_PATHS, _MOST_PATHS = 4000, 200_000
 _TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
+_RETRAINING_SHARE = 0.1  # more paths for the winner seldom halve its variance
 _MARGIN = 0.8  # a held-out variance is noisy, so a costlier candidate must win by this much
 
 
@@ -120,7 +121,7 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fitted | None, str]:
     if (fitted := search.best.fitted) is None:
         return None, "auto chose plain Monte Carlo, since no control variate paid for itself"
     method = copy.copy(fitted._method)
-    affordable = _TRAINING_SHARE * search.test_cost() / training_cost(method, chain, fitted._features)
+    affordable = _RETRAINING_SHARE * search.test_cost() / training_cost(method, chain, fitted._features)
     method.paths = min(int(affordable) * method.paths, _MOST_PATHS)
     if method.paths >= 3 * fitted._method.paths:
         search.attempt(method, fitted._features, 1.0)

@@ -5,7 +5,9 @@ for a rare payoff is almost everywhere. So the shift is
 
     (∇û·σ√dt, where û > 0,  +  floor · steady) / (max(û, 0) + floor),  and of bounded length.
 
-``steady`` is the best constant shift, which takes over as û falls below ``floor``. The floor is tuned on held-out paths.
+``steady`` is the best constant shift, which takes over as û falls below ``floor``. A control variate on steered paths is
+multiplied by large likelihood ratios just where û is worst, so it fades out below a second floor. Both floors are tuned
+on held-out paths.
 """
 
 import math
@@ -27,18 +29,20 @@ _MARGIN = 0.8  # bolder weights have heavier tails than held-out paths show
 
 
 def table_entries(chain: Chain) -> int:
-    """The payoff's sign, the floor, and the steady shift."""
-    return 2 + chain.noise.count
+    """The payoff's sign, the two floors, and the steady shift."""
+    return 3 + chain.noise.count
 
 
-def tilt(chain: Chain, layout: Layout, value: Node, slopes: list[Node]) -> list[Node]:
-    sign, floor, *steady = entries("table", table_entries(chain), layout.frame_size)
+def tilt(chain: Chain, layout: Layout, value: Node, slopes: list[Node]) -> tuple[list[Node], Node]:
+    """The shifts, and the share of the control variate to use."""
+    sign, floor, control_floor, *steady = entries("table", table_entries(chain), layout.frame_size)
     size = sign * value
-    scale = 1 / (pick(0, size, size, 0) + floor)
+    trusted = pick(0, size, size, 0)
+    scale = 1 / (trusted + floor)
     shifts = [(pick(0, size, sign * slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)]
     longest = parameter(min(_LONGEST / math.sqrt(chain.steps), 4))
     shrink = longest / maximum(sqrt(dot(shifts, shifts)), longest)
-    return [shift * shrink for shift in shifts]
+    return [shift * shrink for shift in shifts], pick(0, control_floor, trusted / (trusted + control_floor), 1)
 
 
 def _steady(training: Training) -> tuple[float, float, np.ndarray]:
@@ -53,18 +57,24 @@ def _steady(training: Training) -> tuple[float, float, np.ndarray]:
     return math.copysign(1, mean), weight or 1.0, np.array(moments) / (weight or 1.0)
 
 
-def tune(training: Training, chain: Chain, program: Program, table: np.ndarray) -> None:
+def tune(training: Training, chain: Chain, program: Program, table: np.ndarray, with_control: bool) -> None:
     """Fill in the table's entries for the tilt."""
     run, start = training.run, training.layout.frame_size
     sign, size, summed = _steady(training)
     steady = summed / math.sqrt(training.chain.steps * chain.steps)
-    # Last comes no shift at all, for payoffs that gain nothing from one.
-    choices = [[sign, floor * size, *steady] for floor in _FLOORS] + [[sign, _FLOORS[0] * size, *(0 * steady)]]
-    best, least = choices[0], math.inf
-    for choice in choices:
+    floors, off = [floor * size for floor in _FLOORS], _FLOORS[0] * size
+    best, least = [sign, off, off, *steady], math.inf
+
+    def consider(*choice: float) -> None:
+        nonlocal best, least
         table[:, start : start + len(choice)] = choice
-        tally = Job(run, Sampler(program, run.dtype, run.seed, Purpose.HELD_OUT.stream(), table)).sample(_HELD_OUT, "tuning")
-        variance = tally.variance[: chain.outputs].sum()
-        if 0 < variance < _MARGIN * least:
-            best, least = choice, variance
+        job = Job(run, Sampler(program, run.dtype, run.seed, Purpose.HELD_OUT.stream(), table))
+        if 0 < (variance := job.sample(_HELD_OUT, "tuning").variance[: chain.outputs].sum()) < _MARGIN * least:
+            best, least = list(choice), variance
+
+    for floor in floors:
+        consider(sign, floor, off, *steady)
+    for control_floor in [*floors[1:], 0] * with_control:
+        consider(sign, best[1], control_floor, *steady)
+    consider(sign, off, 0, *(0 * steady))  # some payoffs gain nothing from a shift
     table[:, start : start + len(best)] = best

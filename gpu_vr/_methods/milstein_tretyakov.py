@@ -8,7 +8,7 @@ from gpu_vr import _checks
 from gpu_vr._bases import Basis
 from gpu_vr._calculus import centred_square, gradient, tangent
 from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
+from gpu_vr._graph import TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
 from gpu_vr._malliavin import Weight
 from gpu_vr._methods import importance
 from gpu_vr._methods.method import Layout, Method
@@ -136,7 +136,7 @@ class MilsteinTretyakov(Method):
         table = super()._table(training, chain)[np.array(fitted)[nearest.clip(0, len(fitted) - 1).astype(int)]]
         table[starts < self.start - 1e-6 * chain.dt, layout.offset :] = 0
         if self.mode != "control":
-            importance.tune(training, chain, self._program(chain, layout), table)
+            importance.tune(training, chain, self._program(chain, layout), table, self.mode == "both")
         return table
 
     def _expansion(self, chain: Chain, layout: Layout) -> tuple[list[Node], list[Node], list[Node]]:
@@ -171,11 +171,12 @@ class MilsteinTretyakov(Method):
             return build_program(chain, initial, following, [a - b for a, b in zip(values, sums, strict=True)] + values)
 
         slopes = gradient(discount * total(first), chain.noise.xi[: chain.noise.count])
-        noise, xi, ratio = chain.noise.tilted(importance.tilt(chain, layout, total(levels), slopes))
+        shifts, share = importance.tilt(chain, layout, total(levels), slopes)
+        noise, xi, ratio = chain.noise.tilted(shifts)
         (likelihood,), drawn = entries("x", 1, len(initial)), substitute(increments, chain.noise.xi, xi)
         # Under the new chances ratio * (level + increment) has mean `level`, whatever the fit.
         controls = [likelihood * (ratio * (level + step) - level) for level, step in zip(levels, drawn, strict=True)]
-        used = ONE if self.mode == "both" else ZERO
+        used = share if self.mode == "both" else ZERO
         following = [*chain.advance(state, xi=xi), *(a + used * b for a, b in zip(sums, controls, strict=True))]
         results = [likelihood * value - control for value, control in zip(values, sums, strict=True)]
         results += [likelihood * value * value for value in values]

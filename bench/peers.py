@@ -1,0 +1,176 @@
+"""Plain Monte Carlo in other libraries. Each function returns a run that gives its mean payoff."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from bench.problems import TEN_ASSET_CORRELATION
+
+Run = Callable[[], float]
+STEPS = 100
+DT = 1 / STEPS
+S0, V0, RATE, KAPPA, THETA, XI, RHO, STRIKE = 100.0, 0.04, 0.05, 5.0, 0.04, 0.25, -0.5, 100.0
+ROOT = np.linalg.cholesky(TEN_ASSET_CORRELATION) * 2 * math.sqrt(DT)
+
+
+def _jax(dtype: str) -> Any:
+    import jax
+
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    return jax
+
+
+def _heston_step(xp: Any, s: Any, v: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    positive = xp.maximum(v, 0)
+    shock = xp.sqrt(positive * DT)
+    mixed = RHO * first + math.sqrt(1 - RHO**2) * second
+    return s * (1 + RATE * DT + shock * first), v + KAPPA * DT * (THETA - positive) + XI * shock * mixed
+
+
+def _compiled(jax: Any, batch: Any, batches: int, generator: str) -> Run:
+    keys = jax.random.split(jax.random.key(0, impl=generator), batches)
+    whole = jax.jit(lambda keys: jax.lax.map(batch, keys).mean()).lower(keys).compile()
+    return lambda: float(whole(keys))
+
+
+def jax_heston(paths: int, dtype: str, width: int, generator: str) -> Run:
+    """A scan over steps of ``width`` paths at a time, which keeps them in cache."""
+    jax = _jax(dtype)
+    jnp = jax.numpy
+
+    def batch(key: Any) -> Any:
+        def step(state: Any, key: Any) -> Any:
+            return _heston_step(jnp, *state, *jax.random.normal(key, (2, width), dtype)), None
+
+        start = jnp.full(width, S0, dtype), jnp.full(width, V0, dtype)
+        (s, _), _ = jax.lax.scan(step, start, jax.random.split(key, STEPS))
+        return jnp.maximum(s - STRIKE, 0).mean()
+
+    return _compiled(jax, batch, paths // width, generator)
+
+
+def diffrax_heston(paths: int, dtype: str, width: int = 4096) -> Run:
+    """Fixed steps with the Brownian path and the adjoint that diffrax recommends for speed."""
+    jax = _jax(dtype)
+    import diffrax
+
+    jnp = jax.numpy
+
+    def drift(t: Any, x: Any, _: Any) -> Any:
+        return jnp.stack([RATE * x[0], KAPPA * (THETA - jnp.maximum(x[1], 0))])
+
+    def diffusion(t: Any, x: Any, _: Any) -> Any:
+        return jnp.sqrt(jnp.maximum(x[1], 0)) * jnp.array([[x[0], 0], [XI * RHO, XI * math.sqrt(1 - RHO**2)]], dtype)
+
+    def path(key: Any) -> Any:
+        noise = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((2,), dtype), key)
+        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, noise))
+        start, adjoint = jnp.array([S0, V0], dtype), diffrax.ForwardMode()
+        end = diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, DT, start, adjoint=adjoint, max_steps=STEPS + 1).ys
+        return jnp.maximum(end[0, 0] - STRIKE, 0)
+
+    return _compiled(jax, lambda key: jax.vmap(path)(jax.random.split(key, width)).mean(), paths // width, "threefry2x32")
+
+
+def quantlib_heston(paths: int) -> Run:
+    import QuantLib as ql
+
+    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    rates, dividends = (ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)) for rate in (RATE, 0.0))
+    spot = ql.QuoteHandle(ql.SimpleQuote(S0))
+    process = ql.HestonProcess(rates, dividends, spot, V0, KAPPA, THETA, XI, RHO, ql.HestonProcess.FullTruncation)
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, STRIKE), ql.EuropeanExercise(today + 365))
+
+    def run() -> float:
+        option.setPricingEngine(ql.MCEuropeanHestonEngine(process, "pr", STEPS, requiredSamples=paths, seed=1))
+        return option.NPV() * math.exp(RATE)
+
+    return run
+
+
+def numpy_heston(paths: int, dtype: str, width: int = 4096) -> Run:
+    def run() -> float:
+        rng, total = np.random.Generator(np.random.SFC64(0)), 0.0
+        for _ in range(paths // width):
+            s, v = np.full(width, S0, dtype), np.full(width, V0, dtype)
+            for _ in range(STEPS):
+                s, v = _heston_step(np, s, v, *rng.standard_normal((2, width), np.dtype(dtype)))
+            total += np.maximum(s - STRIKE, 0).sum()
+        return total / paths
+
+    return run
+
+
+@numba.njit(fastmath=True)
+def _heston_loop(paths: int, rng: Any) -> float:
+    total = 0.0
+    for _ in range(paths):
+        s, v = S0, V0
+        for _ in range(STEPS):
+            first, positive = rng.standard_normal(), max(v, 0.0)
+            shock = math.sqrt(positive * DT)
+            s *= 1 + RATE * DT + shock * first
+            v += KAPPA * DT * (THETA - positive) + XI * shock * (RHO * first + math.sqrt(1 - RHO**2) * rng.standard_normal())
+        total += max(s - STRIKE, 0.0)
+    return total / paths
+
+
+def numba_heston(paths: int) -> Run:
+    return lambda: _heston_loop(paths, np.random.Generator(np.random.SFC64(0)))
+
+
+def jax_ten_assets(paths: int, width: int = 2048) -> Run:
+    """Weak Euler, with one random word for a step's ten signs."""
+    jax = _jax("float64")
+    jnp = jax.numpy
+
+    def batch(key: Any) -> Any:
+        def step(x: Any, key: Any) -> Any:
+            bits = jax.random.bits(key, (width,), "uint32") >> jnp.arange(10, dtype="uint32")[:, None] & 1
+            return x * (1 + RATE * DT + ROOT @ (2.0 * bits - 1)), None
+
+        x, _ = jax.lax.scan(step, jnp.ones((10, width)), jax.random.split(key, STEPS))
+        return jnp.maximum(x.max(axis=0) - 1, 0).mean()
+
+    return _compiled(jax, batch, paths // width, "threefry2x32")
+
+
+def _growth_table() -> np.ndarray:
+    """Each asset's growth in one step, for all 1,024 outcomes of the signs."""
+    return 1 + RATE * DT + (2.0 * (np.arange(1024)[:, None] >> np.arange(10) & 1) - 1) @ ROOT.T
+
+
+def numpy_ten_assets(paths: int, width: int = 2048) -> Run:
+    def run() -> float:
+        rng, growth, total = np.random.Generator(np.random.SFC64(0)), _growth_table(), 0.0
+        for _ in range(paths // width):
+            x = np.ones((width, 10))
+            for outcomes in rng.integers(0, 1024, (STEPS, width)):
+                x *= growth.take(outcomes, axis=0)
+            total += np.maximum(x.max(axis=1) - 1, 0).sum()
+        return total / paths
+
+    return run
+
+
+@numba.njit(fastmath=True)
+def _ten_asset_loop(paths: int, rng: Any) -> float:
+    total, x, signs = 0.0, np.empty(10), np.empty(10)
+    for _ in range(paths):
+        x[:] = 1
+        for _ in range(STEPS):
+            bits = np.int64(rng.random() * 1024)
+            for i in range(10):
+                signs[i] = 2.0 * (bits >> i & 1) - 1
+            for i in range(0, 10, 2):
+                x[i] *= 1 + RATE * DT + ROOT[i, i] * signs[i]
+                x[i + 1] *= 1 + RATE * DT + ROOT[i + 1, i] * signs[i] + ROOT[i + 1, i + 1] * signs[i + 1]
+        total += max(x.max() - 1, 0.0)
+    return total / paths
+
+
+def numba_ten_assets(paths: int) -> Run:
+    return lambda: _ten_asset_loop(paths, np.random.Generator(np.random.SFC64(0)))

@@ -1,0 +1,135 @@
+"""Speed against peers, core for core; the scaling with threads; CPU against GPU; and start-up."""
+
+import math
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gpu_vr as vr
+from bench import listing, peers
+from bench.measure import Rows, on_one_core, side_by_side
+from bench.problems import HESTON, HESTON_CALL, SRCV_TABLES, norms_basis, srmdp_example
+from gpu_vr._cases import CASES
+
+
+def _our_heston(paths: int, dtype: str, threads: int = 1) -> peers.Run:
+    settings: dict[str, Any] = {"steps": peers.STEPS, "paths": paths, "seed": 1, "device": "cpu", "threads": threads}
+    return lambda: vr.expectation(HESTON, HESTON_CALL.payoff, dtype=dtype, **settings).value
+
+
+def _best_of_each(runs: dict[tuple[str, Any], tuple[int, peers.Run]]) -> dict[str, float]:
+    """Seconds per path of each contender, in the best of its settings."""
+    best: dict[str, float] = {}
+    for key, seconds in side_by_side({key: run for key, (_, run) in runs.items()}).items():
+        best[key[0]] = min(best.get(key[0], math.inf), seconds / runs[key][0])
+    return best
+
+
+def _heston(dtype: str) -> Rows:
+    n = 1 << 16
+    runs: dict[tuple[str, Any], tuple[int, peers.Run]] = {("gpu_vr", 0): (16 * n, _our_heston(16 * n, dtype))}
+    for setting in ((width, generator) for width in (1024, 8192, n) for generator in ("threefry2x32", "rbg")):
+        runs["JAX scan", setting] = n, peers.jax_heston(n, dtype, *setting)
+    for width in (1024, 8192):
+        runs["diffrax", width] = n // 2, peers.diffrax_heston(n // 2, dtype, width)
+    runs["NumPy", 0] = n, peers.numpy_heston(n, dtype)
+    if dtype == "float64":
+        runs["numba loop", 0] = n, peers.numba_heston(n)
+        runs["QuantLib", 0] = n // 8, peers.quantlib_heston(n // 8)
+    for (name, _), (paths, run) in runs.items():
+        assert abs(run() * math.exp(-0.05) - HESTON_CALL.value) < 75 / math.sqrt(paths), f"{name} prices another option"
+    best = _best_of_each(runs)
+    return [
+        {"dtype": dtype, "library": name, "ns per step": seconds / peers.STEPS * 1e9, "times ours": seconds / best["gpu_vr"]}
+        for name, seconds in best.items()
+    ]
+
+
+def heston(long: bool) -> Rows:
+    """Heston Euler paths, one core against one core."""
+    return on_one_core(_heston, "float32") + on_one_core(_heston, "float64")
+
+
+def threads(long: bool) -> Rows:
+    """Heston Euler paths on one thread and on two."""
+    rows = []
+    for dtype in ("float32", "float64"):
+        best = side_by_side({count: _our_heston(1 << 22, dtype, count) for count in (1, 2)})
+        rows.append({"dtype": dtype, "1 thread, s": best[1], "2 threads, s": best[2], "ratio": best[1] / best[2]})
+    return rows
+
+
+def _accuracy() -> Rows:
+    example, n, goal = SRCV_TABLES[2], 1 << 17, 1e-3
+    run = partial(vr.expectation, example.sde, example.payoff, steps=100, scheme="weak_euler", seed=1, device="cpu")
+    variance = run(paths=10**7).variance
+    plain = {"JAX scan": peers.jax_ten_assets(n), "NumPy": peers.numpy_ten_assets(n), "numba loop": peers.numba_ten_assets(n)}
+    for name, peer in plain.items():
+        assert abs(peer() - example.value) < 5 * math.sqrt(variance / n), f"{name} prices another option"
+    methods = {'"auto"': "auto", "GradientCV on norms": vr.GradientCV(norms_basis(10), paths=20_000)}
+    ours = {f"gpu_vr, {name}": partial(run, stderr=goal, method=method) for name, method in methods.items()}
+    best = side_by_side(plain | ours, rounds=2)
+    best |= {name: best[name] / n * variance / goal**2 for name in plain}
+    fastest = min(best[name] for name in plain)
+    return [
+        {"library": name, "seconds": seconds, "extrapolated": name in plain, "fastest peer over this": fastest / seconds}
+        for name, seconds in best.items()
+    ]
+
+
+def accuracy(long: bool) -> Rows:
+    """Time to a standard error of 0.001 on the 10-asset example, on one core, training included."""
+    return on_one_core(_accuracy)
+
+
+def _listing() -> Rows:
+    rows = []
+    for setting in ((4, 0, 10, 8, 100), (4, 1, 10, 5, 500), (11, 0, 10, 2, 100), (11, 1, 5, 2, 500)):
+        example, (d, degree, steps, cells, paths) = srmdp_example(*setting), setting
+        runs: dict[Any, Any] = {}
+        for dtype in ("float32", "float64"):
+            runs["listing", dtype] = partial(listing.solve, *setting, dtype)
+            runs["ours", dtype] = partial(example.solve, dtype=dtype, seed=1, device="cpu", final_paths=2)
+        best, count = side_by_side(runs, rounds=2), cells**d * paths * steps * (steps + 1) / 2
+        for dtype in ("float32", "float64"):
+            ours, theirs = (best[name, dtype] / count * 1e9 for name in ("ours", "listing"))
+            row = {"d": d, "basis": f"LP{degree}", "steps": steps, "cells": cells, "paths": paths, "dtype": dtype}
+            rows.append(row | {"ours, ns per step": ours, "listing": theirs, "ratio": theirs / ours})
+    return rows
+
+
+def scalar_listing(long: bool) -> Rows:
+    """SRMDP against the paper's listing as a scalar numba loop, one core against one core."""
+    return on_one_core(_listing)
+
+
+def devices(long: bool) -> Rows:
+    """Every method on the CPU and on the first GPU, in seconds."""
+    names, rows = [info.name for info in vr.devices() if info.usable][:2], []
+    for name, case in CASES.items():
+        if name != "simulate":
+            best = side_by_side({device: partial(case, 2000 if long else 100, seed=1, device=device) for device in names}, 2)
+            cpu, *gpu = best.values()
+            rows.append({"case": name, "CPU": cpu, "GPU": gpu[0] if gpu else "no GPU", "ratio": cpu / gpu[0] if gpu else None})
+    return rows
+
+
+def startup(long: bool) -> Rows:
+    """The README's first example in a new process."""
+    code = re.findall(r"```python\n(.*?)```", Path(__file__).parents[1].joinpath("README.md").read_text(), re.DOTALL)[0]
+    cases = [("cold cache", code), *[("warm cache", code)] * 3, ("new strike", code.replace("x - 100", "x - 105"))]
+    rows: dict[str, dict[str, Any]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in cases:
+            before, start = len(os.listdir(folder)), time.perf_counter()
+            environment = os.environ | {"GPU_VR_CACHE_DIR": folder}
+            subprocess.run([sys.executable, "-c", text], env=environment, check=True, capture_output=True)
+            seconds = min(time.perf_counter() - start, rows.get(name, {}).get("seconds", math.inf))
+            rows[name] = {"case": name, "seconds": seconds, "modules compiled": len(os.listdir(folder)) - before}
+    return list(rows.values())
