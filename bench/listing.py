@@ -2,6 +2,9 @@
 
 It takes one stratum and one path at a time, as each of the paper's threads does. It shares no code with the package, so
 the tests also use it as a reference.
+
+The paper draws from cuRAND, so the listing's own generator is Philox with Box-Muller. Drawing takes most of its time,
+and NumPy's ziggurat, which suits a scalar loop better, gives a second and harder baseline.
 """
 
 import math
@@ -9,9 +12,56 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
 
 _BOX = 6.5
 _inline = numba.njit(fastmath=True, inline="always", error_model="numpy")
+
+
+_PHILOX = np.dtype([("counter", "u8"), ("words", "u4", 4), ("left", "i8"), ("spare", "f8"), ("has_spare", "?")], align=True)
+
+
+@numba.njit(fastmath=True, forceinline=True)
+def _philox_uniform(state: Any) -> float:
+    if state.left == 0:
+        low, shift = np.uint64(0xFFFFFFFF), np.uint64(32)
+        a, b, c, d, key0, key1 = state.counter & low, state.counter >> shift, np.uint64(0), np.uint64(0), low, low
+        for _ in range(10):
+            first, second = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
+            a, b, c, d = (second >> shift ^ b ^ key0) & low, second, (first >> shift ^ d ^ key1) & low, first
+            key0, key1 = key0 + np.uint64(0x9E3779B9), key1 + np.uint64(0xBB67AE85)
+        state.words[0], state.words[1], state.words[2], state.words[3] = a, b, c, d
+        state.counter, state.left = state.counter + np.uint64(1), 4
+    state.left -= 1
+    return (state.words[state.left] + 0.5) * 2.0**-32
+
+
+def _uniform(rng: Any) -> float:
+    raise NotImplementedError("only compiled code draws")
+
+
+def _normal(rng: Any, table: Any) -> float:
+    raise NotImplementedError("only compiled code draws")
+
+
+@overload(_uniform, inline="always")
+def _uniform_for(rng):  # type: ignore[no-untyped-def]
+    return (lambda rng: _philox_uniform(rng)) if isinstance(rng, numba.types.Record) else lambda rng: rng.random()
+
+
+@overload(_normal, jit_options={"fastmath": True, "forceinline": True})
+def _normal_for(rng, table):  # type: ignore[no-untyped-def]
+    real = table.dtype
+
+    def box_muller(rng, table):  # type: ignore[no-untyped-def]
+        rng.has_spare = not rng.has_spare
+        if not rng.has_spare:
+            return rng.spare
+        radius, angle = math.sqrt(real(-2) * math.log(real(_philox_uniform(rng)))), real(math.tau * _philox_uniform(rng))
+        rng.spare = radius * math.cos(angle)
+        return radius * math.sin(angle)
+
+    return box_muller if isinstance(rng, numba.types.Record) else lambda rng, table: rng.standard_normal()
 
 
 @_inline
@@ -88,11 +138,11 @@ def _kernel_bsde(i: int, table: Any, cells: int, paths: int, rng: Any) -> None:
             low[axis], width[axis] = edges[digit], edges[digit + 1] - edges[digit]
         for path in range(paths):
             for axis in range(d):  # simulate_x
-                starts[path, axis] = x[axis] = -math.log(1 / (low[axis] + rng.random() * width[axis]) - 1)
+                starts[path, axis] = x[axis] = -math.log(1 / (low[axis] + _uniform(rng) * width[axis]) - 1)
             response, z_sum = 0.0, 0.0
             for j in range(i, steps):  # compute_responses
                 for axis in range(d):
-                    dw = math.sqrt(dt) * rng.standard_normal()
+                    dw = math.sqrt(dt) * _normal(rng, table)
                     x[axis] += dw
                     if j == i:
                         z_responses[axis, path] = dw / dt
@@ -116,9 +166,10 @@ def _kernel_bsde(i: int, table: Any, cells: int, paths: int, rng: Any) -> None:
         _compute_psi(a, diagonal, y_responses, table[i, stratum, 0])
 
 
-def solve(d: int, degree: int, steps: int, cells: int, paths: int, dtype: str = "float64") -> np.ndarray:
+def solve(d: int, degree: int, steps: int, cells: int, paths: int, dtype: str, ziggurat: bool) -> np.ndarray:
     """The coefficients, as (step, stratum, y and z, feature)."""
-    table, rng = np.zeros((steps, cells**d, 1 + d, 1 + degree * d), dtype), np.random.default_rng(0)
+    table = np.zeros((steps, cells**d, 1 + d, 1 + degree * d), dtype)
+    rng = np.random.default_rng(0) if ziggurat else np.zeros(1, _PHILOX)[0]
     for i in reversed(range(steps)):
         _kernel_bsde(i, table, cells, paths, rng)
     return table

@@ -21,6 +21,7 @@ CALL = Example(STOCK, lambda x: np.maximum(x - 100, 0), 10.450584, 0.05)
 DIGITAL = Example(STOCK, lambda x: 100 * (x > 100), 53.232482, 0.05)
 HESTON_CALL = Example(HESTON, lambda x: np.maximum(x[0] - 100, 0), 10.459672, 0.05)
 ASIAN = vr.SDE(lambda t, x: [0.05 * x[0], x[0]], lambda t, x: [0.2 * x[0], 0], [100.0, 0.0], 1.0)
+ASIAN_CALL = Example(ASIAN, lambda x: np.maximum(x[1] - 100, 0), np.nan, 0.05)  # no closed form
 CLARK_CAMERON = vr.SDE(0, lambda t, x: [1, x[0]], [0.0, 0.0], 1.0)
 
 

@@ -35,7 +35,7 @@ def _heston(dtype: str) -> Rows:
     n = 1 << 16
     runs: dict[tuple[str, Any], tuple[int, peers.Run]] = {("gpu_vr", 0): (16 * n, _our_heston(16 * n, dtype))}
     for setting in ((width, generator) for width in (1024, 8192, n) for generator in ("threefry2x32", "rbg")):
-        runs["JAX scan", setting] = n, peers.jax_heston(n, dtype, *setting)
+        runs[f"JAX scan, {setting[1]}", setting] = n, peers.jax_heston(n, dtype, *setting)
     for width in (1024, 8192):
         runs["diffrax", width] = n // 2, peers.diffrax_heston(n // 2, dtype, width)
     runs["NumPy", 0] = n, peers.numpy_heston(n, dtype)
@@ -94,13 +94,15 @@ def _listing() -> Rows:
         example, (d, degree, steps, cells, paths) = srmdp_example(*setting), setting
         runs: dict[Any, Any] = {}
         for dtype in ("float32", "float64"):
-            runs["listing", dtype] = partial(listing.solve, *setting, dtype)
+            runs["listing", dtype] = partial(listing.solve, *setting, dtype, ziggurat=False)
+            runs["ziggurat", dtype] = partial(listing.solve, *setting, dtype, ziggurat=True)
             runs["ours", dtype] = partial(example.solve, dtype=dtype, seed=1, device="cpu", final_paths=2)
         best, count = side_by_side(runs, rounds=2), cells**d * paths * steps * (steps + 1) / 2
         for dtype in ("float32", "float64"):
-            ours, theirs = (best[name, dtype] / count * 1e9 for name in ("ours", "listing"))
+            ours = best["ours", dtype]
             row = {"d": d, "basis": f"LP{degree}", "steps": steps, "cells": cells, "paths": paths, "dtype": dtype}
-            rows.append(row | {"ours, ns per step": ours, "listing": theirs, "ratio": theirs / ours})
+            row |= {"ours, ns per step": ours / count * 1e9}
+            rows.append(row | {f"{name}, times ours": best[name, dtype] / ours for name in ("listing", "ziggurat")})
     return rows
 
 

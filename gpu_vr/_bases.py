@@ -188,7 +188,8 @@ class SmoothMax(Basis):
     """A constant, and the payoff with its ``max``, ``min``, ``abs`` and steps smoothed at four widths.
 
     The widths come from pilot paths and shrink towards maturity, and the payoff is taken where the drift would carry x.
-    So the functions resemble the true value at every time. A maximum of positive terms becomes a p-norm.
+    So the functions resemble the true value at every time. A maximum of positive terms becomes a p-norm, and
+    pairs of its terms whose correlation stands out add their 2-norms.
     """
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ from gpu_vr._schemes import Scheme, as_scheme, discretise
 from gpu_vr._sde import SDE, Dynamics
 from gpu_vr._trace import shaped, trace
 from gpu_vr.host.errors import ModelError
-from gpu_vr.host.paths import Launcher, Program
+from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Purpose, Run
 
 MAX_OUTPUTS = 1024
@@ -138,9 +138,7 @@ class Chain:
 
     def pilot(self, run: Run, paths: int = 2048) -> np.ndarray:
         """A few final states, as (entry, path) on the host, for choosing scales. Failed paths are left to the run."""
-        out = run.device.xp.empty((len(self.x), paths), run.dtype)
-        launcher = Launcher(run.device, self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
-        launcher.run(0, paths, 0, self.steps, out=out)
-        states = run.device.download(out).astype(float)
+        sampler = Sampler(self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
+        states = sampler.samples(run.device, paths).astype(float)
         whole = np.isfinite(states).all(axis=0)
         return states[:, whole] if whole.any() else self.start[:, None]

@@ -59,7 +59,8 @@ class Estimate:
     method: str = "plain Monte Carlo"
     fitted: Fitted | None = None
     _note: str = ""
-    _sampler: Sampler | None = None
+    _sampler: Sampler | None = None  # these replay the first paths for `plot`
+    _plain: Sampler | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The normal confidence interval, as (low, high)."""

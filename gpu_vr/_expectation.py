@@ -135,7 +135,8 @@ def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, a
     elif (fitted := train(run, chain, method) if isinstance(method, Method) else method) is not None:
         name = fitted._name
     stream = Purpose.TEST.stream()
-    sampler = fitted._sampler(run, chain, stream) if fitted else Sampler(chain.plain(), run.dtype, run.seed, stream)
+    plain = Sampler(chain.plain(), run.dtype, run.seed, stream)
+    sampler = fitted._sampler(run, chain, stream) if fitted else plain
     advice = advice or f"{FAILED_PATHS} simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
     tally = _sample(Job(run, sampler), goal, chain.outputs, advice)
 
@@ -163,6 +164,7 @@ def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, a
         method=name,
         fitted=fitted,
         _sampler=sampler,
+        _plain=plain if fitted else None,
     )
 
 

@@ -5,7 +5,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from gpu_vr._calculus import partial
+from gpu_vr._calculus import partial, tangent
 from gpu_vr._chain import Chain
 from gpu_vr._graph import (
     TIME,
@@ -26,6 +26,7 @@ from gpu_vr._graph import (
 
 # The sharpnesses are these multiples of one base, so that a single exponential per term serves all of them.
 _POWERS = (2, 3, 5, 8)
+_STANDS_OUT = 0.3  # from the median correlation
 
 
 def _forecast(chain: Chain, time: Node) -> list[Node]:
@@ -55,7 +56,8 @@ def _terms(node: Node, op: str) -> list[Node]:
 
 class _Smoother:
     def __init__(self, chain: Chain, time: Node, pilot: Callable[[], np.ndarray]) -> None:
-        self.pilot = pilot
+        self.chain, self.pilot = chain, pilot
+        self.pairs: list[Node] = []
         self.operands: dict[Node, tuple[Sequence[Node], list[Node]]] = {}
         share_left = maximum(1 - time * parameter(1 / chain.problem.model.T), 0)
         self.narrowing = 1 / sqrt(share_left + parameter(0.25 / chain.steps))
@@ -101,6 +103,22 @@ class _Smoother:
         spread = float(np.sqrt(np.mean(np.var(values - np.roll(values, 1, axis=0), axis=1))))
         return relative, 0.5 * relative + parameter(0.3 / spread if spread > 0 else 1) * self.narrowing
 
+    def _add_pairs(self, terms: Sequence[Node], relative: bool) -> None:
+        """One soft maximum treats its terms alike. Two whose correlation stands out also get their own 2-norm."""
+        moving, chain = [term for term in terms if term.value is None], self.chain
+        if len(moving) < 3 or not relative:
+            return
+        units = dict(zip(chain.noise.xi, np.eye(len(chain.noise.xi)), strict=True))
+        loadings = evaluate(tangent(moving, chain.x, chain.linear_move()), chain.start, units).reshape(len(moving), -1)
+        with np.errstate(all="ignore"):
+            loadings = np.nan_to_num(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
+        first, second = np.triu_indices(len(moving), 1)
+        correlations = (loadings @ loadings.T)[first, second]
+        excess = np.abs(correlations - np.median(correlations)).round(6)
+        for n in np.argsort(-excess, kind="stable")[: min(len(moving), int((excess > _STANDS_OUT).sum()))]:
+            a, b = self.done[moving[first[n]]][0], self.done[moving[second[n]]][0]
+            self.pairs.append(sqrt(a * a + b * b))
+
     def _rewrite(self, node: Node, terms: Sequence[Node], shift: list[Node]) -> list[Node]:
         versions = list(zip(*(self.done[term] for term in terms), strict=True))
         if node.op == "and":
@@ -111,6 +129,8 @@ class _Smoother:
             same = all(version == versions[0] for version in versions)
             return [rebuild(node, versions[0])] * len(versions) if same else [rebuild(node, v) for v in versions]
         relative, base = self._scale(terms)
+        if node.op in ("max", "min"):
+            self._add_pairs(terms, relative)
         base = -base if node.op == "min" else base
 
         @cache
@@ -133,6 +153,6 @@ class _Smoother:
 
 def smoothed_payoff(chain: Chain, time: Node, pilot: Callable[[], np.ndarray]) -> list[Node]:
     smoother = _Smoother(chain, time, pilot)
-    versions = (version for payoff in chain.problem.payoff for version in smoother.smooth(payoff))
+    versions = [version for payoff in chain.problem.payoff for version in smoother.smooth(payoff)] + smoother.pairs
     # The forecast may leave the payoff's domain.
     return [finite(version) for version in dict.fromkeys(versions) if version.value is None]

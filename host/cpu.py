@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_vr.host import jit, memory
 from gpu_vr.host.device import Array, Device, Item, Result, spans
+from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.interface import KERNELS, LANES, ROW_SLACK, TILE, Source
 
 _WORTH_A_THREAD = 1.5e5  # less work than this is done before another thread would wake
@@ -84,8 +85,10 @@ class Cpu(Device):
         def piece(span: tuple[int, int], keep_alive: Any = typed) -> None:
             if hasattr(_task, "stop") and _task.stop.is_set():
                 raise CancelledError
-            scratch = np.empty(room + 8)
-            kernel(model.ctypes.data, (scratch.ctypes.data + 63) & -64, *span, *arguments)
+            scratch = np.empty(room + 16)
+            results = scratch.ctypes.data
+            if kernel(results, results + 8, model.ctypes.data, (results + 127) & -64, *span, *arguments):
+                raise DeviceError(f"the CPU kernel {name} failed")
 
         helpers = 1 if hasattr(_task, "stop") else max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))
         pieces = helpers * math.ceil(items * cost / self.launch_cost / helpers)

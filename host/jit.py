@@ -7,6 +7,7 @@ other files, and fails on a corrupt entry.
 import ctypes
 import hashlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from functools import cache
@@ -21,8 +22,10 @@ from gpu_vr.host.cache import fetch
 from gpu_vr.kernels.interface import KERNELS, Source
 
 _C_TYPES = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
+# JITLink keeps a module's code and constants together, so they can use short addresses. Windows has no JITLink.
+_COMPACT = sys.platform != "win32"
 _lock = threading.RLock()
-_loaded: dict[str, tuple[Any, list[int]]] = {}  # the engine owns the code, so it is kept
+_loaded: dict[str, tuple[Any, list[int]]] = {}  # the library owns the code, so it is kept
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that another thread is inside
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
@@ -48,8 +51,13 @@ def _toolchain() -> str:
 def _machine() -> Any:
     name, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    reloc = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(name, features, opt=2, reloc=reloc, codemodel="jitdefault", jit=True)
+    reloc, model = ("pic", "small") if _COMPACT else ("static", "large")
+    return target.create_target_machine(name, features, opt=2, reloc=reloc, codemodel=model, jit=True)
+
+
+@cache
+def _linker() -> Any:
+    return llvm.create_lljit_compiler(_machine(), use_jit_link=_COMPACT)
 
 
 def _compile(text: str, exported: list[str]) -> bytes:
@@ -75,16 +83,17 @@ def load(key: str, names: Iterable[str], print_module: Callable[[], str]) -> lis
             if key not in _loaded:
                 exported = list(names)
                 code = fetch(f"{key} {_toolchain()}", lambda: _compile(print_module(), exported))
-                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-                engine.finalize_object()
-                _loaded[key] = engine, [engine.get_function_address(name) for name in exported]
+                builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+                for name in exported:
+                    builder.export_symbol(name)
+                library = builder.link(_linker(), f"{key} {len(_loaded)}")
+                _loaded[key] = library, [library[name] for name in exported]
     return _loaded[key][1]
 
 
 @cache
-def kernel(name: str, dtype: str) -> Callable[..., None]:
-    """The kernel as a C function, which releases the GIL."""
+def kernel(name: str, dtype: str) -> Callable[..., int]:
+    """The kernel as a C function, which releases the GIL and returns 0 unless numba's code raised."""
 
     def print_module() -> str:
         from gpu_vr.kernels.cpu.build import kernel_module
@@ -92,8 +101,8 @@ def kernel(name: str, dtype: str) -> Callable[..., None]:
         return kernel_module(name, dtype)
 
     (address,) = load(f"{name} {dtype}", [name], print_module)
-    letters = "IRii" + KERNELS[name].arguments.replace(" ", "")
-    return ctypes.CFUNCTYPE(None, *(_C_TYPES.get(letter, ctypes.c_void_p) for letter in letters))(address)
+    letters = "DDIRii" + KERNELS[name].arguments.replace(" ", "")
+    return ctypes.CFUNCTYPE(ctypes.c_int32, *(_C_TYPES.get(letter, ctypes.c_void_p) for letter in letters))(address)
 
 
 def model(name: str, source: Source, dtype: str) -> np.ndarray:

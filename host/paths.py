@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -124,12 +123,14 @@ class Launcher:
         self.run(first_path, count, step, step, state=state, carry=carry, out=out)
         return out
 
+    def results(self, first: int, last: int) -> Array:
+        """The outputs of a batch of whole paths, as (output, path)."""
+        out = self.device.xp.empty((self.program.outputs, last - first), self.dtype)
+        self.run(first, last - first, 0, self.program.steps, out=out)
+        return out
+
     def moments(self, span: tuple[int, int]) -> np.ndarray:
-        """The partial moments of a batch of whole paths."""
-        count = span[1] - span[0]
-        out = self.device.xp.empty((self.program.outputs, count), self.dtype)
-        self.run(span[0], count, 0, self.program.steps, out=out)
-        return chunk_moments(self.device, out)
+        return chunk_moments(self.device, self.results(*span))
 
     def whole_paths(self, span: tuple[int, int]) -> np.ndarray:
         """A batch's states after each step, as (path, step, entry) on the host."""
@@ -189,6 +190,10 @@ class Sampler:
     def path_bytes(self) -> int:
         return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes["STATE"])
 
-    def bind(self, device: Device) -> Any:
+    def bind(self, device: Device) -> Launcher:
         table = None if self.table is None else device.upload(self.table, self.dtype)
         return Launcher(device, self.program, self.dtype, self.seed, self.stream, table)
+
+    def samples(self, device: Device, count: int) -> np.ndarray:
+        """The first paths' outputs, on the host."""
+        return device.download(self.bind(device).results(0, count))

@@ -13,6 +13,9 @@ MAX_COLUMNS = 4096  # one row must fit in a CUDA block's shared memory
 # rounding, when the fit is evaluated in that precision, would outweigh what the column adds.
 RANK_TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 
+# Made-up rows per unknown for an empty group. A stronger pull blurs the differences between strata that SRCV lives on.
+_PRIOR_ROWS = 0.05
+
 
 class Groups(NamedTuple):
     """``count`` groups of ``rows`` rows each, or else of the rows ``order[offsets[g]:offsets[g + 1]]``."""
@@ -83,7 +86,7 @@ def pooled_prior(device: Device, factors: Array, features: int, sizes: Array, un
     shortfall = device.xp.maximum(1 - sizes / (4 * unknowns), 0)
     if len(sizes) == 1 or not float(shortfall.sum()):
         return None
-    weights = device.xp.sqrt(shortfall * unknowns / sizes.sum())
+    weights = device.xp.sqrt(_PRIOR_ROWS * shortfall * unknowns / sizes.sum())
     return (refold(device, factors, features, 1)[:, None, :] * weights[None, :, None]).reshape(len(factors), -1)
 
 

@@ -1,4 +1,4 @@
-"""Compile a hand-written kernel with numba, as a C function that needs no Python, and return its LLVM code."""
+"""Compile a hand-written kernel with numba, to LLVM code that needs neither Python nor numba to run."""
 
 import importlib
 import re
@@ -10,13 +10,14 @@ from gpu_vr.kernels.interface import KERNELS
 
 
 def kernel_module(name: str, dtype: str) -> str:
-    """The module's one exported function is called ``name``, and takes ``(model, scratch, begin, end, ...)``."""
+    """The module's function ``name`` takes numba's two result pointers, and then ``(model, scratch, begin, end, ...)``."""
     kernel = KERNELS[name]
     # Seeds and counters only meet bit operations, and numba would turn a sum of uint64 and int64 into a float.
     kinds = {"i": types.int64, "u": types.int64, "d": types.float64}
     kinds |= {"R": types.CPointer(getattr(types, dtype)), "D": types.CPointer(types.float64)}
     kinds |= {"I": types.CPointer(types.int64)}
-    signature = types.void(*(kinds[letter] for letter in "IRii" + kernel.arguments.replace(" ", "")))
+    signature = tuple((kinds[letter] for letter in "IRii" + kernel.arguments.replace(" ", "")))
     function = getattr(importlib.import_module(f"gpu_vr.kernels.cpu.{kernel.file}"), name)
-    compiled = numba.cfunc(signature, error_model="numpy")(function)
-    return re.sub(rf'@"?{re.escape(compiled.native_name)}"?', f"@{name}", compiled.inspect_llvm())
+    compiled = numba.njit(signature, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    label = compiled.overloads[signature].fndesc.mangled_name
+    return re.sub(rf'@"?{re.escape(label)}"?', f"@{name}", compiled.inspect_llvm(signature))

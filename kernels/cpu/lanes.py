@@ -167,6 +167,7 @@ counting_from = primitive(
     lambda b, _, start: Vector.splat(b, start, LANES) + Vector.splat(b, start, LANES).lane_numbers(),
 )
 select = primitive(lambda flags, yes, no: yes, lambda b, _, flags, yes, no: flags.choose(yes, no))
+any_lane = primitive(lambda integers: types.boolean, lambda b, _, lanes: (lanes > 0).any())
 total = primitive(lambda lanes: lanes.dtype, lambda b, _, lanes: lanes.total())
 dot_lanes = primitive(lambda a, b: a.dtype, _dot)
 to_type_of = primitive(lambda pointer, lanes: LanesType(pointer.dtype), lambda b, kind, _, v: _convert(b, kind, v))

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 
 from gpu_vr.kernels.cpu import elementary
@@ -17,11 +18,10 @@ from gpu_vr.kernels.cpu.lanes import (
     select,
     store,
     to_type_of,
-    to_uint32,
     zeros,
 )
 from gpu_vr.kernels.cpu.lanes import LanesType as _Lanes
-from gpu_vr.kernels.cpu.vector import I64, Vector
+from gpu_vr.kernels.cpu.vector import I32, I64, Vector
 from gpu_vr.kernels.interface import LANES, Draw
 
 _LOW = 0xFFFFFFFF
@@ -30,16 +30,26 @@ _SIXTH = 715827883  # 2^32 / 6, rounded
 _NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
 
 
-@inline
-def philox(seed: int, stream: int, block: int, path: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path: Vector) -> tuple[Vector, ...]:
     """Each word sits in the low half of a 64-bit lane, where one multiply gives both halves of its product."""
-    key0, key1 = seed & _LOW, (seed >> 32) & _LOW
-    a, b, c, d = (path & 0) + block, (path & 0) + stream, path, path >> 32
-    for _ in range(10):
+
+    def halves(lanes: Vector, upper: int) -> Vector:
+        words = lanes.wrap(builder.bitcast(lanes.value, ir.VectorType(I32, 2 * LANES)))
+        return words.shuffle(list(range(upper, 2 * LANES, 2)))
+
+    key0, a, b = (Vector.splat(builder, scalar, LANES) for scalar in (seed, block, stream))
+    key1, c, d = key0 >> 32, path, path >> 32
+    for _ in range(9):
         first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
-        a, b, c, d = (second >> 32) ^ b ^ key0, second, (first >> 32) ^ d ^ key1, first
+        a, b, c, d = (second >> 32) ^ (b ^ key0), second, (first >> 32) ^ (d ^ key1), first
         key0, key1 = key0 + 0x9E3779B9, key1 + 0xBB67AE85
-    return to_uint32(a), to_uint32(b), to_uint32(c), to_uint32(d)
+    # The last round packs the words as it goes.
+    first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+    a, c = (halves(top, 1) ^ halves(old, 0) ^ halves(key, 0) for top, old, key in ((second, b, key0), (first, d, key1)))
+    return a, halves(second, 0), c, halves(first, 0)
+
+
+philox = primitive(lambda seed, stream, block, path: types.UniTuple(_Lanes(types.uint32), 4), _emit_philox)
 
 
 def _emit_normal_pair(_: Any, kinds: Any, __: Any, first: Vector, second: Vector) -> tuple[Vector, Vector]:

@@ -14,6 +14,7 @@ from gpu_vr.kernels.cpu.lanes import (
     gather,
     inline,
     is_null,
+    load,
     load_first,
     loader,
     offset,
@@ -41,6 +42,10 @@ def stage(
     """Copy ``height`` rows of each column into the tile, as float64, with zeros from row ``stop`` on."""
     for c in range(columns):
         column = offset(matrix, c * stride)
+        if is_null(order) and stop - start >= height:
+            for n in range(0, height, LANES):
+                store(tile, c * height + n, to_double(load(column, start + n)))
+            continue
         for n in range(0, height, LANES):
             if is_null(order):
                 values = load_first(column, start + n, stop - start - n)

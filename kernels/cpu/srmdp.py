@@ -5,6 +5,7 @@ Lanes run across the borders of strata, so a small or odd number of paths per st
 
 from gpu_vr.kernels.cpu.lanes import (
     Pointer,
+    any_lane,
     as_int64s,
     call,
     clip,
@@ -40,8 +41,9 @@ def evaluate(
     ``rows`` has the lanes' offsets in the table, and room for a transpose.
     """
     starts, turned = as_int64s(rows), offset(rows, 2 * LANES)
+    together = not any_lane(load(starts, 0) ^ starts[0])
     for first in range(0, outputs, ROW_SLACK):
-        if features > 1:
+        if features > 1 and not together:
             # A stratum's y and z coefficients are adjacent, so one load per feature replaces a gather per output.
             for lane in range(0, LANES, 4):
                 a, b = offset(table, starts[lane] + first), offset(table, starts[lane + 1] + first)
@@ -51,10 +53,17 @@ def evaluate(
                     x, at = offset(local, (k - 1) * LANES + lane), k * width
                     p, q = p + _load_row(a, at) * x[0], q + _load_row(b, at) * x[1]
                     r, s = r + _load_row(c, at) * x[2], s + _load_row(d, at) * x[3]
-                for n, value in enumerate((p, q, r, s)):
-                    store(turned, (lane + n) * ROW_SLACK, value)
+                row = offset(turned, lane * ROW_SLACK)
+                store(row, 0, p)
+                store(row, ROW_SLACK, q)
+                store(row, 2 * ROW_SLACK, r)
+                store(row, 3 * ROW_SLACK, s)
         for output in range(first, min(first + ROW_SLACK, outputs)):
-            if features > 1:
+            if together:
+                lanes = spread(table, starts[0] + output)
+                for k in range(1, features):
+                    lanes += load(local, (k - 1) * LANES) * table[starts[0] + k * width + output]
+            elif features > 1:
                 lanes = gather(offset(turned, output - first), to_uint32(counting_from(0) * ROW_SLACK))
             else:
                 lanes = gather(offset(table, output), load(starts, 0))

@@ -1,0 +1,74 @@
+"""Run the benchmarks, print their tables, and write them as JSON and plots with a record of the hardware."""
+
+import argparse
+import datetime
+import json
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gpu_vr as vr
+from bench import complexity, nvrtc, papers, speed, srmdp_tables
+from bench.measure import Rows, markdown
+from gpu_vr._cli import versions
+
+_SECTIONS: dict[str, Callable[[bool], Rows]] = {
+    section.__name__: section
+    for section in (
+        *(speed.heston, speed.threads, speed.accuracy, speed.scalar_listing, speed.devices, speed.startup),
+        *(papers.options, papers.srcv, papers.rcv, papers.milstein_tretyakov, papers.multilevel),
+        *(srmdp_tables.srmdp_best, srmdp_tables.srmdp_rows, complexity.complexity, nvrtc.registers),
+    )
+}
+
+
+def _bars(value: str, *labels: str) -> Callable[[Rows, Path], None]:
+    def plot(rows: Rows, path: Path) -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure((8, 1.2 + 0.3 * len(rows)), layout="constrained")
+        ax, names = figure.subplots(), [", ".join(str(row[label]) for label in labels) for row in rows]
+        bars = ax.barh(names, [row[value] for row in rows], color=["C1" if "gpu_vr" in name else "C0" for name in names])
+        ax.bar_label(bars, fmt="%.3g", padding=3)
+        ax.set(xscale="log", xlabel=value)
+        ax.margins(x=0.1)
+        ax.invert_yaxis()
+        figure.savefig(path, dpi=110)
+
+    return plot
+
+
+_PLOTS = {
+    "heston": _bars("ns per step", "library", "dtype"),
+    "accuracy": _bars("seconds", "library"),
+    "complexity": complexity.plot,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(_SECTIONS)} (default: all)")
+    parser.add_argument("--long", action="store_true", help="add SRMDP's long rows, which take days on a small CPU")
+    parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results"), help="the folder to write to")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(_SECTIONS):
+        parser.error(f"unknown section {', '.join(sorted(unknown))}; choose from {', '.join(_SECTIONS)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    machine: dict[str, Any] = {"devices": list(map(str, vr.devices())), "system": platform.platform(), "versions": versions()}
+    print(*machine["devices"], sep="\n")
+    for name in options.sections or _SECTIONS:
+        print(f"\n## {name}\n\n{_SECTIONS[name].__doc__}\n", flush=True)
+        try:
+            rows = _SECTIONS[name](options.long)
+            print(markdown([{key: value for key, value in row.items() if key[0] != "_"} for row in rows]), flush=True)
+            record = machine | {"date": datetime.date.today().isoformat(), "long": options.long, "rows": rows}
+            (options.out / f"{name}.json").write_text(json.dumps(record, indent=1))
+            if name in _PLOTS:
+                _PLOTS[name](rows, options.out / f"{name}.png")
+        except ModuleNotFoundError as error:
+            print(f'Skipped: {error}. Run `pip install ".[bench,cuda12]"`.')
+
+
+if __name__ == "__main__":
+    main()
