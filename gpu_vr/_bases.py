@@ -185,7 +185,7 @@ class Piecewise(Polynomial):
 
 
 class SmoothMax(Basis):
-    """A constant, and the payoff with its ``max``, ``min``, ``abs`` and steps smoothed at four widths.
+    """A constant, and the payoff with its ``max``, ``min``, ``abs`` and steps smoothed at three widths.
 
     The widths come from pilot paths and shrink towards maturity, and the payoff is taken where the drift would carry x.
     So the functions resemble the true value at every time. A maximum of positive terms becomes a p-norm, and

@@ -25,7 +25,7 @@ from gpu_vr._graph import (
 )
 
 # The sharpnesses are these multiples of one base, so that a single exponential per term serves all of them.
-_POWERS = (2, 3, 5, 8)
+_POWERS = (2, 4, 8)
 _STANDS_OUT = 0.3  # from the median correlation
 
 

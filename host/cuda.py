@@ -14,7 +14,7 @@ from gpu_vr.kernels.cuda.printer import print_module
 from gpu_vr.kernels.interface import KERNELS, Source
 
 # CuPy checks neither the number nor the types of arguments, so every scalar is cast here.
-_SCALARS = {"i": np.int64, "u": np.uint64, "d": np.float64}
+_SCALARS: dict[str, Any] = {"i": np.int64, "u": np.uint64, "d": np.float64}
 _TILE_BYTES = 46 << 10  # a block gets 48 KB without asking, and `project` has a static array too
 _MAX_ITEMS = 1 << 30  # a grid has fewer than 2^31 blocks
 
@@ -69,8 +69,9 @@ class Cuda(Device):
         self, name: str, dtype: str, items: int, cost: float, typed: list[tuple[str, Any]], source: Source, width: int
     ) -> None:
         spec, kernel = KERNELS[name], self.kernel(name, dtype, source)
+        scalars = _SCALARS | {"r": np.dtype(dtype).type}
         arguments: list[Any] = [
-            _SCALARS[letter](value) if letter in _SCALARS else np.uint64(0) if value is None else value
+            scalars[letter](value) if letter in scalars else np.uint64(0) if value is None else value
             for letter, value in typed
         ]
         shared = 0

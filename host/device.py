@@ -17,6 +17,7 @@ from gpu_vr.kernels.interface import KERNELS, Source
 Array = Any  # a NumPy or a CuPy array
 Item, Result = TypeVar("Item"), TypeVar("Result")
 NO_MODEL = Source()
+_POINTERS = {real: {"R": np.dtype(real), "D": np.dtype(float), "I": np.dtype(np.int64)} for real in ("float32", "float64")}
 
 
 class Device(ABC):
@@ -45,8 +46,8 @@ class Device(ABC):
         self, name: str, dtype: Any, items: int, cost: float, *arguments: Any, source: Source = NO_MODEL, width: int = 0
     ) -> None:
         """Run a kernel on ``items`` items of ``cost`` each. ``width`` is the number of columns in a tile."""
-        dtype = np.dtype(dtype).name
-        wanted = {"R": dtype, "D": "float64", "I": "int64"}
+        dtype = "float32" if dtype in ("float32", np.float32) else "float64"
+        wanted = _POINTERS[dtype]
         typed = list(zip(KERNELS[name].arguments.replace(" ", ""), arguments, strict=True))
         for letter, value in typed:
             if letter in wanted and value is not None and value.dtype != wanted[letter]:

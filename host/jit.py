@@ -102,7 +102,8 @@ def kernel(name: str, dtype: str) -> Callable[..., int]:
 
     (address,) = load(f"{name} {dtype}", [name], print_module)
     letters = "DDIRii" + KERNELS[name].arguments.replace(" ", "")
-    return ctypes.CFUNCTYPE(ctypes.c_int32, *(_C_TYPES.get(letter, ctypes.c_void_p) for letter in letters))(address)
+    kinds = _C_TYPES | {"r": ctypes.c_float if dtype == "float32" else ctypes.c_double}
+    return ctypes.CFUNCTYPE(ctypes.c_int32, *(kinds.get(letter, ctypes.c_void_p) for letter in letters))(address)
 
 
 def model(name: str, source: Source, dtype: str) -> np.ndarray:

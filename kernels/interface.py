@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 LANES = 32  # paths that one CPU thread advances together
 CHUNK = 1024  # paths behind one set of partial moments
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
-ROW_SLACK = 16  # entries that a vector load may read past the end of SRMDP's coefficient table
+ROW_SLACK = 8  # entries that a vector load may read past the end of SRMDP's coefficient table
 
 
 class Draw(IntEnum):
@@ -67,8 +67,7 @@ class Source:
 class Kernel(NamedTuple):
     """``arguments`` has a letter for each argument after ``begin`` and ``end``.
 
-    ``i``, ``u`` and ``d`` are int64, uint64 and float64. ``R``, ``D`` and ``I`` point to the run's float type, to
-    float64 and to int64.
+    ``i``, ``u``, ``d`` and ``r`` are int64, uint64, float64 and the run's float type. A capital is a pointer to one.
     """
 
     file: str
@@ -88,7 +87,7 @@ _SRMDP: dict[str, Any] = {
 KERNELS = {
     "paths": Kernel(
         "paths",
-        "uuu iid RRi Ri id RiiRi RiRi",
+        "uuu iir RRi Ri ir RiiRi RiRi",
         128,
         functions=("step", "branch", "finish"),
         sizes=("STATE", "OUTPUTS", "DRAW", "DRAWS", "SIGNS", "FINISH_DRAWS", "CONTROLS", "TERMS", "FEATURES", "LOCAL"),
@@ -98,6 +97,6 @@ KERNELS = {
     "solve": Kernel("qr", "Di iid D Riii", 64, block_per_item=True),
     "project": Kernel("qr", "RRRi IIii ii DD", 128, block_per_item=True, tiled=True),
     "combine": Kernel("qr", "Diii Diii iii D", 128),
-    "compute_responses": Kernel("srmdp", "uuui iidi RRii RiRRIR Ri", 128, **_SRMDP),
-    "compute_y_responses": Kernel("srmdp", "id RRR Ri", 128, **_SRMDP),
+    "compute_responses": Kernel("srmdp", "uuui iiri RRii RiRRIR Ri", 128, **_SRMDP),
+    "compute_y_responses": Kernel("srmdp", "ir RRR Ri", 128, **_SRMDP),
 }

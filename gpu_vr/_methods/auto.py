@@ -25,7 +25,7 @@ _HELD_OUT = 8192
 _PATHS_PER_UNKNOWN = 100
 _FEWEST_PATHS, _MOST_PATHS = 4000, 200_000
 _TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
-_RETRAINING_SHARE = 0.1  # more paths for the winner seldom halve its variance
+_RETRAINING_SHARE = 0.05  # more paths for the winner seldom halve its variance
 _MARGIN = 0.8  # a held-out variance is noisy, so a costlier candidate must win by this much
 
 

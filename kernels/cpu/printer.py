@@ -40,8 +40,9 @@ _SHORT: dict[str, Callable[..., Vector]] = {
     "pick": lambda a, b, below, otherwise: (a < b).choose(below, otherwise),
     "taint": lambda a: a * 0,
 }
+_ARRAYS = ("x", "xi", "extra", "params", "table", "out")
 _FROM_C_LIBRARY = ("erf", "erfc", "atan2", "cbrt")
-_INLINED_CALLS = 24  # beyond this many, inlining costs more in compile time and instruction cache than it saves
+_INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
 
 
 def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
@@ -62,58 +63,74 @@ def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
     return module.globals[label]
 
 
-def _define(module: Any, name: str, listing: Listing, real: Any) -> None:
-    code = listing.instructions
-    calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
-    # A short function takes all lanes at once, to hide latency. A long one has enough to overlap, and loops.
-    size = len(code) + 30 * calls
-    width = LANES if size < 200 else LANES // 2 if size < 1500 or real == F32 else LANES // 4
-    arrays = ("x", "xi", "extra", "params", "table", "out")
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(arrays)), name)
-    pointers = dict(zip(arrays, function.args[1:], strict=True))
-    entry, body, leave = (function.append_basic_block() for _ in range(3))
-    ir.IRBuilder(entry).branch(body)
-    builder = ir.IRBuilder(body)
-    lane = builder.phi(I64)
-    starts = {array: builder.gep(pointers[array], [lane]) for array in ("x", "xi", "out")}
-    values: list[Any] = []
-    called: dict[tuple[Any, ...], Any] = {}
-    for op, *operands in code:
-        value = None
-        if op == "t":
-            value = Vector.splat(builder, function.args[0], width)
-        elif op == "literal":
-            value = Vector.splat(builder, real(operands[0]), width)
-        elif op == "out":
-            values[operands[0]].store(builder.gep(starts[op], [I64(operands[1] * LANES)]))
-        elif op in starts:
-            value = Vector.load(builder, builder.gep(starts[op], [I64(operands[0] * LANES)]), real, width)
-        elif op in pointers:
-            value = Vector.splat(builder, builder.load(builder.gep(pointers[op], [I64(operands[0])])), width)
-        elif op == "gather":
-            base = builder.gep(pointers["table"], [I64(operands[1])])
-            value = values[operands[0]].convert("fptosi", I32).gather(base, real)
-        elif op in _SHORT:
-            value = _SHORT[op](*(values[n] for n in operands))
+class _Function:
+    """One generated function, which loops over the lanes.
+
+    A short one takes all lanes at once, to hide latency. A long one has enough to overlap, and takes fewer. What is the
+    same in every lane, such as a function of time alone, is computed once before the loop, in a narrow vector.
+    """
+
+    def __init__(self, module: Any, name: str, listing: Listing, real: Any) -> None:
+        self.module, self.real, code = module, real, listing.instructions
+        calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
+        size, self.inline = len(code) + 30 * calls, calls <= _INLINED_CALLS
+        self.width = LANES if size < 600 else LANES // 2 if size < 4000 or real == F32 else LANES // 4
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(_ARRAYS)), name)
+        self.time, self.arrays = function.args[0], dict(zip(_ARRAYS, function.args[1:], strict=True))
+        self.before, self.body, leave = (ir.IRBuilder(function.append_basic_block()) for _ in range(3))
+        self.lane = self.body.phi(I64)
+        self.called: dict[tuple[Any, ...], Any] = {}
+        self.varying: dict[int, Vector] = {}
+        self.uniform: dict[int, Callable[[Any], Any]] = {}  # each makes its scalar with the builder that it is given
+        for number, (op, *operands) in enumerate(code):
+            self._emit(number, op, operands)
+        following = self.body.add(self.lane, I64(self.width))
+        self.before.branch(self.body.block)
+        self.lane.add_incoming(I64(0), self.before.block)
+        if self.width < LANES:
+            self.lane.add_incoming(following, self.body.block)
+            self.body.cbranch(self.body.icmp_signed("<", following, I64(LANES)), self.body.block, leave.block)
         else:
-            key = ("sincos" if op in ("sin", "cos") else op, *operands)
-            if key not in called:
-                helper = _helper(module, key[0], ir.VectorType(real, width), len(operands), calls <= _INLINED_CALLS)
-                called[key] = builder.call(helper, [values[n].value for n in operands])
-            value = Vector(builder, builder.extract_value(called[key], int(op == "cos")))
-        values.append(value)
-    following = builder.add(lane, I64(width))
-    lane.add_incoming(I64(0), entry)
-    if width < LANES:
-        lane.add_incoming(following, body)
-        builder.cbranch(builder.icmp_signed("<", following, I64(LANES)), body, leave)
-    else:
-        builder.branch(leave)
-    ir.IRBuilder(leave).ret_void()
+            self.body.branch(leave.block)
+        leave.ret_void()
+
+    def _lanes(self, number: int) -> Vector:
+        return self.varying.get(number) or Vector.splat(self.body, self.uniform[number](self.body), self.width)
+
+    def _address(self, array: str, index: int) -> Any:
+        return self.body.gep(self.body.gep(self.arrays[array], [self.lane]), [I64(index * LANES)])
+
+    def _emit(self, number: int, op: str, operands: list[Any]) -> None:
+        if op in ("t", "literal"):
+            self.uniform[number] = lambda _: self.time if op == "t" else self.real(operands[0])
+        elif op in ("extra", "params", "table"):
+            self.uniform[number] = lambda builder: builder.load(builder.gep(self.arrays[op], [I64(operands[0])]))
+        elif op in ("x", "xi"):
+            self.varying[number] = Vector.load(self.body, self._address(op, operands[0]), self.real, self.width)
+        elif op == "out":
+            self._lanes(operands[0]).store(self._address(op, operands[1]))
+        elif op == "gather":
+            base = self.body.gep(self.arrays["table"], [I64(operands[1])])
+            self.varying[number] = self._lanes(operands[0]).convert("fptosi", I32).gather(base, self.real)
+        elif all(operand in self.uniform for operand in operands):
+            narrow = [Vector.splat(self.before, self.uniform[n](self.before), 2) for n in operands]
+            scalar = self.before.extract_element(self._apply(op, operands, narrow).value, I32(0))
+            self.uniform[number] = lambda _: scalar
+        else:
+            self.varying[number] = self._apply(op, operands, [self._lanes(n) for n in operands])
+
+    def _apply(self, op: str, operands: list[int], vectors: list[Vector]) -> Vector:
+        if op in _SHORT:
+            return _SHORT[op](*vectors)
+        builder, key = vectors[0].builder, ("sincos" if op in ("sin", "cos") else op, *operands)
+        if key not in self.called:
+            helper = _helper(self.module, key[0], vectors[0].value.type, len(vectors), self.inline)
+            self.called[key] = builder.call(helper, [vector.value for vector in vectors])
+        return Vector(builder, builder.extract_value(self.called[key], int(op == "cos")))
 
 
 def print_module(source: Source, dtype: str) -> str:
     module = ir.Module()
     for name, listing in source.functions.items():
-        _define(module, name, listing, F64 if dtype == "float64" else F32)
+        _Function(module, name, listing, F64 if dtype == "float64" else F32)
     return str(module)

@@ -3,19 +3,23 @@
 Lanes run across the borders of strata, so a small or odd number of paths per stratum wastes none.
 """
 
+from typing import Any
+
+from numba import types
+
 from gpu_vr.kernels.cpu.lanes import (
+    LanesType,
     Pointer,
     any_lane,
     as_int64s,
     call,
     clip,
     counting_from,
-    gather,
     inline,
     load,
     load_first,
-    loader,
     offset,
+    primitive,
     select,
     spread,
     store,
@@ -25,11 +29,43 @@ from gpu_vr.kernels.cpu.lanes import (
     zeros,
 )
 from gpu_vr.kernels.cpu.philox import draw, draw_words
+from gpu_vr.kernels.cpu.vector import I64, Vector
 from gpu_vr.kernels.interface import LANES, ROW_SLACK, Draw
 
 _START_STREAM = 1 << 30
 _NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
-_load_row = loader(ROW_SLACK)
+_GROUP = 16  # lanes whose rows are read together
+
+
+def _joined(parts: list[Vector]) -> Vector:
+    while len(parts) > 1:
+        parts = [a.shuffle(list(range(2 * a.width)), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def _emit_rows(builder: Any, kind: Any, table: Any, starts: Any) -> Vector:
+    places = [builder.gep(table, [builder.load(builder.gep(starts, [I64(lane)]))]) for lane in range(_GROUP)]
+    return _joined([Vector.load(builder, place, kind.element, ROW_SLACK) for place in places])
+
+
+def _emit_repeated(builder: Any, kind: Any, values: Any) -> Vector:
+    return Vector.load(builder, values, kind.element, _GROUP).shuffle([n // ROW_SLACK for n in range(kind.width)])
+
+
+def _emit_columns(builder: Any, _: Any, out: Any, rows: Vector) -> None:
+    """Transpose by parting the even and the odd entries, once for each bit of the row's length."""
+    parts = [rows.shuffle(list(range(start, start + _GROUP))) for start in range(0, rows.width, _GROUP)]
+    for _ in range(ROW_SLACK.bit_length() - 1):
+        pairs = list(zip(parts[::2], parts[1::2], strict=True))
+        parts = [a.shuffle(list(range(odd, 2 * _GROUP, 2)), b) for odd in (0, 1) for a, b in pairs]
+    for column, part in enumerate(parts):
+        part.store(builder.gep(out, [I64(column * LANES)]))
+
+
+# A stratum's y and z coefficients are adjacent, so each lane loads them as one short row. That beats gathering them.
+_load_rows = primitive(lambda table, starts: LanesType(table.dtype, _GROUP * ROW_SLACK), _emit_rows)
+_repeated = primitive(lambda values: LanesType(values.dtype, _GROUP * ROW_SLACK), _emit_repeated)
+_store_columns = primitive(lambda out, rows: types.void, _emit_columns)
 
 
 @inline
@@ -38,35 +74,24 @@ def evaluate(
 ) -> None:
     """The first ``outputs`` of each lane's ``width`` truncated values, y and z.
 
-    ``rows`` has the lanes' offsets in the table, and room for a transpose.
+    ``rows`` has the lanes' offsets in the table, and then room for a transpose.
     """
     starts, turned = as_int64s(rows), offset(rows, 2 * LANES)
     together = not any_lane(load(starts, 0) ^ starts[0])
     for first in range(0, outputs, ROW_SLACK):
-        if features > 1 and not together:
-            # A stratum's y and z coefficients are adjacent, so one load per feature replaces a gather per output.
-            for lane in range(0, LANES, 4):
-                a, b = offset(table, starts[lane] + first), offset(table, starts[lane + 1] + first)
-                c, d = offset(table, starts[lane + 2] + first), offset(table, starts[lane + 3] + first)
-                p, q, r, s = _load_row(a, 0), _load_row(b, 0), _load_row(c, 0), _load_row(d, 0)
-                for k in range(1, features):
-                    x, at = offset(local, (k - 1) * LANES + lane), k * width
-                    p, q = p + _load_row(a, at) * x[0], q + _load_row(b, at) * x[1]
-                    r, s = r + _load_row(c, at) * x[2], s + _load_row(d, at) * x[3]
-                row = offset(turned, lane * ROW_SLACK)
-                store(row, 0, p)
-                store(row, ROW_SLACK, q)
-                store(row, 2 * ROW_SLACK, r)
-                store(row, 3 * ROW_SLACK, s)
+        for lane in range(0, 0 if together else LANES, _GROUP):
+            values = _load_rows(offset(table, first), offset(starts, lane))
+            for k in range(1, features):
+                slopes = _load_rows(offset(table, k * width + first), offset(starts, lane))
+                values += slopes * _repeated(offset(local, (k - 1) * LANES + lane))
+            _store_columns(offset(turned, lane), values)
         for output in range(first, min(first + ROW_SLACK, outputs)):
             if together:
                 lanes = spread(table, starts[0] + output)
                 for k in range(1, features):
                     lanes += load(local, (k - 1) * LANES) * table[starts[0] + k * width + output]
-            elif features > 1:
-                lanes = gather(offset(turned, output - first), to_uint32(counting_from(0) * ROW_SLACK))
             else:
-                lanes = gather(offset(table, output), load(starts, 0))
+                lanes = load(turned, (output - first) * LANES)
             pair = 2 if output else 0
             store(yz, output * LANES, clip(lanes, spread(bounds, pair), spread(bounds, pair + 1)))
 

@@ -108,9 +108,10 @@ class Vector:
     def from_bits(self) -> "Vector":
         return self.convert("bitcast", F64 if self.element == I64 else F32)
 
-    def shuffle(self, lanes: list[int]) -> "Vector":
+    def shuffle(self, lanes: list[int], second: "Vector | None" = None) -> "Vector":
+        """Pick lanes from this vector, followed by ``second``."""
         order = ir.Constant(ir.VectorType(I32, len(lanes)), lanes)
-        return self.wrap(self.builder.shuffle_vector(self.value, self.value, order))
+        return self.wrap(self.builder.shuffle_vector(self.value, (second or self).value, order))
 
     def any(self) -> Any:
         packed = self.builder.bitcast(self.value, ir.IntType(self.width))

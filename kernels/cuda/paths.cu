@@ -14,19 +14,18 @@
 #include "philox.cuh"
 #include "control.cuh"
 
-extern "C" __global__ void __launch_bounds__(THREADS) paths(
+extern "C" __global__ void __launch_bounds__(THREADS, 1) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
-    i64 first_step, i64 last_step, double dt,
+    i64 first_step, i64 last_step, real dt,
     const real* __restrict__ params, const real* __restrict__ table, i64 table_width,
     const real* __restrict__ outcomes, i64 outcome_count,
-    i64 control_stride, double limit,
+    i64 control_stride, real limit,
     const real* source, i64 source_stride, i64 loaded, const real* carry, i64 carried,
     real* record, i64 record_every, real* out, i64 out_stride) {
     const i64 item = thread_item(begin);
     if (item >= end) return;
     const u64 path = first_path + item;
-    const real h = (real)dt, bound = (real)limit;  // converted once: the loop has no float64 in a float32 run
 
     real state[ROOM(STATE)];
 #pragma unroll
@@ -42,14 +41,14 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
         real next[STATE + 1 + TERMS + FEATURES];
         real* controls = next + STATE - CONTROLS;
         noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
-        step(j * h, state, noise.xi, outcomes, params, row, next);
+        step(j * dt, state, noise.xi, outcomes, params, row, next);
         if constexpr (HAS_branch) {
             for (int outcome = 0; outcome < (int)outcome_count; outcome++) {
-                branch(j * h, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
-                accumulate(controls, next + STATE, row, control_stride, bound);
+                branch(j * dt, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
+                accumulate(controls, next + STATE, row, control_stride, limit);
             }
         } else if constexpr (CONTROLS > 0) {
-            accumulate(controls, next + STATE, row, control_stride, bound);
+            accumulate(controls, next + STATE, row, control_stride, limit);
         }
 #pragma unroll
         for (int i = 0; i < STATE; i++) state[i] = next[i];
@@ -64,7 +63,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
     if (out == nullptr) return;
     real results[ROOM(OUTPUTS)];
     if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
-    finish((int)last_step * h, state, noise.xi, outcomes, params, row, results);
+    finish((int)last_step * dt, state, noise.xi, outcomes, params, row, results);
 #pragma unroll
     for (int i = 0; i < OUTPUTS; i++) out[i * out_stride + item] = results[i];
 }

@@ -36,10 +36,10 @@ DEVICE void evaluate(real* yz, const real* __restrict__ fit, const real* local, 
 
 // Listing 3's simulate_x, build_A and compute_responses. The Y response still lacks step i's own driver, which needs
 // z_i. With `whole`, as in the last run from x0, z_i is in the table already and the response is complete.
-extern "C" __global__ void __launch_bounds__(THREADS) compute_responses(
+extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path, i64 paths,
-    i64 step, i64 steps, double dt, i64 whole,
+    i64 step, i64 steps, real dt, i64 whole,
     const real* __restrict__ params, const real* __restrict__ table, i64 strata, i64 split,
     const real* __restrict__ frames, i64 frame_width, const real* __restrict__ start_frame,
     const real* __restrict__ grid, const i64* __restrict__ cells, const real* __restrict__ bounds,
@@ -47,7 +47,6 @@ extern "C" __global__ void __launch_bounds__(THREADS) compute_responses(
     const i64 item = thread_item(begin);
     if (item >= end) return;
     const u64 path = first_path + item;
-    const real h = (real)dt;
     out += item;
 
     real here[POINT], there[POINT], place[1 + FEATURES];
@@ -78,20 +77,21 @@ extern "C" __global__ void __launch_bounds__(THREADS) compute_responses(
         return table + (j * strata + (int)place[0] + (int)place[1] * split) * COEFFICIENTS;
     };
     real centre;
-    if (step + 1 == steps) terminal((int)steps * h, here, here, params, params, params, &centre);
+    if (step + 1 == steps) terminal((int)steps * dt, here, here, params, params, params, &centre);
     else evaluate<1>(&centre, fit_at(here, step + 1), place + 2, bounds);
     if (whole) evaluate<1 + NOISES>(here + DIMENSION, fit_at(here, step), place + 2, bounds);
 
     Noise<NORMAL, NOISES, 0> noise;
     real response = 0, first_gain = 0;
+#pragma unroll 1
     for (int j = (int)step; j < (int)steps; j++) {
         noise.draw(seed, (u32)stream, path, j, j == (int)step);
-        advance(j * h, here, noise.xi, params, params, params, there);
-        if (j + 1 == (int)steps) terminal((j + 1) * h, there, there, params, params, params, there + DIMENSION);
+        advance(j * dt, here, noise.xi, params, params, params, there);
+        if (j + 1 == (int)steps) terminal((j + 1) * dt, there, there, params, params, params, there + DIMENSION);
         else evaluate<1 + NOISES>(there + DIMENSION, fit_at(there, j + 1), place + 2, bounds);
         here[DIMENSION] = there[DIMENSION];
         real gained = 0;
-        if (j > (int)step || whole) gain(j * h, here, noise.xi, params, params, params, &gained);
+        if (j > (int)step || whole) gain(j * dt, here, noise.xi, params, params, params, &gained);
         if (j > (int)step) {
             response += gained;
         } else {
@@ -112,9 +112,9 @@ extern "C" __global__ void __launch_bounds__(THREADS) compute_responses(
 
 // Completes the Y response once z_i is in `fit`. It reads the path's own stratum: `locate` could round a point on a
 // border into a neighbour that is not fitted yet.
-extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
+extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_y_responses(
     i64 begin, i64 end,
-    i64 paths, double t,
+    i64 paths, real t,
     const real* __restrict__ params, const real* __restrict__ fit, const real* __restrict__ bounds,
     real* __restrict__ out, i64 stride) {
     const i64 item = thread_item(begin);
@@ -127,6 +127,6 @@ extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
 #pragma unroll
     for (int i = 0; i < DIMENSION; i++) here[i] = out[(START + i) * stride];
     here[DIMENSION] = out[NEXT_Y * stride];
-    gain((real)t, here, no_noise, params, params, params, &gained);
+    gain(t, here, no_noise, params, params, params, &gained);
     out[Y_RESPONSE * stride] += gained;
 }

@@ -5,7 +5,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 #define UNARY(name) extern "C" double name(double) noexcept; extern "C" float name##f(float) noexcept;
 #define BINARY(name) extern "C" double name(double, double) noexcept; extern "C" float name##f(float, float) noexcept;
@@ -39,6 +39,7 @@ template <class T> constexpr const char* letter = nullptr;
 template <> constexpr const char* letter<long long> = "l";
 template <> constexpr const char* letter<unsigned long long> = "L";
 template <> constexpr const char* letter<double> = "d";
+template <> constexpr const char* letter<float> = "f";
 template <> constexpr const char* letter<double*> = "*d";
 template <> constexpr const char* letter<float*> = "*f";
 template <> constexpr const char* letter<long long*> = "*l";
