@@ -82,7 +82,7 @@ CASES: dict[str, Case] = {
     "RCV": _priced(lambda paths: vr.RCV(_CELLS, paths=paths, truncation=0.5)),
     "RRCV": _priced(lambda paths: vr.RRCV(_QUADRATIC, paths=paths), "weak_euler", **_GENERAL),
     "JointCV": _priced(lambda paths: vr.JointCV(_LINEAR, paths=paths), "milstein"),
-    "JointCV iterative": _priced(lambda paths: vr.JointCV(_QUADRATIC + _CELLS, paths=4 * paths, order=4)),
+    "JointCV iterative": _priced(lambda paths: vr.JointCV(_QUADRATIC + _CELLS, paths=paths, order=5)),
     "GradientCV": _priced(lambda paths: vr.GradientCV(_LINEAR + vr.SmoothMax(), paths=4 * paths, order=2)),
     "MilsteinTretyakov": _priced(_steered(), **_GENERAL),
     "MilsteinTretyakov pathwise": _priced(_steered(gradient="pathwise", mode="both")),

@@ -102,6 +102,8 @@ class Launcher:
         out: Array,
     ) -> None:
         program, source = self.program, self.start if state is None else state
+        # An array of one row may report any stride, but zero would mean one state for all paths.
+        source_stride = 0 if state is None else stride(carry) or stride(state) or count
         self.device.launch(
             "paths",
             self.dtype,
@@ -110,7 +112,7 @@ class Launcher:
             *(self.seed, self.stream, first_path, start, stop, program.dt),
             *(self.params, self.table, stride(self.table)),
             *(self.outcomes, len(program.outcomes), program.control_stride, program.limit),
-            *(source, stride(state), len(source), carry, 0 if carry is None else len(carry)),
+            *(source, source_stride, len(source), carry, 0 if carry is None else len(carry)),
             *(record, 0 if record is None else period, out, stride(record, 1) or stride(out)),
             source=program.source,
         )

@@ -147,6 +147,6 @@ class Job:
                     if tally.stopped:
                         break
                     run.progress.advance(tally.paths - before)
-                    if journal and (journal.due or tally.paths == paths):
+                    if journal:
                         journal.record(key, tally.state())
         return tally

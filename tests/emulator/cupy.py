@@ -24,7 +24,6 @@ _lock = threading.Lock()
 # Threads run in reverse on every other launch, unless a test fixes the order, so a missing barrier shows either way.
 orders = itertools.cycle([False, True])
 free_bytes = 8 << 30
-sources = {}  # every module that was asked for: source by kernel name and hash
 launches = []  # (kernel, items)
 
 asarray = to_device
@@ -78,12 +77,11 @@ class RawModule:
 
     def get_function(self, name):
         library, letters = _library(self.code, name)
-        sources[name, hash(self.code)] = self.code
         has_barriers = "__syncthreads" in self.code or "__shfl" in self.code
 
         def launch(grid, block, arguments, shared_mem=0):
             (blocks,), (threads,) = grid, block
-            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10
+            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10, "a launch is outside CUDA's limits"
             assert len(arguments) == len(letters), f"{name} takes {len(letters)} arguments, not {len(arguments)}"
             values = [_checked(name, n, *pair) for n, pair in enumerate(zip(letters, arguments, strict=True))]
             pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
@@ -97,6 +95,10 @@ class RawModule:
         return launch
 
 
+class Device(contextlib.nullcontext):
+    pci_bus_id = "0000:3B:00.0"
+
+
 class CUDARuntimeError(RuntimeError):
     pass
 
@@ -107,7 +109,7 @@ def get_default_memory_pool():
 
 _PROPERTIES = {"name": b"Emulator", "major": 8, "minor": 0, "multiProcessorCount": 1, "kernelExecTimeoutEnabled": 1}
 cuda = SimpleNamespace(
-    Device=lambda index: contextlib.nullcontext(),
+    Device=Device,
     get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
     driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
     runtime=SimpleNamespace(

@@ -1,0 +1,96 @@
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import gpu_vr as vr
+from bench.problems import STOCK
+from gpu_vr import _cli
+from gpu_vr.host import discovery
+from gpu_vr.kernels.cuda import printer
+from tests.support import python
+
+
+def price(**options):
+    return vr.expectation(STOCK, np.sqrt, steps=2, paths=10, **options)
+
+
+@pytest.fixture
+def nvml(monkeypatch):
+    fake = SimpleNamespace(
+        NVMLError=OSError,
+        nvmlInit=lambda: None,
+        nvmlShutdown=lambda: None,
+        nvmlDeviceGetCount=lambda: 1,
+        nvmlDeviceGetHandleByPciBusId={"0000:3B:00.0": 7}.get,
+        nvmlSystemGetDriverVersion=lambda: "580.1",
+        nvmlDeviceGetUtilizationRates=lambda handle: SimpleNamespace(gpu=handle),
+    )
+    monkeypatch.setitem(sys.modules, "pynvml", fake)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(discovery, "_automatic", discovery.cache(discovery._automatic.__wrapped__))
+
+
+def test_no_gpu_names_the_cause_and_the_remedy():
+    out = python("""
+        try:
+            vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps=1, paths=2, device="cuda")
+        except vr.DeviceError as error:
+            print(error)
+    """, CUDA_VISIBLE_DEVICES="")
+    assert ("no GPU" in out or "cannot be imported" in out) and "pip install" in out and 'device="cpu"' in out
+
+
+def test_the_cpu_needs_no_cuda_package_and_no_compiler(tmp_path):
+    code = """
+        import sys
+        sys.modules.update(cupy=None, pynvml=None, scipy=None)
+        print(vr.expectation(vr.SDE(1, 0, 0, 2), np.square, steps=4, paths=2).value, vr.devices()[0].name)
+    """
+    assert python(code, PATH="", GPU_VR_CACHE_DIR=tmp_path) == "4.0 cpu"
+
+
+def test_auto_warns_once_of_an_unusable_gpu(nvml, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.warns(RuntimeWarning, match=r"GPU is present but unusable.*CuPy cannot be imported.*pip install") as seen:
+        assert [price().device, price().device] == ["cpu", "cpu"]
+    assert len(seen) == 1 and not vr.devices()[1].usable
+
+
+def test_auto_takes_a_working_gpu_and_lists_its_facts(emulator, nvml):
+    assert price().device == price(device="CUDA").device == "cuda:0"
+    assert "cuda:0: Emulator, sm_80, 1 multiprocessors, driver 580.1, 7% busy" in repr(vr.devices())
+    with pytest.raises(vr.DeviceError, match="no GPU 1: CUDA sees 1"):
+        price(device="cuda:1")
+
+
+def test_a_failure_on_the_gpu_is_a_device_error(emulator, monkeypatch):
+    def fail(array):
+        raise emulator.CUDARuntimeError("cudaErrorIllegalAddress")
+
+    monkeypatch.setattr(emulator, "asnumpy", fail)
+    with pytest.raises(vr.DeviceError, match="cudaErrorIllegalAddress. Restart"):
+        price(device="cuda")
+
+
+def test_info(capsys):
+    assert _cli.main(["info"]) == 0
+    out = capsys.readouterr().out
+    assert all(text in out for text in ("cpu:", "numba ", "compiled modules"))
+
+
+def test_check_passes_a_sound_gpu_and_fails_a_faulty_one(emulator, monkeypatch, capsys):
+    arguments = ["check", "--size", "1", "--only", "weak_euler"]
+    assert _cli.main(arguments) == 0 and "agrees with the CPU" in capsys.readouterr().out
+    monkeypatch.setitem(printer._FORMS, "sub", "{0} - {1} * (real)1.01")
+    monkeypatch.setattr("gpu_vr.host.cuda._kernels", lambda *key: {})
+    assert _cli.main(arguments) == 1 and "MISMATCH" in capsys.readouterr().out
+    assert _cli.main(["check", "--device", "cuda:9"]) == 2 and "Nothing was checked" in capsys.readouterr().err
+
+
+def test_progress_shows_only_when_asked_or_watched(capsys):
+    price()
+    assert capsys.readouterr().err == ""
+    price(progress=True)
+    assert "paths" in capsys.readouterr().err

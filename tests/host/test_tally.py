@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpu_vr import NumericalError
+from gpu_vr.host import discovery
+from gpu_vr.host.paths import SNAPSHOTS, replay_plan
+from gpu_vr.host.tally import Tally, chunk_moments
+
+
+@pytest.mark.parametrize("count", [2, 31, 1024, 1025, 7777])
+def test_moments_match_numpy_far_from_zero(device, count):
+    chosen, values = discovery.select(device), np.random.default_rng(count).lognormal(size=(2, count)) + [[0], [1e7]]
+    tally = Tally.of(chosen, chosen.upload(values, float))
+    np.testing.assert_allclose(tally.mean, values.mean(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(tally.variance, values.var(axis=1, ddof=1), rtol=1e-8)
+    np.testing.assert_allclose(tally.kurtosis, stats.kurtosis(values, axis=1, fisher=False), rtol=1e-7)
+
+
+def test_batch_sizes_change_no_bit():
+    chunks = chunk_moments(discovery.select("cpu"), np.random.default_rng(0).normal(size=(1, 2_500_000)))
+    results = set()
+    for size in (1, 7, 1024, 5000):
+        tally = Tally(1)
+        for start in range(0, len(chunks), size):
+            tally.add(chunks[start : start + size])
+            if start % 3 == 0:
+                tally.restore(tally.state())
+        results.add(tally.fields.tobytes())
+    assert len(results) == 1 and tally.paths == 2_500_000
+
+
+def test_failures_are_counted(device):
+    chosen, values = discovery.select(device), np.ones((1, 5000))
+    values[0, [2049, 2050, 4999]] = np.inf, np.nan, -np.inf
+    with pytest.raises(NumericalError, match="3 of 5000 paths .* index 2049"):
+        Tally.of(chosen, chosen.upload(values, float)).check("paths", "")
+
+
+def test_replay_reaches_every_step_with_few_snapshots():
+    for steps in [*range(1, 700), 3000, 4096, 10**5, 10**7]:
+        depth, fan = replay_plan(steps)
+        assert fan**depth > steps and depth * fan <= SNAPSHOTS

@@ -1,0 +1,53 @@
+"""The emulator must catch the faults that it is there for."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from tests.support import start_python
+
+RANGE = np.int64(0), np.int64(4)
+
+
+def kernel(emulator, body):
+    code = f'extern "C" __global__ void k(long long begin, long long end, double* out) {{ {body} }}'
+    return emulator.RawModule(code).get_function("k")
+
+
+def test_a_missing_barrier_shows_in_one_order(emulator, monkeypatch):
+    def results(barrier):
+        launch = kernel(emulator, f"if (threadIdx.x == 0) out[4] = 1; {barrier} out[threadIdx.x] = out[4];")
+        for reverse in (False, True):
+            monkeypatch.setattr(emulator, "orders", itertools.repeat(reverse))
+            launch((1,), (4,), (*RANGE, out := emulator.zeros(5)))
+            yield emulator.asnumpy(out).tolist()
+
+    assert list(results("__syncthreads();")) == [[1] * 5] * 2
+    assert list(results("")) == [[1] * 5, [1, 0, 0, 0, 1]]
+
+
+def test_bad_launches_are_refused(emulator):
+    launch, out = kernel(emulator, "if (threadIdx.x) __syncthreads();"), emulator.zeros(8)
+    for grid, arguments, message in [
+        ((1,), RANGE, "takes 3 arguments"),
+        ((1,), (0, 4, out), "not of type"),
+        ((1,), (*RANGE, np.zeros(8)), "not on the device"),
+        ((1,), (*RANGE, out.astype("float32")), "holds float32"),
+        ((1,), (*RANGE, out[::2]), "not contiguous"),
+        ((0,), (*RANGE, out), "limits"),
+        ((1,), (*RANGE, out), "missed a barrier"),
+    ]:
+        with pytest.raises(AssertionError, match=message):
+            launch(grid, (4,), arguments)
+
+
+def test_reading_past_an_array_is_fatal():
+    process = start_python("""
+        import ctypes
+        from tests.emulator.arrays import guarded
+        array = guarded(5, float)
+        print(ctypes.c_double.from_address(array.ctypes.data + 32).value, flush=True)
+        print(ctypes.c_double.from_address(array.ctypes.data + 40).value)
+    """)
+    assert process.communicate()[0] == "nan\n" and process.returncode < 0

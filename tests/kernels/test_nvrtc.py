@@ -1,0 +1,58 @@
+from functools import cache, partial
+
+import numpy as np
+import pytest
+
+import gpu_vr as vr
+from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examples
+from gpu_vr._cases import CASES
+from gpu_vr._graph import OPERATIONS, apply, entries
+from gpu_vr._serial import _ARITY
+from gpu_vr.kernels.interface import KERNELS
+from tests.conftest import unavailable
+from tests.support import on_device
+
+compiled = cache(compile_kernel)
+EXAMPLES = dict(paper_examples())
+
+
+@pytest.fixture(autouse=True)
+def nvrtc():
+    try:
+        from cupy.cuda import nvrtc
+
+        nvrtc.getVersion()
+    except (ImportError, RuntimeError) as error:
+        unavailable(f"NVRTC is missing ({error}): install the cuda12 extra")
+
+
+def sources(name, dtype):
+    return cuda_sources(partial(CASES[name], 1, seed=1, device="cpu", dtype=dtype))
+
+
+def test_the_cases_reach_every_kernel():
+    assert {kernel for name in CASES for kernel, _ in sources(name, "float64")} == set(KERNELS)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_kernel_compiles(name, dtype):
+    for kernel, code in sources(name, dtype):
+        for architecture in ARCHITECTURES:
+            assert compiled(kernel, code, architecture).registers > 0
+
+
+def test_every_operation_compiles(dtype):
+    nodes = [apply(op, *entries("x", _ARITY.get(op, 1))) for op in OPERATIONS]
+    ((kernel, code),) = cuda_sources(lambda: on_device("cpu", dtype, nodes, np.ones((4, 1))))
+    assert all(compiled(kernel, code, architecture).registers for architecture in ARCHITECTURES)
+
+
+@pytest.mark.parametrize("title", EXAMPLES)
+def test_the_papers_examples_spill_no_registers(title):
+    assert {compiled(kernel, code, 80).spilled for kernel, code in cuda_sources(EXAMPLES[title])} == {0}
+
+
+def test_a_hundred_dimensions_compile():
+    sde, method = vr.models.GBM(np.ones(100), 0.05, 0.2, 1), vr.GradientCV(vr.Polynomial(1, payoff=True), paths=300)
+    launched = cuda_sources(lambda: vr.expectation(sde, np.max, steps=2, paths=32, method=method, device="cpu"))
+    assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
