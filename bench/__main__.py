@@ -29,7 +29,9 @@ def _bars(value: str, *labels: str) -> Callable[[Rows, Path], None]:
 
         figure = Figure((8, 1.2 + 0.3 * len(rows)), layout="constrained")
         ax, names = figure.subplots(), [", ".join(str(row[label]) for label in labels) for row in rows]
-        bars = ax.barh(names, [row[value] for row in rows], color=["C1" if "gpu_vr" in name else "C0" for name in names])
+        bars = ax.barh(
+            names, [row[value] for row in rows], color=["C1" if "gpu_vr" in name else "C0" for name in names]
+        )
         ax.bar_label(bars, fmt="%.3g", padding=3)
         ax.set(xscale="log", xlabel=value)
         ax.margins(x=0.1)
@@ -55,7 +57,11 @@ def main() -> None:
     if unknown := set(options.sections) - set(_SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}; choose from {', '.join(_SECTIONS)}")
     options.out.mkdir(parents=True, exist_ok=True)
-    machine: dict[str, Any] = {"devices": list(map(str, vr.devices())), "system": platform.platform(), "versions": versions()}
+    machine: dict[str, Any] = {
+        "devices": list(map(str, vr.devices())),
+        "system": platform.platform(),
+        "versions": versions(),
+    }
     print(*machine["devices"], sep="\n")
     for name in options.sections or _SECTIONS:
         print(f"\n## {name}\n\n{_SECTIONS[name].__doc__}\n", flush=True)

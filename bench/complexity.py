@@ -25,13 +25,17 @@ def _run(title: str, method: str, target: float, seed: int) -> vr.Estimate:
         return vr.multilevel(example.sde, example.payoff, rmse=target, method=control, seed=seed)
     settings: dict[str, Any] = {"paths": math.ceil(plain / target**2)}
     if method != "plain":
-        training, test = (c * math.ceil(target**-exponent) for c in (constants[:2] if method == "RCV" else constants[2:]))
+        training, test = (
+            c * math.ceil(target**-exponent) for c in (constants[:2] if method == "RCV" else constants[2:])
+        )
         settings = {"paths": test, "method": getattr(vr, method)(vr.Polynomial(3, payoff=True), paths=training)}
-    return vr.expectation(example.sde, example.payoff, steps=math.ceil(target**-0.5), scheme="weak_taylor2", seed=seed, **settings)
+    return vr.expectation(
+        example.sde, example.payoff, steps=math.ceil(target**-0.5), scheme="weak_taylor2", seed=seed, **settings
+    )
 
 
 def complexity(long: bool) -> Rows:
-    """Time against RMSE over repeated runs, with the RCV paper's rules for steps and paths. Time goes as RMSE^-slope."""
+    """Time against RMSE over many runs, by the RCV paper's rules for steps and paths. Time goes as RMSE^-slope."""
     rows = []
     for title, example in _EXAMPLES.items():
         for method, finest, printed in zip(_METHODS, _FINEST[title], _PAPER_SLOPES[title], strict=True):

@@ -18,7 +18,9 @@ _BOX = 6.5
 _inline = numba.njit(fastmath=True, inline="always", error_model="numpy")
 
 
-_PHILOX = np.dtype([("counter", "u8"), ("words", "u4", 4), ("left", "i8"), ("spare", "f8"), ("has_spare", "?")], align=True)
+_PHILOX = np.dtype(
+    [("counter", "u8"), ("words", "u4", 4), ("left", "i8"), ("spare", "f8"), ("has_spare", "?")], align=True
+)
 
 
 @numba.njit(fastmath=True, forceinline=True)
@@ -57,7 +59,10 @@ def _normal_for(rng, table):  # type: ignore[no-untyped-def]
         rng.has_spare = not rng.has_spare
         if not rng.has_spare:
             return rng.spare
-        radius, angle = math.sqrt(real(-2) * math.log(real(_philox_uniform(rng)))), real(math.tau * _philox_uniform(rng))
+        radius, angle = (
+            math.sqrt(real(-2) * math.log(real(_philox_uniform(rng)))),
+            real(math.tau * _philox_uniform(rng)),
+        )
         rng.spare = radius * math.cos(angle)
         return radius * math.sin(angle)
 

@@ -33,7 +33,9 @@ def compile_kernel(name: str, code: str, architecture: int) -> Report:
 
     options = ("-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space", "--ptxas-options=-v")
     log = io.StringIO()
-    cubin, _ = _NVRTCProgram(code, "kernel.cu", method="cubin").compile(assemble_cupy_compiler_options(()) + options, log)
+    cubin, _ = _NVRTCProgram(code, "kernel.cu", method="cubin").compile(
+        assemble_cupy_compiler_options(()) + options, log
+    )
     pattern = rf"properties for {name}\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
     ((stack, spilled, registers),) = re.findall(pattern, log.getvalue(), re.DOTALL)
     return Report(int(registers), int(stack), int(spilled), cubin)
@@ -84,10 +86,15 @@ def paper_examples() -> Iterator[tuple[str, Callable[[], Any]]]:
 
 def _float64_in_loops(cubin: bytes) -> int | None:
     """Counted in the disassembly, if the toolkit's nvdisasm is installed. A loop ends in a backward branch."""
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file, contextlib.suppress(OSError, subprocess.CalledProcessError):
+    with (
+        tempfile.NamedTemporaryFile(suffix=".cubin") as file,
+        contextlib.suppress(OSError, subprocess.CalledProcessError),
+    ):
         file.write(cubin + b"\0")
         file.flush()
-        lines = subprocess.run(["nvdisasm", "-c", file.name], capture_output=True, text=True, check=True).stdout.splitlines()
+        lines = subprocess.run(
+            ["nvdisasm", "-c", file.name], capture_output=True, text=True, check=True
+        ).stdout.splitlines()
         labels = {line.rstrip(":"): n for n, line in enumerate(lines) if line.endswith(":")}
         jumps = [(labels[match[1]], n) for n, line in enumerate(lines) if (match := re.search(r"BRA.*`\((.+)\)", line))]
         doubles = [n for n, line in enumerate(lines) if re.search(r"\b(DADD|DMUL|DFMA|DSETP)\b|\.F64", line)]
@@ -101,10 +108,14 @@ def registers(long: bool) -> Rows:
     for title, run in paper_examples():
         for name, code in cuda_sources(run):
             if KERNELS[name].functions or name not in reports:
-                reports.setdefault(title if KERNELS[name].functions else name, []).append((name, compile_kernel(name, code, 80)))
+                reports.setdefault(title if KERNELS[name].functions else name, []).append(
+                    (name, compile_kernel(name, code, 80))
+                )
     rows = []
     for title, compiled in reports.items():
-        most = {field: max(getattr(report, field) for _, report in compiled) for field in ("registers", "stack", "spilled")}
+        most = {
+            field: max(getattr(report, field) for _, report in compiled) for field in ("registers", "stack", "spilled")
+        }
         warps = KERNELS[compiled[0][0]].threads // 32
         blocks = min(32, 64 // warps, 65536 // (-(-most["registers"] // 8) * 256) // warps)
         doubles = [_float64_in_loops(report.cubin) for name, report in compiled if KERNELS[name].functions]

@@ -18,7 +18,9 @@ _SRCV_PAPER: dict[int, dict[str, tuple[float, float]]] = {
 
 def median_variance(example: problems.Example, fitted: Any, batches: int = 20) -> float:
     """Over batches of 100,000 paths: the tails are too heavy for one sample variance to say much."""
-    run = partial(vr.expectation, example.sde, example.payoff, steps=100, scheme="weak_euler", paths=10**5, method=fitted)
+    run = partial(
+        vr.expectation, example.sde, example.payoff, steps=100, scheme="weak_euler", paths=10**5, method=fitted
+    )
     return statistics.median(run(seed=100 + batch).variance for batch in range(batches))
 
 
@@ -73,7 +75,14 @@ def options(long: bool) -> Rows:
     for name, example in (examples | {"Asian call": problems.ASIAN_CALL}).items():
         plain, result = (_warm(example, 10**6, steps=100, method=method) for method in (None, "auto"))
         cut = result.plain_variance / result.variance
-        rows.append({"option": name, "variance cut": cut, "seconds": result.seconds, "theta": result.seconds / plain.seconds / cut})
+        rows.append(
+            {
+                "option": name,
+                "variance cut": cut,
+                "seconds": result.seconds,
+                "theta": result.seconds / plain.seconds / cut,
+            }
+        )
     return rows
 
 
@@ -84,7 +93,9 @@ def milstein_tretyakov(long: bool) -> Rows:
     def add(name: str, example: problems.Example, method: Any, bar: float, at_paths: float, **settings: Any) -> None:
         result = _warm(example, 10**5, method=method, **settings)
         row = {"example": name, "training paths": method.paths, "mean": f"{result.value:.5f}"}
-        rows.append(row | {"plain": result.plain_variance, "variance": result.variance, "paper's": (bar / 2) ** 2 * at_paths})
+        rows.append(
+            row | {"plain": result.plain_variance, "variance": result.variance, "paper's": (bar / 2) ** 2 * at_paths}
+        )
 
     for degree, gradient, bar in ((1, "pathwise", 0.0058), (2, "basis", 0.012)):
         method = vr.MilsteinTretyakov(vr.Polynomial(degree), paths=10**4, gradient=gradient)
@@ -92,7 +103,15 @@ def milstein_tretyakov(long: bool) -> Rows:
     for name, bars in (("harmonic", (8.2e-4, 2.4e-4, 7e-5)), ("anharmonic", (7.4e-4, 2.9e-4, 2.2e-4))):
         example, scheme = problems.oscillators(name == "anharmonic")
         for paths, bar in zip((10**3, 10**4, 10**5), bars, strict=True):
-            add(name, example, vr.MilsteinTretyakov(vr.Polynomial(2), paths=paths, start=2), bar, 1e6, steps=1000, scheme=scheme)
+            add(
+                name,
+                example,
+                vr.MilsteinTretyakov(vr.Polynomial(2), paths=paths, start=2),
+                bar,
+                1e6,
+                steps=1000,
+                scheme=scheme,
+            )
     method = vr.MilsteinTretyakov(vr.Basis(problems.asset_or_nothing_basis), paths=40_000, refit_every=5, start=0.01)
     add("asset-or-nothing", problems.ASSET_OR_NOTHING, method, 0.0018, 4e4, steps=3000)
     return rows
@@ -100,7 +119,10 @@ def milstein_tretyakov(long: bool) -> Rows:
 
 def multilevel(long: bool) -> Rows:
     """The 5-dimensional example at an RMSE of 2^-10, by antithetic MLMC with and without a control variate."""
-    example, methods = problems.RCV_5D, {"none": None, "JointCV": vr.JointCV(vr.Polynomial(3), paths=10**4), "auto": "auto"}
+    example, methods = (
+        problems.RCV_5D,
+        {"none": None, "JointCV": vr.JointCV(vr.Polynomial(3), paths=10**4), "auto": "auto"},
+    )
     run = partial(vr.multilevel, example.sde, example.payoff, antithetic=True, seed=1)
     side_by_side({name: partial(run, rmse=2**-6, method=method) for name, method in methods.items()}, rounds=0)
     results = {name: run(rmse=2**-10, method=method) for name, method in methods.items()}

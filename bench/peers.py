@@ -72,7 +72,9 @@ def diffrax_heston(paths: int, dtype: str, width: int = 4096) -> Run:
         end = diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, DT, start, adjoint=adjoint, max_steps=STEPS + 1).ys
         return jnp.maximum(end[0, 0] - STRIKE, 0)
 
-    return _compiled(jax, lambda key: jax.vmap(path)(jax.random.split(key, width)).mean(), paths // width, "threefry2x32")
+    return _compiled(
+        jax, lambda key: jax.vmap(path)(jax.random.split(key, width)).mean(), paths // width, "threefry2x32"
+    )
 
 
 def quantlib_heston(paths: int) -> Run:
@@ -113,7 +115,9 @@ def _heston_loop(paths: int, rng: Any) -> float:
             first, positive = rng.standard_normal(), max(v, 0.0)
             shock = math.sqrt(positive * DT)
             s *= 1 + RATE * DT + shock * first
-            v += KAPPA * DT * (THETA - positive) + XI * shock * (RHO * first + math.sqrt(1 - RHO**2) * rng.standard_normal())
+            v += KAPPA * DT * (THETA - positive) + XI * shock * (
+                RHO * first + math.sqrt(1 - RHO**2) * rng.standard_normal()
+            )
         total += max(s - STRIKE, 0.0)
     return total / paths
 

@@ -46,7 +46,12 @@ def _heston(dtype: str) -> Rows:
         assert abs(run() * math.exp(-0.05) - HESTON_CALL.value) < 75 / math.sqrt(paths), f"{name} prices another option"
     best = _best_of_each(runs)
     return [
-        {"dtype": dtype, "library": name, "ns per step": seconds / peers.STEPS * 1e9, "times ours": seconds / best["gpu_vr"]}
+        {
+            "dtype": dtype,
+            "library": name,
+            "ns per step": seconds / peers.STEPS * 1e9,
+            "times ours": seconds / best["gpu_vr"],
+        }
         for name, seconds in best.items()
     ]
 
@@ -69,7 +74,11 @@ def _accuracy() -> Rows:
     example, n, goal = SRCV_TABLES[2], 1 << 17, 1e-3
     run = partial(vr.expectation, example.sde, example.payoff, steps=100, scheme="weak_euler", seed=1, device="cpu")
     variance = run(paths=10**7).variance
-    plain = {"JAX scan": peers.jax_ten_assets(n), "NumPy": peers.numpy_ten_assets(n), "numba loop": peers.numba_ten_assets(n)}
+    plain = {
+        "JAX scan": peers.jax_ten_assets(n),
+        "NumPy": peers.numpy_ten_assets(n),
+        "numba loop": peers.numba_ten_assets(n),
+    }
     for name, peer in plain.items():
         assert abs(peer() - example.value) < 5 * math.sqrt(variance / n), f"{name} prices another option"
     methods = {'"auto"': "auto", "GradientCV on norms": vr.GradientCV(norms_basis(10), paths=20_000)}
@@ -78,7 +87,12 @@ def _accuracy() -> Rows:
     best |= {name: best[name] / n * variance / goal**2 for name in plain}
     fastest = min(best[name] for name in plain)
     return [
-        {"library": name, "seconds": seconds, "extrapolated": name in plain, "fastest peer over this": fastest / seconds}
+        {
+            "library": name,
+            "seconds": seconds,
+            "extrapolated": name in plain,
+            "fastest peer over this": fastest / seconds,
+        }
         for name, seconds in best.items()
     ]
 
@@ -116,9 +130,13 @@ def devices(long: bool) -> Rows:
     names, rows = [info.name for info in vr.devices() if info.usable][:2], []
     for name, case in CASES.items():
         if name != "simulate":
-            best = side_by_side({device: partial(case, 2000 if long else 100, seed=1, device=device) for device in names}, 2)
+            best = side_by_side(
+                {device: partial(case, 2000 if long else 100, seed=1, device=device) for device in names}, 2
+            )
             cpu, *gpu = best.values()
-            rows.append({"case": name, "CPU": cpu, "GPU": gpu[0] if gpu else "no GPU", "ratio": cpu / gpu[0] if gpu else None})
+            rows.append(
+                {"case": name, "CPU": cpu, "GPU": gpu[0] if gpu else "no GPU", "ratio": cpu / gpu[0] if gpu else None}
+            )
     return rows
 
 

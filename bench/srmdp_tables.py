@@ -45,7 +45,14 @@ def srmdp_rows(long: bool) -> Rows:
     rows = []
     for table, (d, degree, printed) in PAPER.items():
         for steps, cells, paths, y_error, z_error, seconds in printed:
-            row: dict[str, Any] = {"table": table, "d": d, "degree": degree, "steps": steps, "cells": cells, "paths": paths}
+            row: dict[str, Any] = {
+                "table": table,
+                "d": d,
+                "degree": degree,
+                "steps": steps,
+                "cells": cells,
+                "paths": paths,
+            }
             row |= {"paper's Y": y_error, "paper's Z": z_error, "paper's GPU, s": seconds}
             try:
                 if long or cells**d * paths * steps * (steps + 1) / 2 * d < _SHORT_WORK:
@@ -66,7 +73,15 @@ def srmdp_best(long: bool) -> Rows:
         cells, paths = {4: (4, 500), 6: (3, 500)}.get(d, (1, 50_000))
         strata = vr.Strata(cells, box=(-6.5, 6.5), spacing="probability")
         ours = _solved(d, 1, 5, cells, paths, strata=strata, y_bounds=(0, 1), z_bounds=(0, 0.25), device="cpu")
-        row = {"table": table, "d": d, "cells": cells, "paths": paths, "Y": ours["Y"], "paper's Y": y_error, "Z": ours["Z"]}
+        row = {
+            "table": table,
+            "d": d,
+            "cells": cells,
+            "paths": paths,
+            "Y": ours["Y"],
+            "paper's Y": y_error,
+            "Z": ours["Z"],
+        }
         row |= {"paper's Z": z_error, "our CPU, s": ours["seconds"], "paper's GPU, s": seconds}
         rows.append(row | {"as accurate": ours["Y"] <= y_error and ours["Z"] <= z_error})
     return rows

@@ -35,12 +35,18 @@ def _bounds(name: str, value: Any) -> list[float]:
     return [float(low), float(high)]
 
 
-def _dynamics(model: Dynamics, driver: Any, terminal: Node, dt: float, hedged: bool) -> dict[str, list[Node]]:
-    """The kernel's functions of a point (x, y, z)."""
-    y, z = entry("x", model.dimension), entries("x", model.noises, model.dimension + 1)
-    point = {"x": shaped(model.x, model.shape), "y": y, "z": shaped(z, model.noise_shape)}
-    rate = _scalar(trace(driver, "driver", t=TIME, **point), "driver")
-    hedge = parameter(hedged * math.sqrt(dt)) * dot(z, entries("xi", model.noises))
+def _z(model: Dynamics) -> list[Node]:
+    """The kernel's functions take a point (x, y, z)."""
+    return entries("x", model.noises, model.dimension + 1)
+
+
+def _trace_driver(model: Dynamics, driver: Any) -> Node:
+    x, y, z = shaped(model.x, model.shape), entry("x", model.dimension), shaped(_z(model), model.noise_shape)
+    return _scalar(trace(driver, "driver", t=TIME, x=x, y=y, z=z), "driver")
+
+
+def _dynamics(model: Dynamics, rate: Node, terminal: Node, dt: float, hedged: bool) -> dict[str, list[Node]]:
+    hedge = parameter(hedged * math.sqrt(dt)) * dot(_z(model), entries("xi", model.noises))
     return {
         "advance": euler(model, parameter(dt)),
         "gain": [rate * parameter(dt) - hedge],
@@ -75,9 +81,9 @@ def solve_bsde(
     there by constants (``degree=0``, the paper's LP0) or affine functions (``degree=1``, LP1). The fits are truncated
     to ``y_bounds`` and ``z_bounds``, each ``(low, high)``.
 
-    ``responses="plain"`` is the paper's. ``"reduced"`` centres the Z response by the fitted y, and where there are paths
-    enough to fit z well, subtracts Σ z·ΔW too. Neither changes a response's mean. ``final_paths`` sizes the last run,
-    which gives ``y0`` and ``z0``.
+    ``responses="plain"`` is the paper's. ``"reduced"`` centres the Z response by the fitted y, and with paths enough
+    to fit z well, subtracts Σ z·ΔW too. Neither changes a response's mean. ``final_paths`` sizes the last run, which
+    gives ``y0`` and ``z0``.
     """
     steps, degree = _checks.step_count("steps", steps), _checks.count("degree", degree, 0, 1)
     reduced = _checks.choice("responses", responses, ("reduced", "plain")) == "reduced"
@@ -88,25 +94,26 @@ def solve_bsde(
     model, chain = forward.model, forward.chain(steps)
     paths, features = _checks.count("paths", paths), 1 + degree * model.dimension
     if paths < features:
-        raise ValueError(f"paths must be at least {features} to fit degree 1 in each stratum. Raise it, or use degree=0.")
+        raise ValueError(
+            f"paths must be at least {features} to fit degree 1 in each stratum. Raise it, or use degree=0."
+        )
     count = math.prod(_checks.per_axis("cells", strata.cells, model.dimension).tolist())
     if final_paths is None:
         final_paths = min(max(count * paths * steps // 2, 1 << 15), 1 << 20)
     final_paths = _checks.count("final_paths", final_paths, 2)
     last = _scalar(trace(terminal, "terminal", x=shaped(model.x, model.shape)), "terminal")
+    rate = _trace_driver(model, driver)
     # z's sampling error, against z itself, is about features * noises * steps / paths. Above 1 the hedge adds noise.
-    functions = _dynamics(model, driver, last, chain.dt, reduced and paths >= features * model.noises * steps)
+    functions = _dynamics(model, rate, last, chain.dt, reduced and paths >= features * model.noises * steps)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         shape = srmdp.Shape(steps, count, paths, model.dimension, model.noises, features, run.dtype)
         shape.plan_memory(run)
-        lower = Lowering()
+        settings = repr(strata), paths, degree, bounds, reduced, final_paths
+        run.resume(checkpoint, lambda: (forward.identity(steps, rate, last), settings))
+        grid, lower = place(strata, run, chain), Lowering()
+        functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree)}
         listings = {name: lower(nodes) for name, nodes in functions.items()}
-        run.resume(
-            checkpoint, lambda: (shape, listings, lower.params, model.start, repr(strata), bounds, reduced, final_paths)
-        )
-        grid = place(strata, run, chain)
-        listings |= {"simulate_x": lower(grid.simulate_x()), "locate": lower(grid.locate(degree))}
         step_cost = sum(cost(listings[name]) for name in ("advance", "gain", "locate"))
         problem = srmdp.Problem(
             shape,

@@ -101,24 +101,21 @@ def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
     return [adjoints.get(variable, ZERO) for variable in variables]
 
 
-def centred_square(forms: Sequence[Node], noise: Sequence[Node]) -> list[Node]:
-    """Quadratic forms in uncorrelated noise of unit variance, less their means."""
-    axes = [substitute(forms, noise, [float(other is one) for other in noise]) for one in noise]
-    return [form - total(axis[n] for axis in axes) for n, form in enumerate(forms)]
-
-
 def provably_equal(left: Node, right: Node, near: np.ndarray) -> bool:
     """Whether two functions of t and x are the same. Trial points around ``near`` settle most cases without SymPy."""
     if left is right:
         return True
     trials = np.random.default_rng(0).uniform(0.5, 1.5, (len(near), 8)) * np.where(near == 0, 1, near)[:, None]
-    if not np.allclose(*evaluate([left, right], trials), rtol=1e-9, atol=1e-300, equal_nan=True):
+    first, second = evaluate([left, right], trials)
+    if not np.allclose(first, second, rtol=1e-9, atol=1e-300, equal_nan=True):
         return False
     import sympy
 
     known: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
     known |= {"neg": operator.neg, "power": operator.pow}
-    known |= {name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")}
+    known |= {
+        name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+    }
     forms: dict[Node, Any] = {}
     for node in walk([left, right]):
         if node.value is not None:

@@ -37,11 +37,18 @@ def _bsde(degree: int, strata: vr.Strata, **extra: Any) -> Case:
             vr.models.GBM([1.0, 1.2], 0.05, 0.3, 1.0, correlation=0.4),
             lambda t, x, y, z: 0.3 * np.sin(y + t) - 0.2 * np.sum(z) * x[0],
             lambda x: np.tanh(x[0] - x[1]),
-            **{"steps": 3, "strata": strata, "paths": 45 * size, "degree": degree, "final_paths": 1100} | extra,
+            steps=3,
+            strata=strata,
+            paths=45 * size,
+            degree=degree,
+            final_paths=1100,
+            **extra,
             **options,
         )
         points = np.array([[0.6, 0.9], [1.1, 1.3], [1.7, 0.8]])
-        return np.concatenate([[solution.y0.value], solution.z0, solution.y(0.4, points), solution.z(0.7, points).ravel()])
+        return np.concatenate(
+            [[solution.y0.value], solution.z0, solution.y(0.4, points), solution.z(0.7, points).ravel()]
+        )
 
     return case
 

@@ -1,5 +1,6 @@
 """A problem in discrete time: the Markov chain and the functional of it that is to be averaged."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from gpu_vr._noise import Noise
 from gpu_vr._program import build_program
 from gpu_vr._schemes import Scheme, as_scheme, discretise
 from gpu_vr._sde import SDE, Dynamics
+from gpu_vr._serial import pack_graph
 from gpu_vr._trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.paths import Program, Sampler
@@ -47,6 +49,21 @@ class Problem:
         if rate.size != 1:
             raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
         self.rate: Node = rate.item()
+
+    def identity(self, steps: int, *more: Node) -> list[Any]:
+        """What tells this problem from another in a checkpoint: what the user gave, not the code made from it."""
+        model, scheme = self.model, self.scheme
+        nodes = [
+            *model.drift,
+            *itertools.chain(*model.columns, *model.root),
+            *self.payoff,
+            *self.running,
+            self.rate,
+            *more,
+        ]
+        if scheme._name == "custom":
+            nodes += self.chain(steps).following
+        return [model.start, model.T, steps, scheme._name, scheme.noise, scheme.order, *pack_graph(nodes).values()]
 
     def chain(self, steps: int) -> "Chain":
         following, noise = discretise(self.scheme, self.model, steps)
@@ -107,7 +124,9 @@ class Chain:
     def value(self, state: Sequence[Node]) -> list[Node]:
         """The functional, from the last path state. Its first entry is NaN if anything on the path is not finite."""
         payoff = substitute(self.payoff, self.x, state[: len(self.x)])
-        values = [so_far + self.discount(state) * last for so_far, last in zip(self.accrued(state), payoff, strict=True)]
+        values = [
+            so_far + self.discount(state) * last for so_far, last in zip(self.accrued(state), payoff, strict=True)
+        ]
         return [tainted(values[0], [*state[: len(self.x)], *values[1:]]), *values[1:]]
 
     def back(self, later: Sequence[Node]) -> list[Node]:

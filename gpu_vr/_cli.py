@@ -14,7 +14,17 @@ import gpu_vr as vr
 from gpu_vr._cases import CASES, TOLERANCE, Case, disagreement
 from gpu_vr.host import cache, discovery, memory
 
-_PACKAGES = ("numpy", "numba", "llvmlite", "sympy", "cupy-cuda12x", "cupy-cuda13x", "cupy", "nvidia-ml-py", "distributed")
+_PACKAGES = (
+    "numpy",
+    "numba",
+    "llvmlite",
+    "sympy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "cupy",
+    "nvidia-ml-py",
+    "distributed",
+)
 
 
 def versions() -> dict[str, str]:

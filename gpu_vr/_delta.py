@@ -73,16 +73,21 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
             following.append(log_discount + log_change)
             weights.append(log_discount)
         values = [*chain.payoff, *chain.running]
-        slopes = [slope + value * log_discount for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)]
+        slopes = [
+            slope + value * log_discount
+            for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)
+        ]
         payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]
         if weight:
             # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
             summed, dt = new_entry(0.0), parameter(chain.dt)
-            following.append(summed + share * (weight(direction) + log_discount + log_change))
+            following.append(summed + share * dt * (weight(direction) + log_discount + log_change))
             weights.append(summed)
-            payoff = [value * (summed + settled) * parameter(1 / chain.steps) for value in chain.payoff]
-            mean = (summed + settled) * dt / maximum(TIME, dt)
-            running = [pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)]
+            payoff = [value * (summed + settled) * parameter(1 / chain.problem.model.T) for value in chain.payoff]
+            mean = (summed + settled) / maximum(TIME, dt)
+            running = [
+                pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)
+            ]
         payoffs.append(payoff)
         runnings.append(running)
         tangents.append((direction, weights))
@@ -143,9 +148,11 @@ def delta(
     along the tangents are taken for you. The other arguments are those of ``expectation``.
     """
     steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
-    malliavin = _checks.choice("estimator", estimator, ("pathwise", "malliavin")) == "malliavin"
+    estimator = _checks.choice("estimator", estimator, ("pathwise", "malliavin"))
+    malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
         extended = delta_chain(chain, malliavin)
         _refuse_jumps(run, chain, malliavin)
-        return estimate(run, extended, goal, checked, checkpoint, f"{SINGULAR_ON_PATHS} Or else: {FAILED_PATHS}" * malliavin)
+        advice = f"{SINGULAR_ON_PATHS} {FAILED_PATHS}" if malliavin else ""
+        return estimate(run, extended, goal, checked, checkpoint, estimator, advice)

@@ -127,8 +127,12 @@ def describe_method(run: Run, chain: Chain, method: Method | Fitted | str | None
     return method
 
 
-def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, advice: str = "") -> Estimate:
-    run.resume(checkpoint, lambda: (chain.plain(), goal.stderr or goal.paths, describe_method(run, chain, method)))
+def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, kind: str, advice: str = "") -> Estimate:
+    """``kind`` names what is estimated, for the checkpoint."""
+    size = goal.stderr or goal.paths
+    run.resume(
+        checkpoint, lambda: (kind, chain.problem.identity(chain.steps), size, describe_method(run, chain, method))
+    )
     name = Estimate.method
     if isinstance(method, str):
         fitted, name = choose(run, chain, Budget(goal.paths, goal.stderr))
@@ -212,4 +216,5 @@ def expectation(
     """
     steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        return estimate(run, Problem(sde, scheme, payoff, discount, running).chain(steps), goal, checked, checkpoint)
+        chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        return estimate(run, chain, goal, checked, checkpoint, "expectation")

@@ -110,7 +110,13 @@ class MultilevelEstimate(Estimate):
         shown, rows = int(np.argmax(self.stderr)), [["steps", "paths", "mean", "variance", "cost", "kurtosis", "check"]]
         for level in self.levels:
             mean, variance, kurtosis = (np.ravel(v)[shown] for v in (level.mean, level.variance, level.kurtosis))
-            figures = [f"{mean:.4g}", f"{variance:.3g}", f"{level.cost:.1f}", f"{kurtosis:.1f}", f"{level.consistency:.2f}"]
+            figures = [
+                f"{mean:.4g}",
+                f"{variance:.3g}",
+                f"{level.cost:.1f}",
+                f"{kurtosis:.1f}",
+                f"{level.consistency:.2f}",
+            ]
             rows.append([f"{level.steps:,}", f"{level.paths:,}", *figures])
         return rows
 

@@ -43,7 +43,9 @@ class Lowering:
         for node in walk([root], numbers_are_leaves=False):
             if node not in self._numbers:
                 key = repr(node.value) if node.op == "literal" else (node.op, *map(self._numbers.get, node.args))
-                self._numbers[node] = self._numbers.setdefault(node if node.op == "parameter" else key, len(self._numbers))
+                self._numbers[node] = self._numbers.setdefault(
+                    node if node.op == "parameter" else key, len(self._numbers)
+                )
         if self._numbers[root] not in self._slots:
             self._slots[self._numbers[root]] = len(self._values)
             self._values.append(root.value or 0.0)

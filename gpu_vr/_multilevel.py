@@ -37,7 +37,9 @@ class _Start(NamedTuple):
 class _Ladder:
     """The levels of one problem, by their step counts."""
 
-    def __init__(self, run: Run, problem: Problem, antithetic: bool, rmse: float, max_steps: int, max_paths: int) -> None:
+    def __init__(
+        self, run: Run, problem: Problem, antithetic: bool, rmse: float, max_steps: int, max_paths: int
+    ) -> None:
         self.run, self.antithetic, self.max_steps, self.max_paths = run, antithetic, max_steps, max_paths
         self.chain, self.outputs = cache(problem.chain), len(problem.payoff)
         self.rmse, self.variance_goal = rmse, (1 - _BIAS_SHARE) * rmse * rmse
@@ -54,7 +56,9 @@ class _Ladder:
 
     def variance(self, job: Job, paths: int, steps: int) -> float:
         tally = job.sample(min(paths, self.max_paths), f"level of {steps} steps")
-        tally.check(f"paths on the level of {steps} steps", f"{FAILED_PATHS} min_steps skips levels that are too coarse.")
+        tally.check(
+            f"paths on the level of {steps} steps", f"{FAILED_PATHS} min_steps skips levels that are too coarse."
+        )
         return float(tally.variance[: self.outputs].max())
 
     def best_start(self, steps: int, method: Method | str) -> _Start:
@@ -109,7 +113,9 @@ class _Ladder:
                     wanted.append(_PILOT_PATHS if steps <= 256 else CHUNK)
                 elif tallies[0].paths:
                     return jobs
-            variances = [self.variance(job, n, start.steps << k) for k, (job, n) in enumerate(zip(jobs, wanted, strict=True))]
+            variances = [
+                self.variance(job, n, start.steps << k) for k, (job, n) in enumerate(zip(jobs, wanted, strict=True))
+            ]
             for k in range(2, len(jobs)):  # with a jump in the payoff, a fine level's few paths can all agree by chance
                 variances[k] = max(variances[k], variances[k - 1] / 8)
             efforts = sum(math.sqrt(variance * job.recipe.cost) for variance, job in zip(variances, jobs, strict=True))
@@ -139,7 +145,7 @@ def multilevel(
     progress: bool | None = None,
     client: Any = None,
 ) -> MultilevelEstimate:
-    """Estimate what ``expectation`` does, for the SDE itself, to a root-mean-square error that includes the step's bias.
+    """Estimate what ``expectation`` does, for the SDE itself, to a root-mean-square error, step bias included.
 
     Each level doubles the steps, from ``min_steps`` up to at most ``max_steps``, and takes at most ``max_paths`` paths.
     The scheme's noise must be normal. ``antithetic=None`` turns that coupling on where the noise does not commute.
@@ -154,15 +160,17 @@ def multilevel(
     max_paths, problem = _checks.count("max_paths", max_paths, 2), Problem(sde, scheme, payoff, discount, running)
     if problem.scheme.noise != "normal":
         raise ValueError(
-            f"multilevel cannot couple {problem.scheme.noise} noise: two fine draws do not add up to a coarse one of the "
-            'same law. Use "milstein", "euler" or a Scheme with noise="normal".'
+            f"multilevel cannot couple {problem.scheme.noise} noise: two fine draws do not add up to a coarse "
+            'one of the same law. Use "milstein", "euler" or a Scheme with noise="normal".'
         )
     antithetic = bool(problem.model.commutators) if antithetic is None else _checks.flag("antithetic", antithetic)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         ladder = _Ladder(run, problem, antithetic, rmse, max_steps, max_paths)
         chain = ladder.chain(min_steps)
-        run.resume(checkpoint, lambda: ("multilevel", chain.plain(), rmse, antithetic, describe_method(run, chain, checked)))
+        run.resume(
+            checkpoint, lambda: (problem.identity(min_steps), rmse, antithetic, describe_method(run, chain, checked))
+        )
         if isinstance(checked, Method | str):
             start = ladder.best_start(min_steps, checked)
         else:

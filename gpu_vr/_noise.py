@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_vr._graph import ONE, Node, apply, entries, entry, exp, pick, total
+from gpu_vr._calculus import partial
+from gpu_vr._graph import ONE, ZERO, Node, apply, entries, entry, exp, pick, substitute, total
 from gpu_vr.kernels.interface import Draw
 
 # The values and chances of each discrete kind. All kinds have mean 0 and variance 1.
@@ -77,6 +78,20 @@ class Noise:
                     yield from products(term, k + 1, room - degree)
 
         return list(products(ONE, 0, order))
+
+    def second_order(self, slopes: Sequence[list[Node]]) -> list[Node]:
+        """Functions' second Taylor terms at zero noise, less their means. ``slopes[k]`` is their derivative in draw k.
+
+        Each part is a function of x times one polynomial of mean zero. Subtracting the mean from the whole term would
+        be cheaper, but leaves rounding errors whose mean is not zero, and a regression can blow those up into a bias.
+        """
+        xi, results = self.xi, [ZERO] * len(slopes[0])
+        for k, n in itertools.combinations_with_replacement(range(len(xi)), 2):
+            if k != n or self.kinds[k] != "two_point":
+                weight = xi[k] * xi[n] if k != n else 0.5 * (xi[k] * xi[k] - 1)
+                bends = substitute(partial(slopes[k], xi[n]), xi, [ZERO] * len(xi))
+                results = [result + bend * weight for result, bend in zip(results, bends, strict=True)]
+        return results
 
     @property
     def outcome_count(self) -> int:

@@ -71,7 +71,10 @@ def plot_solution(solution: Solution, axes: Any, axis: int) -> Any:
         moved = scale[axis] * np.linspace(-1, 1, 400) * (grid.reach[axis] if np.isfinite(grid.reach[axis]) else 5)
         points = np.tile(centre, (len(moved), 1))
         points[:, axis] = line = centre[axis] * np.exp(moved) if grid.positive[axis] else centre[axis] + moved
-        points, style = points.reshape(-1, *x0.shape), {"color": pyplot.cm.viridis(0.9 * step / last), "label": f"t = {t:.3g}"}
+        points, style = (
+            points.reshape(-1, *x0.shape),
+            {"color": pyplot.cm.viridis(0.9 * step / last), "label": f"t = {t:.3g}"},
+        )
         axes[0].plot(line, solution.y(t, points), **style)
         if step < last:
             axes[1].plot(line, solution.z(t, points).reshape(len(line), -1)[:, noise], **style)

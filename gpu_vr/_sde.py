@@ -114,7 +114,9 @@ class Dynamics:
     @cached_property
     def brackets(self) -> dict[tuple[int, int, int], Node]:
         """Entry i of column n, differentiated along column k, by (i, k, n). Zeros are left out."""
-        places = [(i, n) for n, column in enumerate(self.columns) for i, node in enumerate(column) if node.value is None]
+        places = [
+            (i, n) for n, column in enumerate(self.columns) for i, node in enumerate(column) if node.value is None
+        ]
         varying = [self.columns[n][i] for i, n in places]
         return {
             (i, k, n): slope
@@ -127,5 +129,7 @@ class Dynamics:
     def commutators(self) -> dict[tuple[int, int, int], Node]:
         """The brackets' antisymmetric parts, for k < n, where they cannot be proved zero. They multiply Lévy areas."""
         places = sorted({(i, min(k, n), max(k, n)) for i, k, n in self.brackets if k != n})
-        pairs = {(i, k, n): (self.brackets.get((i, k, n), ZERO), self.brackets.get((i, n, k), ZERO)) for i, k, n in places}
+        pairs = {
+            (i, k, n): (self.brackets.get((i, k, n), ZERO), self.brackets.get((i, n, k), ZERO)) for i, k, n in places
+        }
         return {place: a - b for place, (a, b) in pairs.items() if not provably_equal(a, b, self.start)}

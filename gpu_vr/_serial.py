@@ -1,13 +1,33 @@
-"""Expression graphs as plain arrays. Reading one back only looks operations up in a fixed table."""
+"""Results and expression graphs as plain arrays. Reading a graph back only looks operations up in a fixed table."""
 
+import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from gpu_vr._graph import OPERATIONS, Node, apply, entry, literal, parameter, walk
+from gpu_vr.host import archive
 
 _ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
 _ARITY |= {"where": 3, "pick": 4}
+
+
+class Saved:
+    """A result that is a header and some arrays, both in a file and in a pickle."""
+
+    def _contents(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
+        """Its kind, its header and its arrays."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that ``gpu_vr.load`` opens. A failed save leaves any old file whole."""
+        archive.write(path, *self._contents())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from gpu_vr._load import restore
+
+        return restore, self._contents()
 
 
 def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
@@ -29,7 +49,9 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
 def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> list[Node]:
     """``sizes`` has the length of each input array that the graph may read."""
     nodes: list[Node] = []
-    for op, operands, value in zip(*(arrays[f"graph_{name}"].tolist() for name in ("ops", "operands", "values")), strict=True):
+    for op, operands, value in zip(
+        *(arrays[f"graph_{name}"].tolist() for name in ("ops", "operands", "values")), strict=True
+    ):
         operands = [int(n) for n in operands if n >= 0]
         if op in ("literal", "parameter"):
             nodes.append(literal(float(value)) if op == "literal" else parameter(value))

@@ -1,7 +1,6 @@
 """The solution of a BSDE."""
 
 import dataclasses
-import os
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,8 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._estimate import Estimate, html_table, with_errors
 from gpu_vr._graph import Node, entries, evaluate
-from gpu_vr._serial import pack_graph
+from gpu_vr._serial import Saved, pack_graph
 from gpu_vr._strata import Grid
-from gpu_vr.host import archive
 from gpu_vr.host.device import spans
 
 Y0_NOTE = "The error bar covers the last run's sampling alone, not the error of the regressions or of the time step."
@@ -19,7 +17,7 @@ Y0_FIELDS = ("value", "stderr", "variance", "plain_variance", "paths", "seed", "
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solution:
+class Solution(Saved):
     """The fitted functions y(t, x) = u and z(t, x) = ∇u·σ, and their values at the start.
 
     ``y0`` is an ``Estimate`` from a last run of paths started at ``x0``. Its error bar covers that run's sampling
@@ -73,12 +71,11 @@ class Solution:
         values[:, 0], values[:, 1:] = values[:, 0].clip(*self._bounds[:2]), values[:, 1:].clip(*self._bounds[2:4])
         return values
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that ``gpu_vr.load`` opens. A failed save leaves any old file whole."""
+    def _contents(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
         header = {"y0": {name: getattr(self.y0, name) for name in Y0_FIELDS}}
         arrays = {"z0": self.z0, "z0_stderr": self.z0_stderr, "times": self.times, "x0": self._x0}
         arrays |= {"table": self._table, "bounds": self._bounds}
-        archive.write(path, "solution", header, arrays | vars(self._grid) | pack_graph([self._terminal]))
+        return "solution", header, arrays | vars(self._grid) | pack_graph([self._terminal])
 
     def plot(self, axes: Any = None, *, axis: int = 0) -> Any:
         """y and z along one axis of x through the middle of the strata, at a few times. Returns two matplotlib axes."""

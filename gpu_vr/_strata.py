@@ -27,9 +27,9 @@ _FRAME_PARTS = 5  # centre, scale, 1 / scale, and the mean and 1 / spread that L
 class Strata:
     """A grid of ``cells`` per axis: one number, or one for each axis.
 
-    With ``box=(low, high)`` it is the paper's fixed grid. Its outer cells are unbounded, and paths start from a logistic
-    law of rate ``mu`` around the box's middle. With no box the grid follows the law of X from step to step, and keeps a
-    positive process positive; a ``mu`` below 1 widens it.
+    With ``box=(low, high)`` it is the paper's fixed grid. Its outer cells are unbounded, and paths start from a
+    logistic law of rate ``mu`` around the box's middle. With no box the grid follows the law of X from step to step,
+    and keeps a positive process positive; a ``mu`` below 1 widens it.
 
     ``spacing`` gives cells of equal ``"size"`` (the default with a box) or of equal ``"probability"`` (without).
     """
@@ -168,7 +168,9 @@ def place(strata: Strata, run: Run, chain: Chain) -> Grid:
     cells = _checks.per_axis("cells", strata.cells, d)
     if strata.box is None:
         positive, frames = _following(run, chain, strata.mu)
-        return Grid(cells, np.full(d, np.inf if by_probability else 3 * _LOGISTIC_SPREAD), positive, by_probability, frames)
+        return Grid(
+            cells, np.full(d, np.inf if by_probability else 3 * _LOGISTIC_SPREAD), positive, by_probability, frames
+        )
     low, high = (_checks.per_axis("box", end, d) for end in strata.box)
     middle, half = np.tile((low + high) / 2, (chain.steps, 1)), np.tile((high - low) / 2, (chain.steps, 1))
     frames = _frames(middle, np.full_like(middle, 1 / strata.mu), middle, half)

@@ -20,7 +20,9 @@ def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
         parts = [nodes_of(item, zero_is_structure) for item in value]
         if len({part.shape for part in parts}) > 1:
             shapes = [part.shape for part in parts]
-            raise ModelError(f"a list mixes entries of shapes {shapes}. Join them with np.hstack, or use *x in the list.")
+            raise ModelError(
+                f"a list mixes entries of shapes {shapes}. Join them with np.hstack, or use *x in the list."
+            )
         return np.stack(parts)
     array = np.asarray(value)
     if array.dtype.kind not in "biufO":
@@ -97,7 +99,7 @@ def _sort(value: Any, axis: int = -1) -> "Traced":
     for sweep in range(len(rows)):
         for n in range(sweep % 2, len(rows) - 1, 2):
             rows[n], rows[n + 1] = np.minimum(rows[n], rows[n + 1]), np.maximum(rows[n], rows[n + 1])
-    return np.moveaxis(traced(nodes_of(rows)), 0, axis)  # type: ignore[call-overload]
+    return traced(np.moveaxis(nodes_of(rows), 0, axis))
 
 
 def _filled(value: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> "Traced":

@@ -40,7 +40,9 @@ def CIR(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlatio
 
     A step can end just below zero, so a payoff should use ``np.maximum(x, 0)`` where the sign matters.
     """
-    x0, kappa, theta, sigma = _per_asset(("x0", "kappa", "theta", "sigma"), x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    x0, kappa, theta, sigma = _per_asset(
+        ("x0", "kappa", "theta", "sigma"), x0=x0, kappa=kappa, theta=theta, sigma=sigma
+    )
     return _SDE(
         lambda t, x: kappa * (theta - _np.maximum(x, 0)),
         lambda t, x: sigma * _np.sqrt(_np.maximum(x, 0)),

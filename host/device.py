@@ -15,9 +15,12 @@ from gpu_vr.host import memory
 from gpu_vr.kernels.interface import KERNELS, Source
 
 Array = Any  # a NumPy or a CuPy array
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 NO_MODEL = Source()
-_POINTERS = {real: {"R": np.dtype(real), "D": np.dtype(float), "I": np.dtype(np.int64)} for real in ("float32", "float64")}
+_POINTERS = {
+    real: {"R": np.dtype(real), "D": np.dtype(float), "I": np.dtype(np.int64)} for real in ("float32", "float64")
+}
 
 
 class Device(ABC):

@@ -111,7 +111,9 @@ def _automatic() -> str:
     try:
         return _open_gpu(0).name
     except DeviceError as error:
-        warnings.warn(f"A GPU is present but unusable, so gpu_vr runs on the CPU: {error}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"A GPU is present but unusable, so gpu_vr runs on the CPU: {error}", RuntimeWarning, stacklevel=2
+        )
         return "cpu"
 
 

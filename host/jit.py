@@ -21,7 +21,7 @@ from gpu_vr import kernels
 from gpu_vr.host.cache import fetch
 from gpu_vr.kernels.interface import KERNELS, Source
 
-_C_TYPES = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
+_C_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
 # JITLink keeps a module's code and constants together, so they can use short addresses. Windows has no JITLink.
 _COMPACT = sys.platform != "win32"
 _lock = threading.RLock()
@@ -102,7 +102,7 @@ def kernel(name: str, dtype: str) -> Callable[..., int]:
 
     (address,) = load(f"{name} {dtype}", [name], print_module)
     letters = "DDIRii" + KERNELS[name].arguments.replace(" ", "")
-    kinds = _C_TYPES | {"r": ctypes.c_float if dtype == "float32" else ctypes.c_double}
+    kinds: dict[str, Any] = _C_TYPES | {"r": ctypes.c_float if dtype == "float32" else ctypes.c_double}
     return ctypes.CFUNCTYPE(ctypes.c_int32, *(kinds.get(letter, ctypes.c_void_p) for letter in letters))(address)
 
 

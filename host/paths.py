@@ -47,10 +47,8 @@ class Launcher:
         self.seed, self.stream = seed, stream
         self.size = program.source.sizes["STATE"]
         with np.errstate(over="ignore"):
-            self.params, self.start, self.outcomes = (
-                device.upload(array, dtype) if array.size else None
-                for array in (program.params, program.start, program.outcomes)
-            )
+            self.params, self.start = device.upload(program.params, dtype), device.upload(program.start, dtype)
+        self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
 
     def run(
         self,
@@ -83,7 +81,9 @@ class Launcher:
                 stop = min(start + (span // every * every or span), last_step)
                 stop = min(stop, first_step + (done + 1) * every) if every > span else stop
                 target, period = record[done:], min(every, stop - start)
-            self._launch(first_path, count, start, stop, state, carry, target, period, out if stop == last_step else None)
+            self._launch(
+                first_path, count, start, stop, state, carry, target, period, out if stop == last_step else None
+            )
             if stop == last_step:
                 return
             assert target is not None

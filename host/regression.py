@@ -1,7 +1,7 @@
 """Least squares on the device, for many groups of rows and many responses at once. Matrices are (column, row)."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,8 @@ RANK_TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 _PRIOR_ROWS = 0.05
 
 
-class Groups(NamedTuple):
+@dataclass(frozen=True)
+class Groups:
     """``count`` groups of ``rows`` rows each, or else of the rows ``order[offsets[g]:offsets[g + 1]]``."""
 
     count: int

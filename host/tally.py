@@ -117,4 +117,6 @@ class Tally:
                 first,
             )
         if not np.isfinite(self.fields[:, Moment.M2]).all():
-            raise NumericalError(f"the variance of the {what} overflows float64. Rescale the payoff, or take more steps.")
+            raise NumericalError(
+                f"the variance of the {what} overflows float64. Rescale the payoff, or take more steps."
+            )

@@ -81,7 +81,9 @@ def _candidates(chain: Chain) -> Iterator[Method]:
 class _Search:
     def __init__(self, run: Run, chain: Chain, budget: Budget) -> None:
         self.run, self.chain, self.budget = run, chain, budget
-        self.plain = self.best = self._judge(None, Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream()))
+        self.plain = self.best = self._judge(
+            None, Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream())
+        )
 
     def _judge(self, fitted: Fitted | None, sampler: Sampler) -> _Trial:
         tally = Job(self.run, sampler).sample(_HELD_OUT, "choosing a method")

@@ -1,10 +1,10 @@
 """GradientCV: a hedge made from the gradients of the basis functions."""
 
 from gpu_vr._bases import Basis, Features
-from gpu_vr._calculus import centred_square, curvature, tangent
+from gpu_vr._calculus import partial, tangent
 from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, Node
-from gpu_vr._methods.method import Layout, Method, controlled
+from gpu_vr._graph import ONE, Node, substitute
+from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Layout, Method, controlled
 from gpu_vr._methods.training import Training, recursive_fit
 from gpu_vr.host.paths import Program
 
@@ -13,13 +13,17 @@ class GradientCV(Method):
     """Fit q_j(X_j) ≈ β·ψ(x) + γ·(∇ψ(x)·σ(x)·ξ√dt) at each step, where x = X_{j-1}, backwards from the payoff.
 
     The γ term is the control variate. There are two unknowns per basis function however many noises there are, so it
-    suits many dimensions and many steps. ``order=2`` adds the terms that are quadratic in ξ, which help with few noises.
+    suits many dimensions and many steps. ``order=2`` adds the terms quadratic in ξ, which help with few noises.
     """
 
     def __init__(self, basis: Basis, *, paths: int, order: int | None = 1) -> None:
         super().__init__(basis, paths, 1 if order is None else order)
         if order not in (None, 1, 2):
             raise ValueError(f"GradientCV's order must be 1 or 2, not {order}. For higher terms use JointCV.")
+
+    def _check(self, chain: Chain) -> None:
+        if self.order == 2:
+            self._require_few_terms(chain, 2, MAX_SECOND_ORDER_TERMS)
 
     def _blocks(self, chain: Chain) -> int:
         return 3 if self.order == 2 else 2
@@ -32,9 +36,9 @@ class GradientCV(Method):
         move = chain.linear_move()
         hedges = tangent(features.nodes, chain.x, move)
         if self.order == 2:
-            bends = curvature(features.nodes, chain.x, move)
-            shifts = tangent(features.nodes, chain.x, chain.quadratic_move())
-            hedges += centred_square([bend + shift for bend, shift in zip(bends, shifts, strict=True)], chain.noise.xi)
+            moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
+            after = substitute(features.nodes, chain.x, moved)
+            hedges += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
         return hedges
 
     def _train(self, training: Training) -> None:

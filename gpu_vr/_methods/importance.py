@@ -5,9 +5,9 @@ for a rare payoff is almost everywhere. So the shift is
 
     (∇û·σ√dt, where û > 0,  +  floor · steady) / (max(û, 0) + floor),  and of bounded length.
 
-``steady`` is the best constant shift, which takes over as û falls below ``floor``. A control variate on steered paths is
-multiplied by large likelihood ratios just where û is worst, so it fades out below a second floor. Both floors are tuned
-on held-out paths.
+``steady`` is the best constant shift, which takes over as û falls below ``floor``. A control variate on steered paths
+meets large likelihood ratios just where û is worst, so it fades out below a second floor. Both floors are tuned on
+held-out paths.
 """
 
 import math
@@ -39,7 +39,9 @@ def tilt(chain: Chain, layout: Layout, value: Node, slopes: list[Node]) -> tuple
     size = sign * value
     trusted = pick(0, size, size, 0)
     scale = 1 / (trusted + floor)
-    shifts = [(pick(0, size, sign * slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)]
+    shifts = [
+        (pick(0, size, sign * slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)
+    ]
     longest = parameter(min(_LONGEST / math.sqrt(chain.steps), 4))
     shrink = longest / maximum(sqrt(dot(shifts, shifts)), longest)
     return [shift * shrink for shift in shifts], pick(0, control_floor, trusted / (trusted + control_floor), 1)
@@ -52,8 +54,12 @@ def _steady(training: Training) -> tuple[float, float, np.ndarray]:
     sums, value = entries("x", len(draws), len(chain.state)), total(chain.value(chain.state))
     following = chain.advance(chain.state) + [so_far + draw for so_far, draw in zip(sums, draws, strict=True)]
     size = apply("abs", value)
-    program = build_program(chain, chain.initial + [0.0] * len(sums), following, [value, size, *(size * s for s in sums)])
-    mean, weight, *moments = Job(run, Sampler(program, run.dtype, run.seed, Purpose.TRAIN.stream())).sample(training.paths).mean
+    program = build_program(
+        chain, chain.initial + [0.0] * len(sums), following, [value, size, *(size * s for s in sums)]
+    )
+    mean, weight, *moments = (
+        Job(run, Sampler(program, run.dtype, run.seed, Purpose.TRAIN.stream())).sample(training.paths).mean
+    )
     return math.copysign(1, mean), weight or 1.0, np.array(moments) / (weight or 1.0)
 
 

@@ -51,7 +51,9 @@ class JointCV(Method):
                 training.set_frame(step, state)
                 rows = make_rows.apply(step, state, carry)
                 groups = Groups.by_label(device, rows[-1], features.cells)
-                solved = solve_products(device, rows[:first], rows[first:last], rows[last:-1], groups, training.tolerance)
+                solved = solve_products(
+                    device, rows[:first], rows[first:last], rows[last:-1], groups, training.tolerance
+                )
                 training.coefficients(step)[...] = solved
                 value.apply(step, state, out=carry)
 

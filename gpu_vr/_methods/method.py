@@ -1,7 +1,6 @@
 """What the methods share: their settings, the layout of their coefficients, and the result of training."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +13,7 @@ from gpu_vr._bases import Basis, Features, frame
 from gpu_vr._chain import Chain
 from gpu_vr._graph import Node, dot, entries, gather
 from gpu_vr._program import Control, build_program
-from gpu_vr._serial import pack_graph
-from gpu_vr.host import archive
+from gpu_vr._serial import Saved, pack_graph
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Run
 
@@ -23,6 +21,7 @@ if TYPE_CHECKING:
     from gpu_vr._methods.training import Training
 
 MAX_TERMS = 2048
+MAX_SECOND_ORDER_TERMS = 256  # where each is a second derivative of the whole basis
 _MAX_ROW = 1 << 24  # positions in a row are exact in float32
 
 
@@ -146,7 +145,7 @@ class Method(ABC):
         name, noise = type(self).__name__, chain.noise
         if noise.kind == "normal":
             raise ValueError(
-                f"{name} needs discrete noise, and this scheme's is normal. Pass scheme=\"weak_euler\" or "
+                f'{name} needs discrete noise, and this scheme\'s is normal. Pass scheme="weak_euler" or '
                 '"weak_taylor2", or use GradientCV, JointCV or RCV.'
             )
         if noise.outcome_count > most:
@@ -155,10 +154,10 @@ class Method(ABC):
                 f'limit is {most:,}. Use GradientCV or method="auto", which scale to many noises.'
             )
 
-    def _require_few_terms(self, chain: Chain, order: int | None) -> None:
-        if (terms := chain.noise.term_count(order)) > MAX_TERMS:
+    def _require_few_terms(self, chain: Chain, order: int | None, most: int = MAX_TERMS) -> None:
+        if (terms := chain.noise.term_count(order)) > most:
             raise ValueError(
-                f"{type(self).__name__} would need {terms:,} noise terms per step, and the limit is {MAX_TERMS:,}. "
+                f"{type(self).__name__} would need {terms:,} noise terms per step, and the limit is {most:,}. "
                 'Pass a lower order, such as order=1, or use GradientCV or method="auto".'
             )
 
@@ -192,7 +191,7 @@ def signature(chain: Chain) -> dict[str, Any]:
     }
 
 
-class Fitted:
+class Fitted(Saved):
     """A trained control variate. Pass it as ``method=`` to skip training.
 
     It suits any problem with the same step count, scheme, dimension and payoff shape. The answer stays unbiased with
@@ -205,12 +204,11 @@ class Fitted:
     def __repr__(self) -> str:
         return f"{self._name}, fitted on {self._fits['step count']} steps of {self._fits['scheme']}"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that ``gpu_vr.load`` opens. A failed save leaves any old file whole."""
-        header = {"method": type(self._method).__name__, "settings": self._method._settings(), "name": self._name}
-        header |= {"fits": self._fits, "cells": self._features.cells}
+    def _contents(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
+        header: dict[str, Any] = {"fits": self._fits, "cells": self._features.cells}
+        header |= {"method": type(self._method).__name__, "settings": self._method._settings(), "name": self._name}
         graph = pack_graph([self._features.cell, *self._features.nodes])
-        archive.write(path, "fitted", header, {"table": self._table, **graph})
+        return "fitted", header, {"table": self._table, **graph}
 
     def _sampler(self, run: Run, chain: Chain, stream: int) -> Sampler:
         for name, value in signature(chain).items():
@@ -221,5 +219,7 @@ class Fitted:
                 )
         layout = self._method._layout(chain, self._features)
         if self._table.shape != (chain.steps + 1, layout.width):
-            raise ValueError("this fitted method's table does not match its settings: its file is corrupt. Train again.")
+            raise ValueError(
+                "this fitted method's table does not match its settings: its file is corrupt. Train again."
+            )
         return Sampler(self._method._program(chain, layout), run.dtype, run.seed, stream, self._table)

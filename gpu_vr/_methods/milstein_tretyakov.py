@@ -6,17 +6,17 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._bases import Basis
-from gpu_vr._calculus import centred_square, gradient, tangent
+from gpu_vr._calculus import gradient, partial, tangent
 from gpu_vr._chain import Chain
 from gpu_vr._graph import TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
 from gpu_vr._malliavin import Weight
 from gpu_vr._methods import importance
-from gpu_vr._methods.method import Layout, Method
+from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Layout, Method
 from gpu_vr._methods.training import Regression, Training
 from gpu_vr._program import build_program
 from gpu_vr.host.paths import Program
 
-_SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per noise
+_SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per pair of noises
 
 
 class _Recursion(NamedTuple):
@@ -65,6 +65,8 @@ class MilsteinTretyakov(Method):
     def _check(self, chain: Chain) -> None:
         if self.start >= chain.problem.model.T:
             raise ValueError(f"start is a time, and must come before T = {chain.problem.model.T:g}, not {self.start:g}")
+        if self.order == 2:
+            self._require_few_terms(chain, 2, MAX_SECOND_ORDER_TERMS)
         if self.gradient == "malliavin":
             Weight(chain)
 
@@ -131,7 +133,11 @@ class MilsteinTretyakov(Method):
 
     def _table(self, training: Training, chain: Chain) -> np.ndarray:
         """Each test step gets the fit that is nearest to its end."""
-        fitted, layout, starts = self._fitted_steps(training.chain), training.layout, np.arange(chain.steps + 1) * chain.dt
+        fitted, layout, starts = (
+            self._fitted_steps(training.chain),
+            training.layout,
+            np.arange(chain.steps + 1) * chain.dt,
+        )
         nearest = np.floor((fitted[0] - (starts + chain.dt) / training.chain.dt) / self.refit_every + 0.499)
         table = super()._table(training, chain)[np.array(fitted)[nearest.clip(0, len(fitted) - 1).astype(int)]]
         table[starts < self.start - 1e-6 * chain.dt, layout.offset :] = 0
@@ -156,9 +162,9 @@ class MilsteinTretyakov(Method):
             first = [(1 + chain.decay) * dot(slope, moves) for slope in slopes]
         second = [ZERO] * chain.outputs
         if self.mode != "importance" and (self.order == 2 or (self.order is None and len(xi) <= _SECOND_ORDER_NOISES)):
-            second = tangent(first, xi, along)
-        terms, n = substitute(values + first + second, xi + along, [ZERO] * len(xi) + xi), chain.outputs
-        return terms[:n], terms[n : 2 * n], [0.5 * term for term in centred_square(terms[2 * n :], xi)]
+            second = chain.noise.second_order([partial(first, direction) for direction in along])
+        terms = substitute(values + first, xi + along, [ZERO] * len(xi) + xi)
+        return terms[: chain.outputs], terms[chain.outputs :], second
 
     def _program(self, chain: Chain, layout: Layout) -> Program:
         state, (levels, first, second) = chain.state, self._expansion(chain, layout)

@@ -1,4 +1,5 @@
-"""RCV, from Belomestny, Häfner, Nagapetyan and Urusov, "Variance reduction for discretised diffusions via regression"."""
+"""RCV, from Belomestny, Häfner, Nagapetyan and Urusov, "Variance reduction for discretised diffusions via
+regression"."""
 
 import math
 

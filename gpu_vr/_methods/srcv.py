@@ -61,7 +61,9 @@ class SRCV(Method):
         else:
             chance, number = entries("extra", 2, len(noise.xi))
             position = layout.position(features, number + 1)
-            mean = Control(chain.outputs, position, [chance], features.nodes, layout.output_stride, self.truncation, outcomes)
+            mean = Control(
+                chain.outputs, position, [chance], features.nodes, layout.output_stride, self.truncation, outcomes
+            )
             sums = training.carried(chain.outputs)
             value, span = training.launcher(build_program(chain, chain.start, chain.x, sums, mean)), 1
 
@@ -86,5 +88,7 @@ class SRCV(Method):
                 chain, layout, position, weights, features.nodes, limit=self.truncation, outcomes=noise.outcomes()
             )
         if self._is_full(chain):  # all terms together are the drawn stratum's fit less the mean of the fits
-            return controlled(chain, layout, layout.position(features, noise.outcome_number() + 1), [ONE], features.nodes)
+            return controlled(
+                chain, layout, layout.position(features, noise.outcome_number() + 1), [ONE], features.nodes
+            )
         return controlled(chain, layout, layout.position(features, 1), noise.terms(self.order), features.nodes)

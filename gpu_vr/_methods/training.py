@@ -21,7 +21,7 @@ from gpu_vr.host.tally import Tally, chunk_moments
 from gpu_vr.kernels.interface import CHUNK, Moment
 
 FAILED_PATHS = (
-    "The model or the payoff left its domain or overflowed: guard roots and logarithms, as in "
+    "The model or the payoff may have left its domain or overflowed: guard roots and logarithms, as in "
     "np.sqrt(np.maximum(v, 0)), or take more steps."
 )
 _BLOCK_ENTRIES = 1 << 23  # of a design matrix at a time; fixed, so that free memory cannot change the rounding
@@ -109,7 +109,7 @@ class Regression:
         self.training, self.unknowns, columns = training, len(design), len(design) + len(responses)
         if columns > regression.MAX_COLUMNS:
             raise ValueError(
-                f"the regression would have {columns:,} columns, and the limit is {regression.MAX_COLUMNS:,}. {_SMALLER}"
+                f"the regression needs {columns:,} columns, and the limit is {regression.MAX_COLUMNS:,}. {_SMALLER}"
             )
         self.groups = training.features.cells * strata
         self.block = max(_BLOCK_ENTRIES // columns, 4 * self.groups * self.unknowns)

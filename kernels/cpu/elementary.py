@@ -32,7 +32,8 @@ def _coefficients(name: str, is_double: bool) -> list[float]:
     offset, slope = (low + high) / (low - high), 2 / (high - low)
     chebyshev = [[Fraction(1)], [offset, slope]]
     while len(chebyshev) < len(series):
-        rows = zip([*chebyshev[-1], 0], [0, *chebyshev[-1]], [*chebyshev[-2], 0, 0], strict=True)
+        last, pad = chebyshev[-1], [Fraction(0)]
+        rows = zip(last + pad, pad + last, chebyshev[-2] + 2 * pad, strict=True)
         chebyshev.append([2 * (offset * same + slope * lower) - older for same, lower, older in rows])
     while len(series) > kept[is_double]:
         top = chebyshev[len(series) - 1]
@@ -198,7 +199,7 @@ def tanh(x: Vector) -> Vector:
 def asinh(x: Vector) -> Vector:
     a = abs(x)
     large = a > 1e9
-    result = log1p(large.choose(a, a + a * a / (1 + (a * a + 1).call("sqrt"))))
+    result = log1p(large.choose(a - 1, a + a * a / (1 + (a * a + 1).call("sqrt"))))
     return large.choose(result + float(_LN2), result).call("copysign", x)
 
 

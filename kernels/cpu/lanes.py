@@ -111,7 +111,9 @@ def _convert(_: Any, kind: LanesType, lanes: Vector) -> Vector:
     if lanes.element == kind.element:
         return lanes
     if isinstance(kind.dtype, types.Float):
-        return lanes.convert("sitofp" if not lanes.is_float else "fptrunc" if lanes.is_double else "fpext", kind.element)
+        return lanes.convert(
+            "sitofp" if not lanes.is_float else "fptrunc" if lanes.is_double else "fpext", kind.element
+        )
     return lanes.convert("fptosi" if lanes.is_float else "trunc" if kind.element == I32 else "zext", kind.element)
 
 
@@ -159,9 +161,7 @@ spread = primitive(
     lambda pointer, index: LanesType(pointer.dtype),
     lambda b, _, p, i: Vector.splat(b, b.load(b.gep(p, [i])), LANES),
 )
-zeros = primitive(
-    lambda pointer: LanesType(pointer.dtype), lambda b, kind, _: Vector.splat(b, kind.element(0), LANES)
-)
+zeros = primitive(lambda pointer: LanesType(pointer.dtype), lambda b, kind, _: Vector.splat(b, kind.element(0), LANES))
 counting_from = primitive(
     lambda start: LanesType(types.int64),
     lambda b, _, start: Vector.splat(b, start, LANES) + Vector.splat(b, start, LANES).lane_numbers(),

@@ -57,7 +57,7 @@ def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
         first, *rest = (Vector(builder, argument) for argument in function.args)
         values = first.each_lane(name, *rest) if name in _FROM_C_LIBRARY else getattr(elementary, name)(first, *rest)
         packed = ir.Constant(result, None)
-        for position, value in enumerate(values if name == "sincos" else [values]):
+        for position, value in enumerate(values if isinstance(values, tuple) else [values]):
             packed = builder.insert_value(packed, value.value, position)
         builder.ret(packed)
     return module.globals[label]
@@ -75,7 +75,9 @@ class _Function:
         calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
         size, self.inline = len(code) + 30 * calls, calls <= _INLINED_CALLS
         self.width = LANES if size < 600 else LANES // 2 if size < 4000 or real == F32 else LANES // 4
-        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(_ARRAYS)), name)
+        function = ir.Function(
+            module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(_ARRAYS)), name
+        )
         self.time, self.arrays = function.args[0], dict(zip(_ARRAYS, function.args[1:], strict=True))
         self.before, self.body, leave = (ir.IRBuilder(function.append_basic_block()) for _ in range(3))
         self.lane = self.body.phi(I64)
@@ -122,9 +124,10 @@ class _Function:
     def _apply(self, op: str, operands: list[int], vectors: list[Vector]) -> Vector:
         if op in _SHORT:
             return _SHORT[op](*vectors)
-        builder, key = vectors[0].builder, ("sincos" if op in ("sin", "cos") else op, *operands)
+        builder, name = vectors[0].builder, "sincos" if op in ("sin", "cos") else op
+        key = (name, *operands)
         if key not in self.called:
-            helper = _helper(self.module, key[0], vectors[0].value.type, len(vectors), self.inline)
+            helper = _helper(self.module, name, vectors[0].value.type, len(vectors), self.inline)
             self.called[key] = builder.call(helper, [vector.value for vector in vectors])
         return Vector(builder, builder.extract_value(self.called[key], int(op == "cos")))
 

@@ -51,7 +51,11 @@ def test_a_numpy_implementation_gives_the_same_fit(device, degree):
     fits = {}
 
     def fitted(step, x):
-        return np.c_[np.tanh(x), 0 * x] if step == 2 else np.einsum("nk,nko->no", basis(x), np.array([fits[step, int(v >= 0)] for v in x]))
+        return (
+            np.c_[np.tanh(x), 0 * x]
+            if step == 2
+            else np.einsum("nk,nko->no", basis(x), np.array([fits[step, int(v >= 0)] for v in x]))
+        )
 
     for step, cell in [(1, 0), (1, 1), (0, 0), (0, 1)]:
         stream, paths = Purpose.STRATA.stream(step), range(37 * cell, 37 * cell + 37)
@@ -69,9 +73,14 @@ def test_a_numpy_implementation_gives_the_same_fit(device, degree):
         y = np.linalg.lstsq(basis(x), response + driver(step / 2, x, next_y, basis(x) @ z) / 2)[0]
         fits[step, cell] = np.c_[y, z]
     settings = {"steps": 2, "strata": vr.Strata(2, box=(-1, 1)), "paths": 37, "degree": degree, "final_paths": 2}
-    solution, points = vr.solve_bsde(vr.SDE(0, 1, 0, 1), driver, np.tanh, **settings, seed=1, device=device), np.array([-2, -0.1, 0.7])
+    solution, points = (
+        vr.solve_bsde(vr.SDE(0, 1, 0, 1), driver, np.tanh, **settings, seed=1, device=device),
+        np.array([-2, -0.1, 0.7]),
+    )
     for step in (0, 1):
-        np.testing.assert_allclose(np.c_[solution.y(step / 2, points), solution.z(step / 2, points)], fitted(step, points), atol=1e-10)
+        np.testing.assert_allclose(
+            np.c_[solution.y(step / 2, points), solution.z(step / 2, points)], fitted(step, points), atol=1e-10
+        )
 
 
 @pytest.mark.parametrize("ziggurat", [False, True])
@@ -90,7 +99,14 @@ def test_bsdes_as_users_bring_them(name, dtype):
         assert abs(solution.z0 - 0.5532) <= 4 * solution.z0_stderr < 0.06
 
 
-@pytest.mark.parametrize("strata", [vr.Strata([3, 2]), vr.Strata(3, spacing="size", mu=0.8), vr.Strata(2, box=([-4e3, 0], [9e3, 1]), spacing="probability")])
+@pytest.mark.parametrize(
+    "strata",
+    [
+        vr.Strata([3, 2]),
+        vr.Strata(3, spacing="size", mu=0.8),
+        vr.Strata(2, box=([-4e3, 0], [9e3, 1]), spacing="probability"),
+    ],
+)
 def test_a_linear_problem_with_a_full_correlated_diffusion(strata):
     sigma, correlation, weights = np.array([[1, 0.5, 0], [0, -1, 2]]), 0.6 * np.eye(3) + 0.4, np.array([2, -1])
     sde = vr.SDE([0.1, 0.2], sigma, [0.3, -0.2], 1, correlation=correlation)
@@ -102,14 +118,20 @@ def test_a_linear_problem_with_a_full_correlated_diffusion(strata):
         np.testing.assert_allclose(solution.z(0.5, x), [z, z], atol=0.3)
         np.testing.assert_allclose(solution.y(0.5, x), x @ weights + 0.75, atol=0.15)
     np.testing.assert_allclose(solution.y(1, x), x @ weights)
-    assert np.shape(solution.y(0.3, x[0])) == () and solution.z(1, x[0]).shape == (3,) and solution.times.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert (
+        np.shape(solution.y(0.3, x[0])) == ()
+        and solution.z(1, x[0]).shape == (3,)
+        and solution.times.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    )
     with pytest.raises(ValueError, match="t must lie between"):
         solution.y(1.1, x)
     with pytest.raises(ValueError, match=r"x has shape \(3,\)"):
         solution.y(0, [1, 2, 3])
 
 
-@pytest.mark.parametrize("sde", [vr.models.GBM(1, 0, 1, 2), vr.models.CIR(0.04, 1, 0.04, 0.6, 1), vr.SDE(1, 0.01, 0, 1)])
+@pytest.mark.parametrize(
+    "sde", [vr.models.GBM(1, 0, 1, 2), vr.models.CIR(0.04, 1, 0.04, 0.6, 1), vr.SDE(1, 0.01, 0, 1)]
+)
 def test_a_positive_process_never_starts_negative(sde, monkeypatch):
     lowest, compute = [], srmdp.Solver.compute_psi_z
 
@@ -125,12 +147,32 @@ def test_a_positive_process_never_starts_negative(sde, monkeypatch):
 def test_more_strata_than_float32_counts():
     """Neighbouring cells differ by more than the noise, so a look-up that is off by one stratum shows."""
     strata = vr.Strata([4100, 4100], box=(-2050, 2050))
-    settings = {"steps": 1, "strata": strata, "paths": 1, "degree": 0, "dtype": "float32", "final_paths": 9, "device": "cpu"}
-    solution = vr.solve_bsde(vr.SDE(0, 1e-3, [1001.5, 2048.5], 1), lambda t, x, y, z: 0, lambda x: np.floor(x[0]), **settings, seed=1)
+    settings = {
+        "steps": 1,
+        "strata": strata,
+        "paths": 1,
+        "degree": 0,
+        "dtype": "float32",
+        "final_paths": 9,
+        "device": "cpu",
+    }
+    solution = vr.solve_bsde(
+        vr.SDE(0, 1e-3, [1001.5, 2048.5], 1), lambda t, x, y, z: 0, lambda x: np.floor(x[0]), **settings, seed=1
+    )
     assert solution.y(0, [[1001.5, 2048.5], [1002.5, 2048.5]]).tolist() == [1001, 1002]
 
 
 def test_failed_paths_are_reported(device):
     for driver, terminal in ((0, np.sqrt), (lambda t, x, y, z: np.maximum(np.log(x), 0), np.sin)):
         with pytest.raises(vr.NumericalError, match=r"\d+ of 200 paths of strata 0 to 1 at step 2 .* index 0"):
-            vr.solve_bsde(vr.SDE(0, 0.1, 0, 1), driver, terminal, steps=3, strata=vr.Strata(2, box=(-1, 1)), paths=100, y_bounds=(0, 1), seed=1, device=device)
+            vr.solve_bsde(
+                vr.SDE(0, 0.1, 0, 1),
+                driver,
+                terminal,
+                steps=3,
+                strata=vr.Strata(2, box=(-1, 1)),
+                paths=100,
+                y_bounds=(0, 1),
+                seed=1,
+                device=device,
+            )

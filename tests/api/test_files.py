@@ -14,7 +14,9 @@ POINTS = [70.0, 100.0, 131.0]
 
 
 def priced(method, scheme="weak_euler", solver=vr.expectation):
-    return solver(STOCK, lambda x: np.maximum(x - 100, 0), steps=4, paths=2000, scheme=scheme, method=method, seed=1, device="cpu")
+    return solver(
+        STOCK, lambda x: np.maximum(x - 100, 0), steps=4, paths=2000, scheme=scheme, method=method, seed=1, device="cpu"
+    )
 
 
 def solved():
@@ -37,7 +39,11 @@ def test_a_solution_comes_back_whole(tmp_path):
 @pytest.mark.parametrize(
     "method",
     [kind(BASIS, paths=999) for kind in (vr.RCV, vr.RRCV, vr.SRCV, vr.JointCV, vr.GradientCV)]
-    + [vr.SRCV(BASIS, paths=999, truncation=30), vr.MilsteinTretyakov(BASIS, paths=999, gradient="pathwise", mode="both"), "auto"],
+    + [
+        vr.SRCV(BASIS, paths=999, truncation=30),
+        vr.MilsteinTretyakov(BASIS, paths=999, gradient="pathwise", mode="both"),
+        "auto",
+    ],
     ids=lambda method: str(method)[:8],
 )
 @pytest.mark.parametrize("solver", [vr.expectation, vr.delta])

@@ -18,7 +18,11 @@ def basket(x0=(1.0, 2.0), sigma=(0.25, 0.5), correlation=CORRELATION, T=1.0, **o
     [
         {"x0": [1, 2], "T": 1, "sigma": [0.25, 0.5], "correlation": 0.5},
         {"x0": np.array([1, 2]), "sigma": np.float32([0.25, 0.5]), "correlation": np.float32(CORRELATION)},
-        {"x0": pd.Series([1, 2], ["a", "b"]), "sigma": pd.Series([0.25, 0.5]), "correlation": pd.DataFrame(CORRELATION)},
+        {
+            "x0": pd.Series([1, 2], ["a", "b"]),
+            "sigma": pd.Series([0.25, 0.5]),
+            "correlation": pd.DataFrame(CORRELATION),
+        },
         {"x0": np.array([2.0, 1.0])[::-1], "correlation": np.asfortranarray(CORRELATION), "T": np.float32(1)},
         {"paths": 1e3, "steps": np.int16(4), "seed": np.uint64(1), "threads": 2.0},
         {"device": " CPU", "scheme": "Euler", "dtype": float},
@@ -90,14 +94,20 @@ LINEAR = vr.Polynomial(1)
         (lambda: priced(brownian(20), method=vr.RCV(LINEAR, paths=9)), f"{2**20 - 1:,} noise terms.*order=1"),
         (lambda: priced(brownian(100), "euler", method=vr.JointCV(LINEAR, paths=9)), "5,150 noise terms"),
         (lambda: priced(brownian(100), method=vr.GradientCV(vr.Polynomial(3), paths=9)), "176,851 functions"),
-        (lambda: priced(RCV_5D.sde, method=vr.RCV(vr.Piecewise(0, cells=99, box=(0, 1)), paths=9)), "9,509,900,499 cells"),
+        (
+            lambda: priced(RCV_5D.sde, method=vr.RCV(vr.Piecewise(0, cells=99, box=(0, 1)), paths=9)),
+            "9,509,900,499 cells",
+        ),
         (lambda: priced(method=vr.MilsteinTretyakov(LINEAR, paths=9, start=1)), "start is a time"),
         (lambda: vr.Strata(4, box=(1, -1)), "low below high"),
         (lambda: srmdp_example(2, 1, 2, [2, 2, 2], 9).solve(), "cells has 3 entries, but x0 has 2"),
         (lambda: srmdp_example(4, 1, 2, 2, 4).solve(), "paths must be at least 5"),
         (lambda: srmdp_example(2, 2, 2, 2, 9).solve(), "degree must be at most 1"),
         (lambda: srmdp_example(2, 1, 2, 2, 9).solve(y_bounds=(1, 0)), "y_bounds must be"),
-        (lambda: srmdp_example(2, 1, 2, 2, 9)._replace(driver=lambda t, x, y, z: z).solve(), "driver has shape.*np.sum"),
+        (
+            lambda: srmdp_example(2, 1, 2, 2, 9)._replace(driver=lambda t, x, y, z: z).solve(),
+            "driver has shape.*np.sum",
+        ),
         (lambda: vr.multilevel(STOCK, np.sqrt, rmse=0), "rmse must be a positive"),
         (lambda: vr.multilevel(STOCK, np.sqrt, rmse=1, scheme="weak_euler"), "cannot couple two_point noise"),
     ],
@@ -109,6 +119,10 @@ def test_refusals_name_the_cause(call, message):
 
 def test_a_fit_is_refused_on_another_problem():
     fitted = priced(method=vr.SRCV(LINEAR, paths=99)).fitted
-    for change, message in [({"steps": 3}, "step count 2"), ({"scheme": "euler"}, "scheme weak_euler"), ({"sde": brownian(2)}, "dimension 1")]:
+    for change, message in [
+        ({"steps": 3}, "step count 2"),
+        ({"scheme": "euler"}, "scheme weak_euler"),
+        ({"sde": brownian(2)}, "dimension 1"),
+    ]:
         with pytest.raises(ValueError, match=f"trained with {message}"):
             priced(**change, method=fitted)

@@ -39,11 +39,18 @@ class Small:
     sde = vr.SDE(0, 1, [1, 1], 1)
 
     def __init__(self, noise):
-        self.scheme = vr.Scheme(lambda t, x, dt, xi: x + dt * np.cos(x[::-1] + t) / 4 + 0.5 * x * dt**0.5 * xi, noise=noise)
+        self.scheme = vr.Scheme(
+            lambda t, x, dt, xi: x + dt * np.cos(x[::-1] + t) / 4 + 0.5 * x * dt**0.5 * xi, noise=noise
+        )
         law = TWO_POINT if noise == "two_point" else THREE_POINT
-        x, chances = enumerate_chain(lambda j, x, xi: x + np.cos(x[:, ::-1] + j / 4) / 16 + x * xi / 4, [1, 1], 4, law, 2)
+        x, chances = enumerate_chain(
+            lambda j, x, xi: x + np.cos(x[:, ::-1] + j / 4) / 16 + x * xi / 4, [1, 1], 4, law, 2
+        )
         factors = np.exp(-np.cumsum(np.c_[np.zeros(len(x)), 0.3 * x[:, :-1, 0]], axis=1) / 4)
-        values = np.transpose(self.payoff(x[:, -1].T)) * factors[:, -1:] + (x[:, :-1, 1] * factors[:, :-1]).mean(axis=1)[:, None]
+        values = (
+            np.transpose(self.payoff(x[:, -1].T)) * factors[:, -1:]
+            + (x[:, :-1, 1] * factors[:, :-1]).mean(axis=1)[:, None]
+        )
         self.mean = chances @ values
         self.variance = chances @ (values - self.mean) ** 2
 
@@ -78,7 +85,9 @@ def test_noise_terms_are_orthonormal(kind):
     terms = noise.terms(3)
     assert len(terms) == noise.term_count(3)
     nodes, weights = np.polynomial.hermite_e.hermegauss(6)
-    law = {"two_point": TWO_POINT, "three_point": THREE_POINT}.get(kind, list(zip(nodes, weights / weights.sum(), strict=True)))
+    law = {"two_point": TWO_POINT, "three_point": THREE_POINT}.get(
+        kind, list(zip(nodes, weights / weights.sum(), strict=True))
+    )
     grid = np.array([[a, b, v, p * q * r] for a, p in law for b, q in law for v, r in TWO_POINT]).T
     values = np.vstack([np.ones(grid.shape[1]), evaluate(terms, [], dict(zip(noise.xi, grid, strict=False)))])
     np.testing.assert_allclose(values * grid[3] @ values.T, np.eye(len(values)), atol=1e-12)
@@ -95,11 +104,18 @@ def test_srcv_matches_a_numpy_implementation(device):
     (bits, x), (test_bits, test_x) = paths(Purpose.TRAIN.stream(), 400), paths(0, 50)
     value, reduced = np.cos(3 * x[:, -1]), np.cos(3 * test_x[:, -1])
     for j in reversed(range(6)):
-        down, up = (np.linalg.lstsq(basis(x[bits[:, j] == y, j]), value[bits[:, j] == y], rcond=1e-10)[0] for y in (0, 1))
+        down, up = (
+            np.linalg.lstsq(basis(x[bits[:, j] == y, j]), value[bits[:, j] == y], rcond=1e-10)[0] for y in (0, 1)
+        )
         value = basis(x[:, j]) @ (up + down) / 2
         reduced -= basis(test_x[:, j]) @ (up - down) / 2 * (2 * test_bits[:, j] - 1)
-    method, settings = vr.SRCV(vr.Polynomial(1, payoff=True), paths=400), {"scheme": "weak_euler", "seed": 1, "device": device}
-    result = vr.expectation(vr.models.GBM(1, 0, 0.5, 1), lambda x: np.cos(3 * x), steps=6, paths=50, method=method, **settings)
+    method, settings = (
+        vr.SRCV(vr.Polynomial(1, payoff=True), paths=400),
+        {"scheme": "weak_euler", "seed": 1, "device": device},
+    )
+    result = vr.expectation(
+        vr.models.GBM(1, 0, 0.5, 1), lambda x: np.cos(3 * x), steps=6, paths=50, method=method, **settings
+    )
     assert [result.value, result.variance] == pytest.approx([reduced.mean(), reduced.var(ddof=1)], rel=1e-9)
 
 
@@ -128,7 +144,9 @@ def test_replay_gives_the_forward_paths(steps):
 def test_a_large_design_is_folded_in_blocks(monkeypatch):
     whole = Small("two_point").run(paths=999, method=vr.SRCV(CELLS, paths=5000), seed=1)
     monkeypatch.setattr("gpu_vr._methods.training._BLOCK_ENTRIES", 4000)
-    np.testing.assert_allclose(Small("two_point").run(paths=999, method=vr.SRCV(CELLS, paths=5000), seed=1).value, whole.value, rtol=1e-9)
+    np.testing.assert_allclose(
+        Small("two_point").run(paths=999, method=vr.SRCV(CELLS, paths=5000), seed=1).value, whole.value, rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("basis", [vr.Polynomial(5, payoff=True), vr.SmoothMax()])
@@ -154,13 +172,17 @@ def test_a_fit_skips_training_and_suits_another_strike(monkeypatch):
     first = vr.expectation(STOCK, CALL.payoff, method="auto", **settings)
     monkeypatch.setattr("gpu_vr._methods.training.Training", None)
     assert vr.expectation(STOCK, CALL.payoff, method=first.fitted, **settings).value == first.value
-    plain, moved = (vr.expectation(STOCK, lambda x: np.maximum(x - 103, 0), method=m, **settings) for m in (None, first.fitted))
+    plain, moved = (
+        vr.expectation(STOCK, lambda x: np.maximum(x - 103, 0), method=m, **settings) for m in (None, first.fitted)
+    )
     assert agrees(plain, moved.value) and moved.variance < plain.variance / 20
 
 
 def test_a_basis_that_fails_is_reported():
     with pytest.raises(vr.NumericalError, match="regression at step 2 is not finite"):
-        vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps=3, paths=9, method=vr.RCV(vr.Basis(lambda t, x: [1, np.log(x)]), paths=99))
+        vr.expectation(
+            vr.SDE(0, 1, 0, 1), np.abs, steps=3, paths=9, method=vr.RCV(vr.Basis(lambda t, x: [1, np.log(x)]), paths=99)
+        )
 
 
 def test_gradient_cv_in_a_hundred_dimensions():
@@ -169,14 +191,22 @@ def test_gradient_cv_in_a_hundred_dimensions():
     assert result.variance < result.plain_variance / 15
 
 
-@pytest.mark.parametrize(("example", "cut"), [(CALL, 100), (HESTON_CALL, 30), (DIGITAL, 10), (ASIAN_CALL, 100), (RCV_1D, 100), (RCV_5D, 30)])
+@pytest.mark.parametrize(
+    ("example", "cut"), [(CALL, 100), (HESTON_CALL, 30), (DIGITAL, 10), (ASIAN_CALL, 100), (RCV_1D, 100), (RCV_5D, 30)]
+)
 def test_auto_cuts_the_variance(example, cut):
-    first, second = (vr.expectation(example.sde, example.payoff, steps=100, paths=2e4, method="auto", seed=1) for _ in range(2))
+    first, second = (
+        vr.expectation(example.sde, example.payoff, steps=100, paths=2e4, method="auto", seed=1) for _ in range(2)
+    )
     assert first.plain_variance / first.variance >= cut
     assert (first.value, first.method) == (second.value, second.method) and "auto chose GradientCV(" in str(first)
 
 
-@pytest.mark.parametrize("payoff", [lambda x: np.sin(300 * x), lambda x: x > 5, lambda x: 3, lambda x: np.floor(50 * x) % 2])
+@pytest.mark.parametrize(
+    "payoff", [lambda x: np.sin(300 * x), lambda x: x > 5, lambda x: 3, lambda x: np.floor(50 * x) % 2]
+)
 def test_auto_falls_back_when_nothing_pays(payoff):
-    plain, result = (vr.expectation(vr.SDE(0, 1, 0, 1), payoff, steps=10, paths=1e4, method=m, seed=1) for m in (None, "auto"))
+    plain, result = (
+        vr.expectation(vr.SDE(0, 1, 0, 1), payoff, steps=10, paths=1e4, method=m, seed=1) for m in (None, "auto")
+    )
     assert result.fitted is None and "plain Monte Carlo" in result.method and result.value == plain.value

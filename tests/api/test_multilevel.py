@@ -34,7 +34,8 @@ def asian_value():
 
 
 @pytest.mark.parametrize(
-    ("example", "rmse"), [(CALL, 0.02), (DIGITAL, 0.2), (HESTON_CALL, 0.04), (ASIAN_CALL, 0.03), (RCV_1D, 0.02), (RCV_5D, 0.08)]
+    ("example", "rmse"),
+    [(CALL, 0.02), (DIGITAL, 0.2), (HESTON_CALL, 0.04), (ASIAN_CALL, 0.03), (RCV_1D, 0.02), (RCV_5D, 0.08)],
 )
 def test_the_true_error_is_the_one_asked_for(example, rmse):
     truth = asian_value() if example is ASIAN_CALL else example.value
@@ -48,7 +49,13 @@ CUBIC = vr.Polynomial(3, payoff=True)
 
 @pytest.mark.parametrize(
     "method",
-    [vr.RCV(CUBIC, paths=1e5), vr.RCV(vr.Piecewise(2, cells=3, box=(-2, 2)), paths=2e5), vr.JointCV(CUBIC, paths=1e4), vr.GradientCV(CUBIC, paths=1e4), "auto"],
+    [
+        vr.RCV(CUBIC, paths=1e5),
+        vr.RCV(vr.Piecewise(2, cells=3, box=(-2, 2)), paths=2e5),
+        vr.JointCV(CUBIC, paths=1e4),
+        vr.GradientCV(CUBIC, paths=1e4),
+        "auto",
+    ],
     ids=str,
 )
 def test_a_control_variate_on_the_first_level_pays(method):
@@ -58,7 +65,15 @@ def test_a_control_variate_on_the_first_level_pays(method):
 
 
 def test_vector_payoffs_discount_and_running():
-    result = vr.multilevel(STOCK, lambda x: [x, x * x / 100], rmse=0.05, scheme="euler", discount=lambda t, x: 0.1 * t, running=lambda t, x: x, seed=1)
+    result = vr.multilevel(
+        STOCK,
+        lambda x: [x, x * x / 100],
+        rmse=0.05,
+        scheme="euler",
+        discount=lambda t, x: 0.1 * t,
+        running=lambda t, x: x,
+        seed=1,
+    )
     t = np.linspace(0, 1, 10_001)
     running = np.trapezoid(100 * np.exp(0.05 * t - 0.05 * t**2), t)
     assert agrees(result, 100 * np.exp([0, 0.09]) + running, 0.025) and result.alpha == pytest.approx(1, abs=0.3)
@@ -68,7 +83,9 @@ def test_max_steps_is_reported():
     with pytest.warns(RuntimeWarning, match="max_steps=4"):
         result = solve(CALL, 0.01, max_steps=4)
     assert not result.converged and result.bias > 0.01 and len(result.levels) == 3
-    assert all(word in str(result) for word in ("NOT CONVERGED", "kurtosis", "beta")) and "<table>" in result._repr_html_()
+    assert (
+        all(word in str(result) for word in ("NOT CONVERGED", "kurtosis", "beta")) and "<table>" in result._repr_html_()
+    )
 
 
 def test_an_exact_scheme_stops_at_once():

@@ -13,7 +13,9 @@ LINEAR, CUBIC = vr.Polynomial(1, payoff=True), vr.Polynomial(3, payoff=True)
 
 
 def run(example, **settings):
-    return vr.expectation(example.sde, example.payoff, discount=example.discount, **{"seed": 1, "paths": 1e5} | settings)
+    return vr.expectation(
+        example.sde, example.payoff, discount=example.discount, **{"seed": 1, "paths": 1e5} | settings
+    )
 
 
 def test_srcv_table_1():
@@ -33,8 +35,13 @@ def test_srcv_tables_2_and_3(table, plain, reduced):
 @pytest.mark.parametrize("table", [2, 3])
 @pytest.mark.parametrize("name", ["auto", "SmoothMax", pytest.param("norms", marks=pytest.mark.slow)])
 def test_better_methods_on_tables_2_and_3(table, name):
-    example, basis = SRCV_TABLES[table], problems.norms_basis(14 - 2 * table) if name == "norms" else LINEAR + vr.SmoothMax()
-    result = run(example, steps=100, scheme="weak_euler", method=name if name == "auto" else vr.GradientCV(basis, paths=3e4))
+    example, basis = (
+        SRCV_TABLES[table],
+        problems.norms_basis(14 - 2 * table) if name == "norms" else LINEAR + vr.SmoothMax(),
+    )
+    result = run(
+        example, steps=100, scheme="weak_euler", method=name if name == "auto" else vr.GradientCV(basis, paths=3e4)
+    )
     assert agrees(result, example.value, 0.001 * (table == 3))
     assert median_variance(example, result.fitted, 3) <= ({2: 2, 3: 5}[table] if name == "auto" else 0.5)
 
@@ -42,8 +49,13 @@ def test_better_methods_on_tables_2_and_3(table, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("table", [2, 3])
 def test_rcv_and_the_full_control_variate_do_worse(table):
-    example, methods = SRCV_TABLES[table], (vr.SRCV(LINEAR, paths=1e5, order=1), vr.SRCV(LINEAR, paths=1e5), None, vr.RCV(LINEAR, paths=1e5, order=1))
-    simplified, full, plain, rcv = (median_variance(example, run(example, steps=100, scheme="weak_euler", method=m).fitted) for m in methods)
+    example, methods = (
+        SRCV_TABLES[table],
+        (vr.SRCV(LINEAR, paths=1e5, order=1), vr.SRCV(LINEAR, paths=1e5), None, vr.RCV(LINEAR, paths=1e5, order=1)),
+    )
+    simplified, full, plain, rcv = (
+        median_variance(example, run(example, steps=100, scheme="weak_euler", method=m).fitted) for m in methods
+    )
     assert simplified < full and plain < rcv
 
 
@@ -66,13 +78,18 @@ def test_rcv_examples(example, mean, plain, method, band):
 
 @pytest.mark.parametrize(("steps", "most"), [(8, 6), (16, 3)])
 def test_joint_cv_on_the_five_dimensional_example(steps, most):
-    assert run(RCV_5D, steps=steps, paths=5e4, scheme="milstein", method=vr.JointCV(vr.Polynomial(3), paths=1e5)).variance <= most
+    assert (
+        run(RCV_5D, steps=steps, paths=5e4, scheme="milstein", method=vr.JointCV(vr.Polynomial(3), paths=1e5)).variance
+        <= most
+    )
 
 
 @pytest.mark.parametrize(("gradient", "degree", "bound"), [("pathwise", 1, 2500), ("basis", 2, 20_000)])
 @pytest.mark.parametrize("paths", [10**3, 10**4, 10**5])
 def test_heat_equation(gradient, degree, bound, paths):
-    result = run(HEAT, steps=100, paths=paths, method=vr.MilsteinTretyakov(vr.Polynomial(degree), paths=paths, gradient=gradient))
+    result = run(
+        HEAT, steps=100, paths=paths, method=vr.MilsteinTretyakov(vr.Polynomial(degree), paths=paths, gradient=gradient)
+    )
     assert agrees(result, 10) and result.variance <= bound / paths
 
 
@@ -81,11 +98,19 @@ def test_the_heat_equation_needs_the_second_order_term():
     assert run(HEAT, steps=100, method=method).variance == pytest.approx(2 * 10 * 0.1, rel=0.05)
 
 
-@pytest.mark.parametrize(("hard", "plain", "variances"), [(False, 0.38, (0.152, 0.0153, 0.00155)), (True, 0.30, (0.147, 0.023, 0.0119))])
+@pytest.mark.parametrize(
+    ("hard", "plain", "variances"), [(False, 0.38, (0.152, 0.0153, 0.00155)), (True, 0.30, (0.147, 0.023, 0.0119))]
+)
 @pytest.mark.parametrize("power", [3, 4, pytest.param(5, marks=pytest.mark.slow)])
 def test_oscillators(hard, plain, variances, power):
     example, scheme = problems.oscillators(hard)
-    result = run(example, steps=1000, paths=1e4, scheme=scheme, method=vr.MilsteinTretyakov(vr.Polynomial(2), paths=10**power, start=2))
+    result = run(
+        example,
+        steps=1000,
+        paths=1e4,
+        scheme=scheme,
+        method=vr.MilsteinTretyakov(vr.Polynomial(2), paths=10**power, start=2),
+    )
     assert agrees(result, example.value, 2e-4) and result.plain_variance == pytest.approx(plain, rel=0.1)
     assert abs(np.log(result.variance / variances[power - 3])) <= np.log(1.5)
 

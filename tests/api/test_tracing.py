@@ -40,7 +40,9 @@ IDIOMS = [
     lambda x: np.vstack([np.roll(x, 1), x[::-1], np.cumsum(x), np.sort(-x), x[[2, 0, 0]], np.ones_like(x)]),
     lambda x: np.where((x > 0) & (x <= 1) | ~(x != 2.5), x, -x) + (x >= 0.3) + ((x > 0) + (x > 1)),
     lambda x: np.where(x > 0, np.log(x), 0) + ((x > 0) & (np.sqrt(x) > 1)),
-    lambda x: np.outer(x, x).sum(axis=0) + np.diag(x) @ x + (x[:, None] * MATRIX.T).max(axis=1) + np.einsum("i,j->j", x, x),
+    lambda x: (
+        np.outer(x, x).sum(axis=0) + np.diag(x) @ x + (x[:, None] * MATRIX.T).max(axis=1) + np.einsum("i,j->j", x, x)
+    ),
     lambda x: np.array([[x[0], 0], [1, x[1] * x[2]]]) @ x[:2] + np.exp(np.array([x[0], x[1]])),
     lambda x: np.maximum(np.array([x[0], x[1]]), 0) + np.max([x[0], x[2]]) + np.array([x[0], 1.0]).min(),
     lambda x: np.asarray(x, dtype=float) * np.any(x < 0) + np.all(x > 0) + (x > 0).astype(float),
@@ -72,17 +74,30 @@ def test_derivatives_match_differences(function):
     low, middle, high = (evaluate(nodes, point + step * direction) for step in (-h, 0, h))
     along, slopes = list(map(literal, direction)), (high - low) / (2 * h)
     np.testing.assert_allclose(evaluate(tangent(nodes, x, along), point), slopes, rtol=1e-5, atol=1e-6)
-    np.testing.assert_allclose([evaluate(gradient(n, x), point) @ direction for n in nodes], slopes, rtol=1e-5, atol=1e-6)
-    np.testing.assert_allclose(evaluate(curvature(nodes, x, along), point), (high - 2 * middle + low) / h**2, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        [evaluate(gradient(n, x), point) @ direction for n in nodes], slopes, rtol=1e-5, atol=1e-6
+    )
+    np.testing.assert_allclose(
+        evaluate(curvature(nodes, x, along), point), (high - 2 * middle + low) / h**2, rtol=1e-4, atol=1e-5
+    )
 
 
 UNARY = ["np.sin({})", "np.cos({})", "np.tanh({})", "np.arctan({})", "abs({})", "-({})", "np.exp(np.clip({}, -3, 3))"]
-UNARY += ["np.log(1 + ({}) ** 2)", "np.sqrt(1 + abs({}))", "(0.5 + abs({})) ** 0.7", "np.max({} * x)", "np.mean({} + x)"]
+UNARY += [
+    "np.log(1 + ({}) ** 2)",
+    "np.sqrt(1 + abs({}))",
+    "(0.5 + abs({})) ** 0.7",
+    "np.max({} * x)",
+    "np.mean({} + x)",
+]
 BINARY = ["({} + {})", "({} - {})", "({} * {})", "({} / (2 + np.cos({})))", "np.maximum({}, {})", "np.minimum({}, {})"]
 BINARY += ["np.where(x[0] > 0.1, {}, {})", "np.linalg.norm(np.stack([{}, {}]) + x[1:])"]
 EXPRESSIONS = st.recursive(
     st.sampled_from(["x[0]", "x[1]", "x[2]", "0", "1", "2", "0.0", "1.0", "-0.37"]),
-    lambda inner: st.builds(str.format, st.sampled_from(UNARY), inner) | st.builds(str.format, st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.builds(str.format, st.sampled_from(UNARY), inner)
+        | st.builds(str.format, st.sampled_from(BINARY), inner, inner)
+    ),
     max_leaves=10,
 )
 

@@ -28,7 +28,8 @@ launches = []  # (kernel, items)
 
 asarray = to_device
 argsort, searchsorted, arange, eye, zeros, maximum, sqrt, isfinite = (
-    lifted(getattr(np, name)) for name in ("argsort", "searchsorted", "arange", "eye", "zeros", "maximum", "sqrt", "isfinite")
+    lifted(getattr(np, name))
+    for name in ("argsort", "searchsorted", "arange", "eye", "zeros", "maximum", "sqrt", "isfinite")
 )
 
 
@@ -81,7 +82,9 @@ class RawModule:
 
         def launch(grid, block, arguments, shared_mem=0):
             (blocks,), (threads,) = grid, block
-            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10, "a launch is outside CUDA's limits"
+            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10, (
+                "a launch is outside CUDA's limits"
+            )
             assert len(arguments) == len(letters), f"{name} takes {len(letters)} arguments, not {len(arguments)}"
             values = [_checked(name, n, *pair) for n, pair in enumerate(zip(letters, arguments, strict=True))]
             pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))

@@ -33,12 +33,15 @@ def nvml(monkeypatch):
 
 
 def test_no_gpu_names_the_cause_and_the_remedy():
-    out = python("""
+    out = python(
+        """
         try:
             vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps=1, paths=2, device="cuda")
         except vr.DeviceError as error:
             print(error)
-    """, CUDA_VISIBLE_DEVICES="")
+    """,
+        CUDA_VISIBLE_DEVICES="",
+    )
     assert ("no GPU" in out or "cannot be imported" in out) and "pip install" in out and 'device="cpu"' in out
 
 
@@ -53,7 +56,9 @@ def test_the_cpu_needs_no_cuda_package_and_no_compiler(tmp_path):
 
 def test_auto_warns_once_of_an_unusable_gpu(nvml, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.warns(RuntimeWarning, match=r"GPU is present but unusable.*CuPy cannot be imported.*pip install") as seen:
+    with pytest.warns(
+        RuntimeWarning, match=r"GPU is present but unusable.*CuPy cannot be imported.*pip install"
+    ) as seen:
         assert [price().device, price().device] == ["cpu", "cpu"]
     assert len(seen) == 1 and not vr.devices()[1].usable
 

@@ -100,15 +100,19 @@ def test_ctrl_c_stops_a_run_and_the_next_call_works(steps):
 
 
 def test_too_many_strata_are_refused_under_a_cap():
-    out = python("""
+    out = python(
+        """
         import resource
         resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
+        sde = vr.SDE(0, 1, np.zeros(12), 1)
         for cells in (50, 4):
             try:
-                vr.solve_bsde(vr.SDE(0, 1, np.zeros(12), 1), 0, np.sum, steps=5, strata=vr.Strata(cells), paths=99, degree=0)
+                vr.solve_bsde(sde, 0, np.sum, steps=5, strata=vr.Strata(cells), paths=99, degree=0)
             except MemoryError as error:
                 print(error)
-    """, OPENBLAS_NUM_THREADS=1).splitlines()
+    """,
+        OPENBLAS_NUM_THREADS=1,
+    ).splitlines()
     assert f"{50**12 * 5 * 13 * 8:,} bytes" in out[0] and "Lower the cells" in out[0]
     assert f"{4**12 * 5 * 13 * 8:,} bytes" in out[1]
 
@@ -133,7 +137,11 @@ def test_what_cannot_be_batched_is_refused(emulator, monkeypatch):
 )
 def test_container_limits_count(tmp_path, monkeypatch, line, files):
     stat = os.path.dirname(next(iter(files))) + "/memory.stat"
-    others = {"self/cgroup": line, "meminfo": "MemAvailable: 999 kB", stat: "inactive_file 500\ntotal_inactive_file 500"}
+    others = {
+        "self/cgroup": line,
+        "meminfo": "MemAvailable: 999 kB",
+        stat: "inactive_file 500\ntotal_inactive_file 500",
+    }
     for name, text in (files | others).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
@@ -148,11 +156,16 @@ def warm_peaks(code, *sizes):
 
 
 def test_memory_does_not_grow_with_test_paths():
-    small, large = warm_peaks("vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps=2, paths={}, device='cpu')", 10**7, 10**8)
+    small, large = warm_peaks(
+        "vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps=2, paths={}, device='cpu')", 10**7, 10**8
+    )
     assert large < 1.1 * small
 
 
-@pytest.mark.parametrize("method", ["MilsteinTretyakov(vr.Polynomial(2), paths=1e5, refit_every=50)", "RCV(vr.Polynomial(0), paths=3e4, order=1)"])
+@pytest.mark.parametrize(
+    "method",
+    ["MilsteinTretyakov(vr.Polynomial(2), paths=1e5, refit_every=50)", "RCV(vr.Polynomial(0), paths=3e4, order=1)"],
+)
 def test_training_memory_does_not_grow_with_steps(method):
     code = f"vr.expectation(vr.SDE(0, 1, 0, 1), np.abs, steps={{}}, paths=9, method=vr.{method}, device='cpu')"
     short, long = warm_peaks(code, 300, 3000)

@@ -6,7 +6,9 @@ import pytest
 from gpu_vr._graph import OPERATIONS, apply, entry
 from tests.support import on_device
 
-ULPS = dict.fromkeys(("exp", "log", "sin", "cos", "log1p", "atan"), 3) | dict.fromkeys(("expm1", "cosh", "asin", "acos"), 4)
+ULPS = dict.fromkeys(("exp", "log", "sin", "cos", "log1p", "atan"), 3) | dict.fromkeys(
+    ("expm1", "cosh", "asin", "acos"), 4
+)
 ULPS |= dict.fromkeys(("tan", "sinh", "tanh", "asinh", "acosh", "atanh"), 5)
 SPECIAL = [0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 1e-40, 1e-310, 88.7, 89.4, -103, 709.7, 710.4, -745, 1e22, 3e38]
 

@@ -25,13 +25,18 @@ def test_threads_change_no_bit(name):
 
 def test_auto_chooses_alike(cuda):
     settings = {"steps": 3, "paths": 2000, "method": "auto", "seed": 1}
-    result, reference = (vr.expectation(HESTON, HESTON_CALL.payoff, **settings, device=device) for device in (cuda, "cpu"))
+    result, reference = (
+        vr.expectation(HESTON, HESTON_CALL.payoff, **settings, device=device) for device in (cuda, "cpu")
+    )
     assert result.method == reference.method and result.value == pytest.approx(reference.value, rel=1e-9)
 
 
 def test_wide_srmdp_rows(cuda):
     """Ten outputs take the CPU's look-up two passes, and the CUDA one its rolled loop."""
-    result, reference = (srmdp_example(9, 1, 2, [2, 2] + [1] * 7, 70).solve(seed=1, device=device, final_paths=99) for device in (cuda, "cpu"))
+    result, reference = (
+        srmdp_example(9, 1, 2, [2, 2] + [1] * 7, 70).solve(seed=1, device=device, final_paths=99)
+        for device in (cuda, "cpu")
+    )
     np.testing.assert_allclose(result._table, reference._table, rtol=1e-9, atol=1e-11)
 
 

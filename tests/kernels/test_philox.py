@@ -76,7 +76,9 @@ def test_extreme_words_give_finite_normals_and_start_points(device, dtype):
     convert = converted_on_cpu if device == "cpu" else converted_on_gpu
     u, v = (words + 0.5) / 2**32
     expected = np.sqrt(-2 * np.log(u)) * [np.sin(2 * np.pi * v), np.cos(2 * np.pi * v)]
-    np.testing.assert_allclose(convert(int(Draw.NORMAL), words, dtype), expected.T, atol=1e-12 if dtype == "float64" else 4e-4)
+    np.testing.assert_allclose(
+        convert(int(Draw.NORMAL), words, dtype), expected.T, atol=1e-12 if dtype == "float64" else 4e-4
+    )
 
     uniforms = convert(int(Draw.UNIFORM), words, dtype)[:, 0]
     assert ((uniforms > 0) & (uniforms < 1)).all()

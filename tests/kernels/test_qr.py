@@ -20,10 +20,14 @@ def least_squares(name, design, responses, labels=None, groups=1, dtype="float64
     return device.download(out).transpose(0, 2, 1)
 
 
-@pytest.mark.parametrize(("rows", "features", "targets"), [(1, 1, 1), (33, 3, 2), (129, 7, 1), (5003, 12, 9), (300, 70, 130)])
+@pytest.mark.parametrize(
+    ("rows", "features", "targets"), [(1, 1, 1), (33, 3, 2), (129, 7, 1), (5003, 12, 9), (300, 70, 130)]
+)
 def test_matches_lstsq(device, dtype, rows, features, targets):
     rng = np.random.default_rng(rows)
-    design, responses = (rng.normal(size=(rows, columns)).astype(dtype).astype(float) for columns in (features, targets))
+    design, responses = (
+        rng.normal(size=(rows, columns)).astype(dtype).astype(float) for columns in (features, targets)
+    )
     fit = least_squares(device, design, responses, dtype=dtype)[0]
     np.testing.assert_allclose(fit, np.linalg.lstsq(design, responses)[0], atol=1e-12)
 
