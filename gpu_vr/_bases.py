@@ -145,7 +145,8 @@ class Polynomial(Basis):
         for degree in range(1, self.degree + 1):
             for axes in itertools.combinations_with_replacement(range(len(z)), degree):
                 monomials[axes] = monomials[axes[:-1]] * z[axes[-1]]
-        return [*monomials.values(), *(setting.chain.problem.payoff if self.payoff else [])]
+        # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
+        return [*(setting.chain.problem.payoff if self.payoff else []), *monomials.values()]
 
 
 def _checked_cells(basis: Basis, cells: int) -> int:

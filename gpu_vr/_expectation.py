@@ -68,7 +68,7 @@ def simulate(
         result = np.empty((paths, steps + 1, len(chain.x)), run.dtype)
         result[:, 0] = chain.start
         job = Job(run, Sampler(chain.forward(), run.dtype, run.seed, Purpose.TEST.stream()))
-        size = max(run.batch_size(paths, job.recipe.cost, path_bytes), 32)
+        size = max(run.batch_size(paths, 1, job.recipe.cost, path_bytes), 32)
         run.progress.begin("paths", paths, "paths")
         done, failed = 0, []
         with job.map("whole_paths", spans(first_path, first_path + paths, size)) as batches:
@@ -154,7 +154,8 @@ def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, k
             RuntimeWarning,
             stacklevel=3,
         )
-    plain_variance = fitted._method._plain_variance(tally.mean, tally.variance) if fitted else variance
+    moments = tally.mean, tally.variance
+    plain_mean, plain_variance = fitted._method._plain_moments(*moments) if fitted else moments
     return Estimate(
         value=as_result(tally.mean[: chain.outputs], chain.shape),
         stderr=as_result(stderr, chain.shape),
@@ -167,9 +168,23 @@ def estimate(run: Run, chain: Chain, goal: Goal, method: Any, checkpoint: Any, k
         converged=converged,
         method=name,
         fitted=fitted,
+        _note=_caution(tally, plain_mean, plain_variance),
         _sampler=sampler,
         _plain=plain if fitted else None,
     )
+
+
+def _caution(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray) -> str:
+    """Signs of tails too heavy for the sample. Paths over kurtosis is about how many paths carry the variance."""
+    n = len(plain_mean)
+    mean, variance, rounding = tally.mean[:n], tally.variance[:n], (1e-6 * tally.mean[:n]) ** 2
+    if tally.paths < CHUNK:
+        return ""
+    if ((mean - plain_mean) ** 2 > 36 * (variance + plain_variance) / tally.paths + rounding).any():
+        return "The plain mean of these paths is far off: rare paths matter, so the error bar may be too small."
+    if ((variance > rounding) & (tally.kurtosis[:n] > tally.paths / 4)).any():
+        return "A few paths carry most of the variance, so the error bar may be too small."
+    return ""
 
 
 def _sample(job: Job, goal: Goal, outputs: int, advice: str) -> Tally:

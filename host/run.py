@@ -20,6 +20,8 @@ from gpu_vr.host.progress import Progress
 from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
+_LEAST_WORK = 2e5  # in a batch that is worth handing to another thread
+
 
 class Purpose(IntEnum):
     """What draws are for. Each purpose has its own Philox streams."""
@@ -86,15 +88,16 @@ class Run:
     def remember(self, key: Callable[[], Any], compute: Callable[[], np.ndarray]) -> np.ndarray:
         return self.journal.remember(fingerprint(key()), compute) if self.journal else compute()
 
-    def batch_size(self, items: int, cost: float, item_bytes: int) -> int:
-        """Items per batch: few enough for the device, and enough batches to go round."""
-        device, workers = self.device, (self.cluster or self.device).workers
+    def batch_size(self, items: int, paths: int, path_cost: float, item_bytes: int) -> int:
+        """Items of ``paths`` paths per batch: few enough for the device, and in batches that share out evenly."""
+        device, workers, cost = self.device, (self.cluster or self.device).workers, paths * path_cost
+        work, room = device.launch_cost, device.batch_bytes
         if self.cluster:  # a task must outweigh the scheduler's few milliseconds
-            size = min(max(device.launch_cost, 3e8) / cost, max(device.batch_bytes, 32 << 20) / item_bytes)
-        else:
-            size = min(device.launch_cost * max(1, cost / device.path_cost) / cost, device.batch_bytes / item_bytes)
-        rounds = math.ceil(items / max(size, 1) / workers)
-        return max(1, min(max(math.ceil(items / max(rounds, 1) / workers), int(2e5 / cost)), int(size)))
+            work, room = max(work, 4e9 if "cuda" in self.cluster.device else 3e8), max(room, 32 << 20)
+        # Long paths go in stages, so more of them can share a launch.
+        most = max(1, int(min(work / paths / min(path_cost, device.path_cost), room / item_bytes)))
+        even = math.ceil(items / max(1, math.ceil(items / most / workers)) / workers)
+        return min(most, max(even, math.ceil(_LEAST_WORK / cost)))
 
 
 class Job:
@@ -138,7 +141,7 @@ class Job:
             tally.restore(journal.entries[key])
         if tally.paths < paths:
             chunks = math.ceil((paths - tally.paths) / CHUNK)
-            size = CHUNK * run.batch_size(chunks, CHUNK * self.recipe.cost, CHUNK * self.recipe.path_bytes)
+            size = CHUNK * run.batch_size(chunks, CHUNK, self.recipe.cost, CHUNK * self.recipe.path_bytes)
             run.progress.begin(title, paths, "paths", tally.paths)
             with self.map("moments", spans(tally.paths, paths, size)) as batches:
                 for partials in batches:

@@ -180,7 +180,7 @@ def solve(run: Run, problem: Problem, final_paths: int) -> tuple[np.ndarray, Tal
             solver.receive(step, known)
             run.progress.advance(len(known) * weight)
         done = 0 if known is None else len(known)
-        size = run.batch_size(shape.strata - done, shape.paths * problem.path_cost(step), shape.stratum_bytes)
+        size = run.batch_size(shape.strata - done, shape.paths, problem.path_cost(step), shape.stratum_bytes)
         batches = ((step, *span) for span in spans(done, shape.strata, size))
         with job.map("kernel_bsde_to_host" if run.cluster else "kernel_bsde", batches) as fits:
             for fit in fits:

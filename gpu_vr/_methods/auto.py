@@ -23,9 +23,12 @@ from gpu_vr.host.run import Job, Purpose, Run
 
 _HELD_OUT = 8192
 _PATHS_PER_UNKNOWN = 100
+_PATHS_PER_KURTOSIS = 15
 _FEWEST_PATHS, _MOST_PATHS = 4000, 200_000
 _TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
 _RETRAINING_SHARE = 0.05  # more paths for the winner seldom halve its variance
+# Beyond this, powers of x go wrong on paths too rare for held-out ones to show, and only degree 1 is tried.
+_HEAVY_KURTOSIS = 50
 _MARGIN = 0.8  # a held-out variance is noisy, so a costlier candidate must win by this much
 
 
@@ -60,11 +63,18 @@ class _Factors(Basis):
         return [*smooth, *(factor * base for factor in factors for base in bases)]
 
 
-def _candidates(chain: Chain) -> Iterator[Method]:
+def _has_heavy_tails(states: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        squares = (states - states.mean(axis=1, keepdims=True)) ** 2
+        return bool(((squares**2).mean(axis=1) > _HEAVY_KURTOSIS * squares.mean(axis=1) ** 2).any())
+
+
+def _candidates(setting: Setting) -> Iterator[Method]:
     """From cheap to costly."""
+    chain, heavy = setting.chain, _has_heavy_tails(setting.pilot)
     model, problem, noises = chain.problem.model, chain.problem, len(chain.noise.xi)
     d, kinked = model.dimension, has_kinks(problem.payoff)
-    degree = max(n for n in range(1, 5) if n == 1 or math.comb(d + n, n) <= (6 if kinked else 21))
+    degree = max(n for n in range(1, 2 if heavy else 5) if n == 1 or math.comb(d + n, n) <= (6 if kinked else 28))
     basis = Polynomial(min(degree, 2) if kinked else degree, payoff=True) + SmoothMax()
     yield GradientCV(basis, paths=_FEWEST_PATHS)
     drivers = inputs([node for column in model.columns for node in column], "x") - inputs(problem.payoff, "x")
@@ -73,7 +83,7 @@ def _candidates(chain: Chain) -> Iterator[Method]:
         yield GradientCV(basis, paths=_FEWEST_PATHS)
     if noises <= 3 and chain.noise.term_count(2) > noises:
         yield GradientCV(basis, paths=_FEWEST_PATHS, order=2)
-    if chain.steps <= 64 and d <= 6 and noises <= 6:
+    if chain.steps <= 64 and d <= 6 and noises <= 6 and not heavy:
         rich = max(n for n in range(2, 6) if n == 2 or math.comb(d + n, n) <= 56 // (1 + kinked))
         yield JointCV(Polynomial(rich, payoff=True) + SmoothMax(), paths=_FEWEST_PATHS)
 
@@ -81,12 +91,18 @@ def _candidates(chain: Chain) -> Iterator[Method]:
 class _Search:
     def __init__(self, run: Run, chain: Chain, budget: Budget) -> None:
         self.run, self.chain, self.budget = run, chain, budget
-        self.plain = self.best = self._judge(
-            None, Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream())
+        plain = Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream())
+        # Where few paths carry the variance, as far out of the money, it takes more of them to train and to judge.
+        tally = Job(run, plain).sample(_HELD_OUT, "choosing a method")
+        rarity = np.nan_to_num(tally.kurtosis, posinf=0).max()
+        self.fewest = max(
+            _FEWEST_PATHS, int(min(_PATHS_PER_KURTOSIS * rarity, budget.paths / 10, 50_000)) // 1000 * 1000
         )
+        self.held_out = max(_HELD_OUT, self.fewest)
+        self.plain = self.best = self._judge(None, plain)
 
     def _judge(self, fitted: Fitted | None, sampler: Sampler) -> _Trial:
-        tally = Job(self.run, sampler).sample(_HELD_OUT, "choosing a method")
+        tally = Job(self.run, sampler).sample(self.held_out, "choosing a method")
         return _Trial(fitted, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), sampler.cost)
 
     def score(self, trial: _Trial) -> float:
@@ -110,11 +126,11 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fitted | None, str]:
     """The best fit, or None if plain Monte Carlo is better, and a description of the choice."""
     search, setting = _Search(run, chain, budget), Setting(chain, run)
     worth_trying = 0 < search.plain.variance.max() < 1e300
-    for number, method in enumerate(_candidates(chain) if worth_trying else ()):
+    for number, method in enumerate(_candidates(setting) if worth_trying else ()):
         try:
             features = method.basis._features(setting)
             unknowns = method._unknowns(method._layout(chain, features))
-            method.paths = max(_FEWEST_PATHS, min(_PATHS_PER_UNKNOWN * unknowns, 20_000))
+            method.paths = max(search.fewest, min(_PATHS_PER_UNKNOWN * unknowns, 20_000))
             # The first candidate always gets its chance. Later ones must be cheap beside the run they might shorten.
             if number == 0 or training_cost(method, chain, features) < max(_TRAINING_SHARE * search.test_cost(), 1e8):
                 search.attempt(method, features, _MARGIN)

@@ -128,9 +128,9 @@ class Method(ABC):
         self._train(training)
         return training.result()
 
-    def _plain_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """From the moments of all the program's outputs."""
-        return variance[len(variance) // 2 :]
+    def _plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance with no method, from the moments of all the program's outputs."""
+        return mean[len(mean) // 2 :], variance[len(mean) // 2 :]
 
     def _unknowns(self, layout: Layout) -> int:
         """In one cell's regression."""

@@ -188,8 +188,8 @@ class MilsteinTretyakov(Method):
         results += [likelihood * value * value for value in values]
         return build_program(chain, [*initial, 1.0], [*following, likelihood * ratio], results, noise=noise)
 
-    def _plain_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def _plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.mode == "control":
-            return super()._plain_variance(mean, variance)
+            return super()._plain_moments(mean, variance)
         value, square = np.split(mean, 2)
-        return np.maximum(square - value**2, 0)
+        return value, np.maximum(square - value**2, 0)

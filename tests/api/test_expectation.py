@@ -230,3 +230,10 @@ def test_a_users_scheme_matches_enumeration():
         vr.expectation(vr.SDE(0, 1, 1, 1), np.exp, steps=3, paths=1e6, scheme=scheme, seed=1),
         chances @ np.exp(paths[:, -1, 0]),
     )
+
+
+def test_an_error_bar_that_rests_on_few_paths_says_so():
+    wild, tame = (
+        vr.expectation(vr.models.GBM(1, 0, sigma, 1), np.square, steps=100, paths=1e4, seed=1) for sigma in (4, 0.2)
+    )
+    assert "may be too small" in str(wild) and "may be too small" not in str(tame)

@@ -119,3 +119,9 @@ def test_asset_or_nothing():
     method = vr.MilsteinTretyakov(vr.Basis(problems.asset_or_nothing_basis), paths=4e4, refit_every=5, start=0.01)
     result = run(ASSET_OR_NOTHING, steps=3000, paths=4e4, method=method)
     assert agrees(result, ASSET_OR_NOTHING.value) and 18 <= 0.448311 / result.variance <= 19
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_keeps_to_low_degrees_on_heavy_tails(seed):
+    result = run(SRCV_TABLES[1], steps=100, paths=1e4, scheme="weak_euler", method="auto", seed=seed)
+    assert result.value == pytest.approx(SRCV_TABLES[1].value, rel=1e-9)
