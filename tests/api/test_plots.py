@@ -1,0 +1,33 @@
+import matplotlib
+import numpy as np
+import pytest
+
+import gpu_vr as vr
+from bench.problems import CALL, STOCK, srmdp_example
+
+matplotlib.use("Agg")
+
+
+def test_samples():
+    result = vr.expectation(STOCK, CALL.payoff, steps=10, paths=5000, method=vr.GradientCV(vr.SmoothMax(), paths=2000))
+    labels = result.plot().get_legend_handles_labels()[1]
+    spreads = [float(label.split()[-1]) for label in labels[:2]]
+    assert spreads == pytest.approx(np.sqrt([result.plain_variance, result.variance]), rel=0.01)
+    assert "variance cut" in result._repr_html_()
+
+
+def test_levels():
+    result = vr.multilevel(STOCK, CALL.payoff, rmse=0.1, seed=1)
+    variances, _, paths = result.plot()
+    assert list(variances.lines[1].get_ydata()) == [level.variance for level in result.levels[1:]]
+    assert list(paths.lines[0].get_ydata()) == [result.levels[0].paths]
+
+
+def test_a_solution():
+    solution = srmdp_example(2, 1, 4, 3, 100).solve(seed=1)
+    y, z = solution.plot(axis=1)
+    x, values = y.lines[-1].get_data()
+    np.testing.assert_allclose(values, 1 / (1 + np.exp(-1 - x)))
+    assert len(z.lines) == 4 and "sampling alone" in solution._repr_html_()
+    with pytest.raises(ValueError, match="plot the Solution"):
+        solution.y0.plot()
