@@ -102,9 +102,14 @@ def accuracy(long: bool) -> Rows:
     return on_one_core(_accuracy)
 
 
+# (d, degree, steps, cells, paths): the paper's rows, with fewer cells or paths where the listing would take minutes.
+_LISTING_SETTINGS = [(4, 0, 10, 8, 100), (4, 0, 20, 4, 400), (4, 1, 10, 5, 500), (4, 1, 20, 3, 2000)]
+_LISTING_SETTINGS += [(11, 0, 10, 2, 100), (11, 1, 5, 2, 500)]
+
+
 def _listing() -> Rows:
     rows = []
-    for setting in ((4, 0, 10, 8, 100), (4, 1, 10, 5, 500), (11, 0, 10, 2, 100), (11, 1, 5, 2, 500)):
+    for setting in _LISTING_SETTINGS:
         example, (d, degree, steps, cells, paths) = srmdp_example(*setting), setting
         runs: dict[Any, Any] = {}
         for dtype in ("float32", "float64"):

@@ -25,6 +25,7 @@ from gpu_vr.kernels.interface import CHUNK
 
 _BIAS_SHARE = 0.25  # of the mean squared error
 _PILOT_PATHS = 4 * CHUNK
+_SEARCHED_PATHS = 1 << 20  # on each level, before believing that a payoff never varies
 _FEWEST_LEVELS = 4
 
 
@@ -101,27 +102,34 @@ class _Ladder:
         ratio = 2 ** np.nan_to_num(np.clip(decay_rate(means), 0.5, 1), nan=1)
         return float(max(mean / ratio**n for n, mean in enumerate(means[:-4:-1])) / (ratio - 1))
 
-    def climb(self, start: _Start) -> list[Job]:
-        """Add paths and levels until the error is met, or a cap."""
-        jobs, wanted = [self.first(start, Purpose.LEVEL)], [_PILOT_PATHS]
+    def _fill(self, jobs: dict[int, Job]) -> None:
+        """Share out paths so that the variance goal is met at the least cost, or until the levels reach their cap."""
+        costs = np.array([job.recipe.cost for job in jobs.values()])
+        wanted = [job.tally.paths or (_PILOT_PATHS if steps <= 256 else CHUNK) for steps, job in jobs.items()]
         while True:
-            tallies = [job.tally for job in jobs]
-            if all(tally.paths >= paths for tally, paths in zip(tallies, wanted, strict=True)) or len(jobs) == 1:
-                complete = len(jobs) >= _FEWEST_LEVELS and self.bias(tallies) <= math.sqrt(_BIAS_SHARE) * self.rmse
-                if not complete and (steps := start.steps << len(jobs)) <= self.max_steps:
-                    jobs.append(self.correction(steps, Purpose.LEVEL))
-                    wanted.append(_PILOT_PATHS if steps <= 256 else CHUNK)
-                elif tallies[0].paths:
-                    return jobs
-            variances = [
-                self.variance(job, n, start.steps << k) for k, (job, n) in enumerate(zip(jobs, wanted, strict=True))
-            ]
+            variances = np.array([self.variance(jobs[steps], n, steps) for steps, n in zip(jobs, wanted, strict=True)])
             for k in range(2, len(jobs)):  # with a jump in the payoff, a fine level's few paths can all agree by chance
                 variances[k] = max(variances[k], variances[k - 1] / 8)
-            efforts = sum(math.sqrt(variance * job.recipe.cost) for variance, job in zip(variances, jobs, strict=True))
-            for k, (variance, job) in enumerate(zip(variances, jobs, strict=True)):
-                needed, have = math.sqrt(variance / job.recipe.cost) * efforts / self.variance_goal, job.tally.paths
-                wanted[k] = whole_chunks(min(1.02 * needed, 64 * have), self.max_paths) if needed > have else have
+            needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / self.variance_goal
+            if not variances.any():
+                needed[:] = _SEARCHED_PATHS
+            have = [job.tally.paths for job in jobs.values()]
+            pairs = zip(needed, have, strict=True)
+            wanted = [whole_chunks(min(1.02 * n, 64 * k), self.max_paths) if n > k else k for n, k in pairs]
+            if wanted == have:
+                return
+
+    def climb(self, start: _Start) -> list[Job]:
+        """Add levels until the bias is small enough, or until ``max_steps``."""
+        jobs, steps = {start.steps: self.first(start, Purpose.LEVEL)}, 2 * start.steps
+        while True:
+            if len(jobs) >= _FEWEST_LEVELS or steps > self.max_steps:
+                self._fill(jobs)
+                bias = self.bias([job.tally for job in jobs.values()])
+                if bias <= math.sqrt(_BIAS_SHARE) * self.rmse or steps > self.max_steps:
+                    return list(jobs.values())
+            jobs[steps] = self.correction(steps, Purpose.LEVEL)
+            steps *= 2
 
 
 def multilevel(

@@ -35,7 +35,7 @@ class Cpu(Device):
     xp = np
     launch_cost = 2e7
     path_cost = 1e6
-    batch_bytes = 3 << 19  # stays in a core's L2 cache between kernels
+    batch_bytes = 4 << 20  # stays in cache between kernels, and outweighs Python's time between them
 
     def __init__(self, threads: int | None = None) -> None:
         self.workers = threads or _cores()

@@ -18,7 +18,9 @@ def code_of(path):
     return text if path.suffix == ".py" else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 
 
-@pytest.mark.parametrize("path", [*filter(code_of, PAGES), *sorted(ROOT.glob("examples/*.py"))], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("examples/*.py"))], ids=lambda path: path.name
+)
 def test_code_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     (tmp_path / "page.py").write_text(code_of(path))
