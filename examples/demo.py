@@ -4,7 +4,7 @@ import numpy as np
 
 import gpu_vr as vr
 
-print("A Black-Scholes call. Its true value is 10.4506, to which 100 weak Euler steps add a bias of 0.005.")
+print("A Black-Scholes call. Its true value is 10.4506, to which 100 weak Euler steps add a bias of 0.006.")
 stock = vr.SDE(drift=lambda t, x: 0.05 * x, diffusion=lambda t, x: 0.2 * x, x0=100.0, T=1.0)
 price = vr.expectation(
     stock,

@@ -55,17 +55,22 @@ def solve_products(
         return (a * b).sum(axis=(1, 2), keepdims=True)
 
     result = xp.zeros((groups.count, len(responses), terms, features), np.float64)
+    seen = xp.empty((groups.count, _ITERATIONS, terms * features), np.float64)
     for n in range(len(responses)):
         coefficients = xp.zeros((groups.count, terms, features), np.float64)
         coefficients[:, 0] = solved[:, n]
         direction = residual = gradient(coefficients, responses[n])
         size = dot(residual, residual)
         enough = _TOLERANCE**2 * float(size.sum())
-        for _ in range(_ITERATIONS):
+        for done in range(1, _ITERATIONS + 1):
+            seen[:, done - 1] = (residual / xp.sqrt(xp.maximum(size, 1e-300))).reshape(groups.count, -1)
             move = matmul(device, direction, inverse)
             change = gradient(move, None)
             length = size / xp.maximum(-dot(direction, change), 1e-300)
             coefficients, residual = coefficients + length * move, residual + length * change
+            # Rounding would let old directions creep back in, and then two devices would take different routes.
+            overlaps = matmul(device, residual.reshape(groups.count, 1, -1), seen[:, :done].transpose(0, 2, 1))
+            residual = residual - matmul(device, overlaps, seen[:, :done]).reshape(*residual.shape)
             previous, size = size, dot(residual, residual)
             if not float(size.sum()) > enough:
                 break

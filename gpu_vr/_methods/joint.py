@@ -43,7 +43,7 @@ class JointCV(Method):
             recursive_fit(training, [term * node for term in terms for node in features.nodes])
             return
         columns = [*features.nodes, *terms, *chain.back(training.carried(chain.outputs)), features.cell]
-        training.reserve(len(columns), features.cells)
+        training.reserve(len(columns), features.cells * len(terms))
         make_rows, value = training.mapping(columns), training.mapping(training.layout.fit(features))
         first, last = len(features), len(features) + len(terms)
         for step, state, carry in training.backwards():

@@ -123,7 +123,7 @@ def test_an_interrupted_run_does_only_the_rest(tmp_path, monkeypatch):
 
     def interrupted(self, span):
         starts.append(span[0])
-        if len(starts) == 20:
+        if len(starts) == 5:
             raise KeyboardInterrupt
         return moments(self, span)
 
@@ -133,7 +133,7 @@ def test_an_interrupted_run_does_only_the_rest(tmp_path, monkeypatch):
         vr.expectation(STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run")
     resumed = vr.expectation(STOCK, np.sqrt, **settings | {"threads": 2}, checkpoint=tmp_path / "run")
     assert (resumed.value, resumed.variance) == (expected.value, expected.variance)
-    assert min(starts[20:]) == starts[19]
+    assert min(starts[5:]) == starts[4] > 0
 
 
 def test_another_problems_checkpoint_is_refused_and_kept(tmp_path):
