@@ -1,5 +1,6 @@
 """Time against root-mean-square error, after section 7 of the RCV paper."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -36,13 +37,15 @@ def _run(title: str, method: str, target: float, seed: int) -> vr.Estimate:
 
 def complexity(long: bool) -> Rows:
     """Time against RMSE over many runs, by the RCV paper's rules for steps and paths. Time goes as RMSE^-slope."""
-    rows = []
+    rows, seeds = [], itertools.count(1)
     for title, example in _EXAMPLES.items():
         for method, finest, printed in zip(_METHODS, _FINEST[title], _PAPER_SLOPES[title], strict=True):
             errors, times = [], []
             _run(title, method, 0.25, 0)  # compiles
             for target in 2.0 ** -np.arange(finest - 3, finest + 1):
-                results = [_run(title, method, float(target), seed) for seed in range(100 if long else 12)]
+                results: list[vr.Estimate] = []
+                while len(results) < 100 and (long or len(results) < 12 or sum(r.seconds for r in results) < 15):
+                    results.append(_run(title, method, float(target), next(seeds)))
                 errors.append(math.sqrt(np.mean([(result.value - example.value) ** 2 for result in results])))
                 times.append(float(np.median([result.seconds for result in results])))
             slope = -float(np.polyfit(np.log(errors), np.log(times), 1)[0])

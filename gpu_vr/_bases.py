@@ -12,7 +12,7 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._calculus import tangent
 from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, ZERO, Node, apply, entries, entry, parameter, pick, substitute, walk
+from gpu_vr._graph import ONE, ZERO, Node, apply, entries, entry, finite, parameter, pick, substitute
 from gpu_vr._smoothing import smoothed_payoff
 from gpu_vr._trace import shaped, trace
 from gpu_vr.host.errors import ModelError
@@ -51,6 +51,7 @@ class Setting:
     def __init__(self, chain: Chain, run: Run) -> None:
         self.chain, self.run, self.model = chain, run, chain.problem.model
         d = self.model.dimension
+        self.payoff = [finite(node) for node in chain.problem.payoff]  # it need not be defined before T
         self.time = entry("table", 0)
         self.standard = [(x - entry("table", 1 + i)) * entry("table", 1 + d + i) for i, x in enumerate(self.model.x)]
 
@@ -146,7 +147,7 @@ class Polynomial(Basis):
             for axes in itertools.combinations_with_replacement(range(len(z)), degree):
                 monomials[axes] = monomials[axes[:-1]] * z[axes[-1]]
         # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
-        return [*(setting.chain.problem.payoff if self.payoff else []), *monomials.values()]
+        return [*(setting.payoff if self.payoff else []), *monomials.values()]
 
 
 def _checked_cells(basis: Basis, cells: int) -> int:
@@ -203,7 +204,3 @@ class SmoothMax(Basis):
 
     def _nodes(self, setting: Setting) -> list[Node]:
         return [ONE, *smoothed_payoff(setting.chain, setting.time, lambda: setting.pilot)]
-
-
-def has_kinks(nodes: Sequence[Node]) -> bool:
-    return any(node.op in ("max", "min", "abs", "lt", "le") and node.value is None for node in walk(nodes))

@@ -13,7 +13,7 @@ from gpu_vr._calculus import tangent
 from gpu_vr._chain import MAX_OUTPUTS, Chain, Problem
 from gpu_vr._estimate import Estimate
 from gpu_vr._expectation import DEFAULT_MAX_PATHS, Goal, check_method, estimate
-from gpu_vr._graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, pick
+from gpu_vr._graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, pick, tainted
 from gpu_vr._jumps import has_jump
 from gpu_vr._malliavin import SINGULAR_ON_PATHS, Weight
 from gpu_vr._methods.method import Fitted, Method
@@ -74,7 +74,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
             weights.append(log_discount)
         values = [*chain.payoff, *chain.running]
         slopes = [
-            slope + value * log_discount
+            tainted(slope + value * log_discount, [value])  # a value that fails can have a finite slope
             for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)
         ]
         payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]

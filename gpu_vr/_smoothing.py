@@ -21,12 +21,18 @@ from gpu_vr._graph import (
     sqrt,
     substitute,
     total,
+    walk,
     whole_power,
 )
 
 # The sharpnesses are these multiples of one base, so that a single exponential per term serves all of them.
 _POWERS = (2, 4, 8)
+_KINKS = ("max", "min", "abs", "lt", "le")
 _STANDS_OUT = 0.3  # from the median correlation
+
+
+def has_kinks(nodes: Sequence[Node]) -> bool:
+    return any(node.op in _KINKS and node.value is None for node in walk(nodes))
 
 
 def _forecast(chain: Chain, time: Node) -> list[Node]:
@@ -125,7 +131,7 @@ class _Smoother:
             return [a * b for a, b in versions]
         if node.op == "where":
             return [flag * finite(a) + (1 - flag) * finite(b) for flag, a, b in versions]
-        if node.op not in ("max", "min", "abs", "lt", "le"):
+        if node.op not in _KINKS:
             same = all(version == versions[0] for version in versions)
             return [rebuild(node, versions[0])] * len(versions) if same else [rebuild(node, v) for v in versions]
         relative, base = self._scale(terms)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._bases import Basis, Features, Polynomial, Setting, SmoothMax, has_kinks
+from gpu_vr._bases import Basis, Features, Polynomial, Setting, SmoothMax
 from gpu_vr._chain import Chain
 from gpu_vr._graph import Node, inputs, sqrt
 from gpu_vr._methods.gradient import GradientCV
 from gpu_vr._methods.joint import JointCV
 from gpu_vr._methods.method import Fitted, Method
 from gpu_vr._methods.training import train, training_cost
+from gpu_vr._smoothing import has_kinks
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Job, Purpose, Run

@@ -4,7 +4,7 @@ import math
 
 from gpu_vr._bases import Basis, Features
 from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, entries, maximum, minimum, parameter, substitute
+from gpu_vr._graph import ONE, entries, finite, maximum, minimum, parameter, substitute
 from gpu_vr._methods.method import Layout, Method, controlled, optional_bound
 from gpu_vr._methods.training import Regression, Training
 from gpu_vr.host.paths import Program
@@ -33,7 +33,9 @@ class RRCV(Method):
 
     def _layout(self, chain: Chain, features: Features) -> Layout:
         """The payoff joins the features, to stand for the value at the last step exactly."""
-        extended = Features([*features.nodes, *chain.payoff], features.cell, features.cells, features.dimension)
+        extended = Features(
+            [*features.nodes, *map(finite, chain.payoff)], features.cell, features.cells, features.dimension
+        )
         return super()._layout(chain, extended)
 
     def _train(self, training: Training) -> None:

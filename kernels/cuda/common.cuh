@@ -9,8 +9,6 @@ typedef unsigned int u32;
 // The length of an array that a model may leave empty.
 #define ROOM(n) ((n) > 0 ? (n) : 1)
 
-// Kernels that hold a path in registers ask for only one block per multiprocessor in __launch_bounds__. Otherwise the
-// compiler spills registers to fit more.
 DEVICE i64 thread_item(i64 begin) { return begin + (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 
 DEVICE real infinity() { return (real)__int_as_float(0x7f800000); }

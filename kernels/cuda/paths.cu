@@ -14,7 +14,7 @@
 #include "philox.cuh"
 #include "control.cuh"
 
-extern "C" __global__ void __launch_bounds__(THREADS, 1) paths(
+extern "C" __global__ void __launch_bounds__(THREADS) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
     i64 first_step, i64 last_step, real dt,

@@ -1,8 +1,8 @@
 // The simulation steps of SRMDP, after Listings 2 and 3 of Gobet, Lopez-Salas, Turkedjiev and Vazquez. The host calls
 // `qr.cu` between them for compute_psi_z and compute_psi_y. LP0 has one feature, and LP1 has 1 + DIMENSION.
 //
-// A thread takes one path, not one stratum, so a single stratum fills the card as well as a million do. Path p starts in
-// stratum p / paths, and axis 0 is the stratum number's fastest digit.
+// A thread takes one path, not one stratum, so a single stratum fills the card as well as a million do. Path p starts
+// in stratum p / paths, and axis 0 is the stratum number's fastest digit.
 //
 //   table   (step, stratum, feature, y and z): a look-up reads one contiguous run
 //   frames  a row per step, which places the grid for `locate`; `start_frame` does so for `simulate_x`
@@ -36,6 +36,7 @@ DEVICE void evaluate(real* yz, const real* __restrict__ fit, const real* local, 
 
 // Listing 3's simulate_x, build_A and compute_responses. The Y response still lacks step i's own driver, which needs
 // z_i. With `whole`, as in the last run from x0, z_i is in the table already and the response is complete.
+// The launch bounds ask for just one block per multiprocessor, or the compiler spills registers to fit more.
 extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path, i64 paths,
@@ -112,7 +113,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
 
 // Completes the Y response once z_i is in `fit`. It reads the path's own stratum: `locate` could round a point on a
 // border into a neighbour that is not fitted yet.
-extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_y_responses(
+extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
     i64 begin, i64 end,
     i64 paths, real t,
     const real* __restrict__ params, const real* __restrict__ fit, const real* __restrict__ bounds,

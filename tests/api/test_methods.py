@@ -210,3 +210,12 @@ def test_auto_falls_back_when_nothing_pays(payoff):
         vr.expectation(vr.SDE(0, 1, 0, 1), payoff, steps=10, paths=1e4, method=m, seed=1) for m in (None, "auto")
     )
     assert result.fitted is None and "plain Monte Carlo" in result.method and result.value == plain.value
+
+
+@pytest.mark.parametrize("kind", [vr.GradientCV, vr.RRCV])
+def test_a_payoff_that_is_undefined_at_the_start_serves_in_a_basis(kind):
+    method = kind(vr.Polynomial(2, payoff=True), paths=2000)
+    result = vr.expectation(
+        ASIAN_CALL.sde, lambda x: x[0] / x[1], steps=10, paths=2000, scheme="weak_euler", method=method, seed=1
+    )
+    assert result.variance < result.plain_variance / 20

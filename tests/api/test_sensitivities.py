@@ -142,3 +142,8 @@ def test_importance_sampling_with_two_point_noise():
         agrees(result, stats.binom.pmf(ups, 50, 0.5) @ np.maximum(ends - 190, 0))
         and result.plain_variance / result.variance >= 50
     )
+
+
+def test_a_failed_payoff_is_not_hidden_by_its_slope():
+    with pytest.raises(vr.NumericalError, match="NaN"):
+        vr.delta(vr.SDE(0, 1, 1, 1), np.sqrt, steps=2, paths=999, seed=1)

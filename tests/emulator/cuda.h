@@ -103,8 +103,8 @@ static inline double __shfl_xor_sync(unsigned, double value, int distance) {
 #define EXPORT(kernel) \
     extern "C" const char** emulated_signature() { return emulator::signature(kernel); } \
     extern "C" int emulated_launch( \
-        unsigned blocks, unsigned threads, int reverse, int barriers, double* shared, long entries, void** arguments) { \
-        dynamic_shared = shared, emulator::arguments = arguments; \
+        unsigned blocks, unsigned threads, int reverse, int barriers, double* shared, long entries, void** values) { \
+        dynamic_shared = shared, emulator::arguments = values; \
         emulator::body = [] { emulator::call(kernel); }; \
         return emulator::launch(blocks, threads, reverse, barriers, entries); \
     }
