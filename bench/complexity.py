@@ -57,7 +57,7 @@ def complexity(long: bool) -> Rows:
 def plot(rows: Rows, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((11, 4.5), layout="constrained")
+    figure = Figure((11, 5), layout="constrained")
     for ax, title in zip(figure.subplots(1, 2), _EXAMPLES, strict=True):
         for row in (row for row in rows if row["example"] == title):
             printed = row["paper's slope"]
@@ -65,5 +65,5 @@ def plot(rows: Rows, path: Path) -> None:
             ax.loglog(row["_rmse"], row["_seconds"], "o-", label=label)
         ax.set(xlabel="root-mean-square error", ylabel="seconds", title=f"Example {title}")
         ax.grid(alpha=0.3)
-        ax.legend()
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     figure.savefig(path, dpi=110)

@@ -3,6 +3,8 @@
 // The rows fall into groups: `rows` each, or those between `offsets`, read through `order` unless that is null. A task
 // is one of a group's `parts` equal slices, so one tall regression fills the card as well as many short ones do.
 
+constexpr int MIN_BLOCKS = 12;  // per multiprocessor; left to aim for more, NVRTC 13 spills registers
+
 DEVICE void rows_of(i64 task, const i64* offsets, i64 rows, i64 parts, i64& start, i64& stop) {
     const i64 group = task / parts, part = task % parts;
     const i64 first = offsets ? offsets[group] : group * rows, size = offsets ? offsets[group + 1] - first : rows;
@@ -23,7 +25,7 @@ DEVICE void stage(
 // Folds a task's rows, tile by tile, into `features` rows of [R | Q^T b]. The output has the layout of the input, so
 // folding it again merges the factors. A thread owns whole columns: no sum crosses threads, and a reflection costs one
 // barrier.
-extern "C" __global__ void __launch_bounds__(THREADS) fold(
+extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) fold(
     i64 begin, i64 end, i64 tile_rows,
     const real* design, const real* responses, i64 stride,
     const i64* order, const i64* offsets, i64 rows, i64 parts,
@@ -70,7 +72,7 @@ DEVICE double dot(const double* a, const double* b, int start, int stop) {
 // pivoting. Once no column has more than `tolerance` left, the others get a coefficient of zero. The pivot is the first
 // column with a tenth of the largest remainder: that favours the simple features, and rounding cannot break a tie.
 // A design that is not finite gives NaN. `work` has 3 * features entries per group.
-extern "C" __global__ void __launch_bounds__(THREADS) solve(
+extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) solve(
     i64 begin, i64 end,
     double* factors, i64 stride,
     i64 features, i64 targets, double tolerance,
