@@ -80,7 +80,7 @@ class Cpu(Device):
         kernel, model = jit.kernel(name, dtype), jit.model(name, source, dtype)
         arguments = [value.ctypes.data if isinstance(value, np.ndarray) else value for _, value in typed]
         # In float64 entries: a tile and a factor, or a few copies of each of the model's lane arrays.
-        room = width * (TILE + width) + LANES * (8 * sum(source.sizes.values()) + 2 * ROW_SLACK)
+        room = width * (TILE + width) + LANES * (8 * sum(source.sizes.values()) + 4 * ROW_SLACK)
 
         def piece(span: tuple[int, int], keep_alive: Any = typed) -> None:
             if hasattr(_task, "stop") and _task.stop.is_set():

@@ -35,8 +35,10 @@ def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path:
 
     def halves(lanes: Vector, upper: int) -> Vector:
         words = lanes.wrap(builder.bitcast(lanes.value, ir.VectorType(I32, 2 * LANES)))
-        return words.shuffle(list(range(upper, 2 * LANES, 2)))
+        return words.shuffle([n // 2 * 2 + n % 2 * LANES + upper for n in range(LANES)])
 
+    # With the even paths first and the odd ones after them, packing the words is a blend that crosses no lanes.
+    path = path.shuffle([*range(0, LANES, 2), *range(1, LANES, 2)])
     key0, a, b = (Vector.splat(builder, scalar, LANES) for scalar in (seed, block, stream))
     key1, c, d = key0 >> 32, path, path >> 32
     for _ in range(9):

@@ -3,6 +3,7 @@
 Lanes run across the borders of strata, so a small or odd number of paths per stratum wastes none.
 """
 
+import math
 from typing import Any
 
 from numba import types
@@ -74,26 +75,27 @@ def evaluate(
 ) -> None:
     """The first ``outputs`` of each lane's ``width`` truncated values, y and z.
 
-    ``rows`` has the lanes' offsets in the table, and then room for a transpose.
+    ``rows`` has the lanes' offsets in the table. Up to ``ROW_SLACK`` entries past ``outputs`` are overwritten.
     """
-    starts, turned = as_int64s(rows), offset(rows, 2 * LANES)
-    together = not any_lane(load(starts, 0) ^ starts[0])
-    for first in range(0, outputs, ROW_SLACK):
-        for lane in range(0, 0 if together else LANES, _GROUP):
-            values = _load_rows(offset(table, first), offset(starts, lane))
-            for k in range(1, features):
-                slopes = _load_rows(offset(table, k * width + first), offset(starts, lane))
-                values += slopes * _repeated(offset(local, (k - 1) * LANES + lane))
-            _store_columns(offset(turned, lane), values)
-        for output in range(first, min(first + ROW_SLACK, outputs)):
-            if together:
-                lanes = spread(table, starts[0] + output)
+    starts = as_int64s(rows)
+    if any_lane(load(starts, 0) ^ starts[0]):
+        for first in range(0, outputs, ROW_SLACK):
+            for lane in range(0, LANES, _GROUP):
+                values = _load_rows(offset(table, first), offset(starts, lane))
                 for k in range(1, features):
-                    lanes += load(local, (k - 1) * LANES) * table[starts[0] + k * width + output]
-            else:
-                lanes = load(turned, (output - first) * LANES)
+                    slopes = _load_rows(offset(table, k * width + first), offset(starts, lane))
+                    values += slopes * _repeated(offset(local, (k - 1) * LANES + lane))
+                _store_columns(offset(yz, first * LANES + lane), values)
+    else:  # all in one stratum
+        for output in range(outputs):
+            lanes = spread(table, starts[0] + output)
+            for k in range(1, features):
+                lanes += load(local, (k - 1) * LANES) * table[starts[0] + k * width + output]
+            store(yz, output * LANES, lanes)
+    if max(bounds[0], bounds[2]) > -math.inf or min(bounds[1], bounds[3]) < math.inf:
+        for output in range(outputs):
             pair = 2 if output else 0
-            store(yz, output * LANES, clip(lanes, spread(bounds, pair), spread(bounds, pair + 1)))
+            store(yz, output * LANES, clip(load(yz, output * LANES), spread(bounds, pair), spread(bounds, pair + 1)))
 
 
 # fmt: off
@@ -108,12 +110,12 @@ def compute_responses(
     simulate_x, locate, advance, gain, terminal = model[0], model[1], model[2], model[3], model[4]
     # fmt: on
     d, m, features = model[5], model[6], model[7]
-    room = (d + 1 + m) * LANES
+    room = (d + 1 + m + ROW_SLACK) * LANES
     here, there, first_noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
     place = offset(first_noise, m * LANES)
     local, stratum_bounds = offset(place, 2 * LANES), offset(place, (2 + d) * LANES)
     rows = offset(stratum_bounds, 3 * d * LANES)
-    noise = offset(rows, (2 + ROW_SLACK) * LANES)
+    noise = offset(rows, 2 * LANES)
     filled = -1
     for base in range(begin, end, LANES):
         live, path, column = end - base, counting_from(first_path + base), offset(out, base)
@@ -190,7 +192,7 @@ def compute_y_responses(
 ) -> None:
     # fmt: on
     gain, d, m, features = model[3], model[5], model[6], model[7]
-    here, xi = scratch, offset(scratch, (d + 1 + m) * LANES)
+    here, xi = scratch, offset(scratch, (d + 1 + m + ROW_SLACK) * LANES)
     local = offset(xi, m * LANES)
     rows = offset(local, features * LANES)
     for k in range(m):
