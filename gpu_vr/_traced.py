@@ -192,7 +192,7 @@ class Traced(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         """NumPy's methods. On arrays of objects, NumPy also looks for ``exp`` and the like as methods."""
         if name in _METHODS.split() or (name in UFUNCS and hasattr(np, name)):
-            return partial(getattr(np, name), self)
+            return partial(_FUNCTIONS.get(getattr(np, name), getattr(np, name)), self)
         raise AttributeError(f"a traced value has no attribute {name!r}")
 
     @property
