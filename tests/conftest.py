@@ -1,8 +1,10 @@
 """Back ends for the parity suite. With GPU_VR_REQUIRE_CUDA_CHECKS set, a missing compiler fails instead of skipping."""
 
 import os
+import random
 import shutil
 import tempfile
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,6 +16,11 @@ def pytest_configure(config):
     if "GPU_VR_CACHE_DIR" not in os.environ:  # start cold, and leave the user's cache alone
         folder = os.environ["GPU_VR_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpu_vr-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def repeatable_fresh_seeds(monkeypatch):
+    monkeypatch.setattr("gpu_vr.host.run.secrets", SimpleNamespace(randbits=random.Random(0).getrandbits))
 
 
 def unavailable(reason):

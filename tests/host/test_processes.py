@@ -125,7 +125,7 @@ def test_what_cannot_be_batched_is_refused(emulator, monkeypatch):
         srmdp_example(1, 1, 2, 1, 10**7).solve(device="cuda")
     with pytest.raises(MemoryError, match="first_path"):
         vr.simulate(STOCK, steps=1000, paths=1e12)
-    assert vr.expectation(STOCK, np.sqrt, steps=1, paths=2e6, device="cuda").paths == 2e6
+    assert vr.expectation(STOCK, np.abs, steps=1, paths=2e6, device="cuda").paths == 2e6
 
 
 @pytest.mark.parametrize(
