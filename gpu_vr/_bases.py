@@ -87,9 +87,8 @@ class Basis:
 
     def _features(self, setting: Setting) -> Features:
         chain, nodes = setting.chain, self._nodes(setting)
-        if (
-            chain.tangents
-        ):  # a delta is linear in the tangents and weights, with the plain value's derivatives as slopes
+        if chain.tangents:
+            # A delta is linear in the tangents and weights, with the plain value's derivatives as slopes.
             slopes = (tangent(nodes, setting.model.x, direction) for direction, _ in chain.tangents)
             products = (weight * node for _, weights in chain.tangents for weight in weights for node in nodes)
             nodes = [ONE, *itertools.chain(*slopes), *products]

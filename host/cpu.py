@@ -90,11 +90,11 @@ class Cpu(Device):
             if kernel(results, results + 8, model.ctypes.data, (results + 127) & -64, *span, *arguments):
                 raise DeviceError(f"the CPU kernel {name} failed")
 
-        if items * cost < (self.launch_cost if self.workers == 1 or hasattr(_task, "stop") else 2 * _WORTH_A_THREAD):
-            piece((0, items))
-            return
         helpers = 1 if hasattr(_task, "stop") else max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))
         pieces = helpers * math.ceil(items * cost / self.launch_cost / helpers)
+        if pieces == 1:
+            piece((0, items))
+            return
         unit = 1 if KERNELS[name].block_per_item else LANES
         ranges = spans(0, items, unit * math.ceil(items / pieces / unit))
         deque(self._on_pool(piece, ranges) if helpers > 1 else map(piece, ranges), maxlen=0)

@@ -92,19 +92,16 @@ def _candidates(setting: Setting) -> Iterator[Method]:
 class _Search:
     def __init__(self, run: Run, chain: Chain, budget: Budget) -> None:
         self.run, self.chain, self.budget = run, chain, budget
-        plain = Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream())
+        plain = Job(run, Sampler(chain.plain(), run.dtype, run.seed, Purpose.HELD_OUT.stream()))
         # Where few paths carry the variance, as far out of the money, it takes more of them to train and to judge.
-        tally = Job(run, plain).sample(_HELD_OUT, "choosing a method")
-        rarity = np.nan_to_num(tally.kurtosis, posinf=0).max()
-        self.fewest = max(
-            _FEWEST_PATHS, int(min(_PATHS_PER_KURTOSIS * rarity, budget.paths / 10, 50_000)) // 1000 * 1000
-        )
-        self.held_out = max(_HELD_OUT, self.fewest)
+        rarity = np.nan_to_num(plain.sample(_HELD_OUT, "choosing a method").kurtosis, posinf=0).max()
+        wanted = min(_PATHS_PER_KURTOSIS * rarity, budget.paths / 10, 50_000)
+        self.fewest = max(_FEWEST_PATHS, int(wanted) // 1000 * 1000)
         self.plain = self.best = self._judge(None, plain)
 
-    def _judge(self, fitted: Fitted | None, sampler: Sampler) -> _Trial:
-        tally = Job(self.run, sampler).sample(self.held_out, "choosing a method")
-        return _Trial(fitted, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), sampler.cost)
+    def _judge(self, fitted: Fitted | None, job: Job) -> _Trial:
+        tally = job.sample(max(_HELD_OUT, self.fewest), "choosing a method")
+        return _Trial(fitted, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
 
     def score(self, trial: _Trial) -> float:
         """The cost of a given error, relative to plain Monte Carlo's. No entry of the payoff may be made worse."""
@@ -118,7 +115,7 @@ class _Search:
 
     def attempt(self, method: Method, features: Features, margin: float) -> None:
         fitted = train(self.run, self.chain, method, features)
-        trial = self._judge(fitted, fitted._sampler(self.run, self.chain, Purpose.HELD_OUT.stream()))
+        trial = self._judge(fitted, Job(self.run, fitted._sampler(self.run, self.chain, Purpose.HELD_OUT.stream())))
         if self.score(trial) < margin * self.score(self.best):
             self.best = trial
 

@@ -133,11 +133,8 @@ class MilsteinTretyakov(Method):
 
     def _table(self, training: Training, chain: Chain) -> np.ndarray:
         """Each test step gets the fit that is nearest to its end."""
-        fitted, layout, starts = (
-            self._fitted_steps(training.chain),
-            training.layout,
-            np.arange(chain.steps + 1) * chain.dt,
-        )
+        fitted, layout = self._fitted_steps(training.chain), training.layout
+        starts = np.arange(chain.steps + 1) * chain.dt
         nearest = np.floor((fitted[0] - (starts + chain.dt) / training.chain.dt) / self.refit_every + 0.499)
         table = super()._table(training, chain)[np.array(fitted)[nearest.clip(0, len(fitted) - 1).astype(int)]]
         table[starts < self.start - 1e-6 * chain.dt, layout.offset :] = 0
