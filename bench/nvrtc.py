@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import numpy as np
+
 import gpu_vr as vr
 from bench import problems
 from bench.measure import Rows
-from gpu_vr.host.device import NO_MODEL, Device
+from gpu_vr.host.device import Device
 from gpu_vr.kernels.cuda.printer import print_module
-from gpu_vr.kernels.interface import KERNELS
+from gpu_vr.kernels.interface import NO_MODEL, Source
+from gpu_vr.kernels.signatures import KERNEL_TAKING, KERNELS
 
 ARCHITECTURES = (75, 80, 90, 120)
 
@@ -45,9 +48,11 @@ def cuda_sources(run: Callable[[], Any]) -> list[tuple[str, str]]:
     """The name and CUDA source of each kernel that a run launches. The run itself may be on the CPU."""
     seen, launch = {}, Device.launch
 
-    def spy(device: Device, name: str, dtype: Any, *arguments: Any, source: Any = NO_MODEL, **options: Any) -> None:
-        seen[name, getattr(dtype, "__name__", str(dtype)), source.digest] = source
-        launch(device, name, dtype, *arguments, source=source, **options)
+    def spy(
+        device: Device, arguments: Any, dtype: Any, items: int, cost: float, source: Source = NO_MODEL, width: int = 0
+    ) -> None:
+        seen[KERNEL_TAKING[type(arguments)].name, np.dtype(dtype).name, source.digest] = source
+        launch(device, arguments, dtype, items, cost, source, width)
 
     with mock.patch.object(Device, "launch", spy):
         run()
@@ -107,8 +112,8 @@ def registers(long: bool) -> Rows:
     reports: dict[str, list[tuple[str, Report]]] = {}
     for title, run in paper_examples():
         for name, code in cuda_sources(run):
-            if KERNELS[name].functions or name not in reports:
-                reports.setdefault(title if KERNELS[name].functions else name, []).append(
+            if KERNELS[name].functions._fields or name not in reports:
+                reports.setdefault(title if KERNELS[name].functions._fields else name, []).append(
                     (name, compile_kernel(name, code, 80))
                 )
     rows = []
@@ -118,7 +123,7 @@ def registers(long: bool) -> Rows:
         }
         warps = KERNELS[compiled[0][0]].threads // 32
         blocks = min(32, 64 // warps, 65536 // (-(-most["registers"] // 8) * 256) // warps)
-        doubles = [_float64_in_loops(report.cubin) for name, report in compiled if KERNELS[name].functions]
+        doubles = [_float64_in_loops(report.cubin) for name, report in compiled if KERNELS[name].functions._fields]
         row = {"kernels": title, **most, "occupancy by registers": f"{blocks * warps / 64:.0%}"}
         rows.append(row | {"float64 in loops": None if None in doubles or not doubles else sum(filter(None, doubles))})
     return rows

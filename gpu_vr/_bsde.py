@@ -20,6 +20,7 @@ from gpu_vr._trace import shaped, trace
 from gpu_vr.host import srmdp
 from gpu_vr.host.errors import ModelError
 from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.signatures import SrmdpFunctions, SrmdpSizes
 
 
 def _scalar(nodes: np.ndarray, name: str) -> Node:
@@ -117,13 +118,14 @@ def solve_bsde(
         step_cost = sum(cost(listings[name]) for name in ("advance", "gain", "locate"))
         problem = srmdp.Problem(
             shape,
-            Source(listings, {"DIMENSION": model.dimension, "NOISES": model.noises, "FEATURES": features}),
+            Source(SrmdpFunctions(**listings), SrmdpSizes(model.dimension, model.noises, features)),
             lower.params,
             grid.starting_at(model.start),
             grid.laws(),
             grid.cells,
             grid.split[1],
-            np.array([*bounds, reduced, 1 / math.sqrt(chain.dt)]),
+            np.array(bounds),
+            reduced,
             chain.dt,
             run.seed,
             step_cost + 2 * model.noises + (0.6 + 0.1 * features) * (1 + model.noises),

@@ -36,11 +36,11 @@ class Noise:
         return entries("xi", self.count + self.signs)
 
     @property
-    def sizes(self) -> dict[str, int]:
-        """How the path kernel draws it."""
+    def drawn(self) -> tuple[Draw, int, int]:
+        """How the path kernel draws it: what a word becomes, the words, and the single bits."""
         if self.kind == "two_point":
-            return {"DRAW": 0, "DRAWS": 0, "SIGNS": self.count + self.signs}
-        return {"DRAW": Draw[self.kind.upper()].value, "DRAWS": self.count, "SIGNS": self.signs}
+            return Draw.NORMAL, 0, self.count + self.signs
+        return Draw[self.kind.upper()], self.count, self.signs
 
     @property
     def cost(self) -> float:

@@ -11,6 +11,14 @@ from gpu_vr._lowering import SIMPLE_COST, Lowering, cost
 from gpu_vr._noise import Noise
 from gpu_vr.host.paths import Program
 from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.signatures import PathFunctions, PathSizes
+
+# Modelled costs of the hand-written part of the kernel, in the lowering's units.
+_LOOP_COST = 0.3  # of a turn of the loop over steps
+_LOAD_COST = 0.3  # of an entry of a stored state
+_FRESH_DRAW_COST = 2  # of a Philox block that no other step shares
+_GATHER_PENALTY = 8  # a coefficient that differs between paths, over one that is broadcast
+_TERMS_AT_ONCE = 2  # so one term costs as much as two
 
 
 class Grid(Protocol):
@@ -45,25 +53,35 @@ def build_program(
     parts = [control.position, *control.weights, *control.features] if control.outputs else []
     branches = len(control.outcomes)
     state = [*following, *entries("x", control.outputs, len(start))]
-    functions = {
-        "step": lower(state if branches else state + parts),
-        "branch": lower(parts if branches else []),
-        "finish": lower(results),
-    }
-    local, finish_draws = control.position.value is None, bool(inputs(results, "xi"))
-    sizes = {"STATE": len(start) + control.outputs, "OUTPUTS": len(results), "FINISH_DRAWS": int(finish_draws)}
-    sizes |= {"CONTROLS": control.outputs, "TERMS": len(control.weights), "FEATURES": len(control.features)}
-    sizes |= {"LOCAL": int(local), **noise.sizes}
-    products = control.outputs * max(len(control.weights), 2) * len(control.features)
-    accumulation = cost(functions["branch"]) + products * SIMPLE_COST * (8 if local else 1)
+    functions = PathFunctions(
+        step=lower(state if branches else state + parts),
+        branch=lower(parts if branches else []),
+        finish=lower(results),
+    )
+    draw, draws, signs = noise.drawn
+    sizes = PathSizes(
+        state=len(start) + control.outputs,
+        outputs=len(results),
+        draw=int(draw),
+        draws=draws,
+        signs=signs,
+        finish_draws=int(bool(inputs(results, "xi"))),
+        controls=control.outputs,
+        terms=len(control.weights),
+        features=len(control.features),
+        local=int(control.position.value is None),
+    )
+    products = sizes.controls * max(sizes.terms, _TERMS_AT_ONCE) * sizes.features
+    accumulation = cost(functions.branch) + products * SIMPLE_COST * (_GATHER_PENALTY if sizes.local else 1)
+    last_draw = noise.cost + _FRESH_DRAW_COST if sizes.finish_draws else 0
     return Program(
         Source(functions, sizes),
         lower.params,
         np.array(start, float),
         grid.steps,
         grid.dt,
-        step_cost=0.3 + noise.cost + cost(functions["step"]) + max(branches, 1) * accumulation,
-        finish_cost=cost(functions["finish"]) + len(results) + 0.3 * len(start) + finish_draws * (noise.cost + 2),
+        step_cost=_LOOP_COST + noise.cost + cost(functions.step) + max(branches, 1) * accumulation,
+        finish_cost=cost(functions.finish) + len(results) + _LOAD_COST * len(start) + last_draw,
         outcomes=control.outcomes,
         control_stride=control.stride,
         limit=control.limit,

@@ -9,8 +9,9 @@ import numpy as np
 from gpu_vr.host import regression
 from gpu_vr.host.device import Array, Device, stride
 from gpu_vr.host.regression import Groups, matmul
+from gpu_vr.kernels.signatures import Project
 
-_ITERATIONS = 40
+_ITERATIONS = 40  # at most, as each keeps its residual in memory
 _TOLERANCE = 1e-3  # of the first gradient: far below the sampling noise of any fit
 
 
@@ -19,7 +20,7 @@ def solve_products(
 ) -> Array:
     """The coefficients, as (group, response, term, feature). ``weights[0]`` is the constant 1."""
     xp, features, terms = device.xp, len(psi), len(weights)
-    parts, rows = groups.tasks(features)
+    parts = groups.parts(features)
     factors = regression.qr(device, psi, responses, groups)
     prior = regression.pooled_prior(device, factors, features, groups.sizes(device), features * terms)
     if prior is not None:
@@ -38,14 +39,22 @@ def solve_products(
     def gradient(coefficients: Array, response: Array) -> Array:
         """A^T (response - A coefficients), in the orthonormal coordinates."""
         sums = xp.empty((groups.count, parts, terms, features), np.float64)
-        device.launch(
-            "project",
-            psi.dtype,
-            groups.count * parts,
-            0.1 * terms * features * (groups.rows / parts + 64),
-            *(psi, weights, response, stride(psi), *rows, features, terms, coefficients, sums),
-            width=features + terms + 1,
+        arguments = Project(
+            design=psi,
+            weights=weights,
+            response=response,
+            stride=stride(psi),
+            order=groups.order,
+            offsets=groups.offsets,
+            rows=groups.rows,
+            parts=parts,
+            features=features,
+            terms=terms,
+            coefficients=coefficients,
+            sums=sums,
         )
+        cost = 0.1 * terms * features * (groups.rows / parts + 64)
+        device.launch(arguments, psi.dtype, groups.count * parts, cost, width=features + terms + 1)
         total = sums.sum(axis=1)
         if prior is not None and response is None:  # thin groups pay for leaving the starting fit
             total = total - matmul(device, coefficients, prior)

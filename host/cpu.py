@@ -8,16 +8,19 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import cache
 from itertools import chain, islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr.host import jit, memory
 from gpu_vr.host.device import Array, Device, Item, Result, spans
 from gpu_vr.host.errors import DeviceError
-from gpu_vr.kernels.interface import KERNELS, LANES, ROW_SLACK, TILE, Source
+from gpu_vr.kernels.interface import LANES, ROW_SLACK, TILE, Source
+from gpu_vr.kernels.signatures import Kernel
 
 _WORTH_A_THREAD = 1.5e5  # less work than this is done before another thread would wake
+_QUEUED_PER_THREAD = 3  # enough that no thread idles while results are taken in order
+_ALIGNMENT = 64  # bytes in a cache line, and in the widest vector
 _task = threading.local()  # `stop` is set on a pool's threads
 
 
@@ -33,8 +36,8 @@ _cores = cache(memory.cores)
 class Cpu(Device):
     name = "cpu"
     xp = np
-    launch_cost = 2e7
-    path_cost = 1e6
+    launch_cost = 2e7  # 20 ms
+    path_cost = 1e6  # so that one vector of paths takes little longer
     batch_bytes = 4 << 20  # stays in cache between kernels, and outweighs Python's time between them
 
     def __init__(self, threads: int | None = None) -> None:
@@ -65,7 +68,7 @@ class Cpu(Device):
         try:
             for item in items:
                 pending.append(pool.submit(task, item))
-                if len(pending) > 3 * self.workers:
+                if len(pending) > _QUEUED_PER_THREAD * self.workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -75,26 +78,29 @@ class Cpu(Device):
                 future.cancel()
 
     def _launch(
-        self, name: str, dtype: str, items: int, cost: float, typed: list[tuple[str, Any]], source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
     ) -> None:
-        kernel, model = jit.kernel(name, dtype), jit.model(name, source, dtype)
-        arguments = [value.ctypes.data if isinstance(value, np.ndarray) else value for _, value in typed]
+        function, model = jit.kernel(kernel.name, dtype), jit.model(source, dtype)
+        values = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]
         # In float64 entries: a tile and a factor, or a few copies of each of the model's lane arrays.
-        room = width * (TILE + width) + LANES * (8 * sum(source.sizes.values()) + 4 * ROW_SLACK)
+        room = width * (TILE + width) + LANES * (8 * sum(source.sizes) + 4 * ROW_SLACK)
 
-        def piece(span: tuple[int, int], keep_alive: Any = typed) -> None:
+        def piece(span: tuple[int, int], keep_alive: NamedTuple = arguments) -> None:
             if hasattr(_task, "stop") and _task.stop.is_set():
                 raise CancelledError
-            scratch = np.empty(room + 16)
-            results = scratch.ctypes.data
-            if kernel(results, results + 8, model.ctypes.data, (results + 127) & -64, *span, *arguments):
-                raise DeviceError(f"the CPU kernel {name} failed")
+            # One allocation holds the two words that numba returns through, and then the aligned scratch space.
+            block = np.empty(room + 2 * _ALIGNMENT // 8)
+            result = block.ctypes.data
+            exception, scratch = result + 8, (result + 2 * _ALIGNMENT - 1) & -_ALIGNMENT
+            if function(result, exception, model.ctypes.data, scratch, *span, *values):
+                raise DeviceError(f"the CPU kernel {kernel.name} failed")
 
         helpers = 1 if hasattr(_task, "stop") else max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))
         pieces = helpers * math.ceil(items * cost / self.launch_cost / helpers)
         if pieces == 1:
             piece((0, items))
             return
-        unit = 1 if KERNELS[name].block_per_item else LANES
+        unit = 1 if kernel.block_per_item else LANES
         ranges = spans(0, items, unit * math.ceil(items / pieces / unit))
-        deque(self._on_pool(piece, ranges) if helpers > 1 else map(piece, ranges), maxlen=0)
+        for _ in self._on_pool(piece, ranges) if helpers > 1 else map(piece, ranges):
+            pass

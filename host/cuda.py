@@ -2,19 +2,21 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.cuda.printer import print_module
-from gpu_vr.kernels.interface import KERNELS, Source
+from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.signatures import KERNELS, Kernel
 
-# CuPy checks neither the number nor the types of arguments, so every scalar is cast here.
-_SCALARS: dict[str, Any] = {"i": np.int64, "u": np.uint64, "d": np.float64}
+_TILE_ROWS = 32  # a warp stages a column in one read
+_MAX_BATCH_BYTES = 256 << 20  # a larger batch fills no card better
+_NULL = np.uint64(0)
 _TILE_BYTES = 46 << 10  # a block gets 48 KB without asking, and `project` has a static array too
 _MAX_ITEMS = 1 << 30  # a grid has fewer than 2^31 blocks
 
@@ -22,6 +24,16 @@ _MAX_ITEMS = 1 << 30  # a grid has fewer than 2^31 blocks
 @cache
 def _kernels(cupy: Any, index: int) -> dict[tuple[str, str, str], Any]:
     return {}
+
+
+@cache
+def _casts(name: str, dtype: str) -> list[Callable[[Any], Any]]:
+    """CuPy checks neither the number nor the types of arguments, so each is cast to what the kernel takes."""
+
+    def pointer(array: Array) -> Array:
+        return _NULL if array is None else array
+
+    return [pointer if kind.is_pointer else np.dtype(kind.dtype(dtype)).type for kind in KERNELS[name].kinds.values()]
 
 
 class Cuda(Device):
@@ -36,7 +48,7 @@ class Cuda(Device):
         self.launch_cost = 1e9 if watchdog else 4e9
         self.path_cost = 2e4  # long paths go in stages, so that a launch of that size still fills the card
         with self.active():
-            self.batch_bytes = min(256 << 20, self.free_bytes() // 8)
+            self.batch_bytes = min(_MAX_BATCH_BYTES, self.free_bytes() // 8)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -66,24 +78,20 @@ class Cuda(Device):
         return loaded[key]
 
     def _launch(
-        self, name: str, dtype: str, items: int, cost: float, typed: list[tuple[str, Any]], source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
     ) -> None:
-        spec, kernel = KERNELS[name], self.kernel(name, dtype, source)
-        scalars = _SCALARS | {"r": np.dtype(dtype).type}
-        arguments: list[Any] = [
-            scalars[letter](value) if letter in scalars else np.uint64(0) if value is None else value
-            for letter, value in typed
-        ]
+        function = self.kernel(kernel.name, dtype, source)
+        values = [cast(value) for cast, value in zip(_casts(kernel.name, dtype), arguments, strict=True)]
         shared = 0
-        if spec.tiled:
+        if kernel.tiled:
             row_bytes = 8 * (width | 1)
-            tile_rows = min(32, _TILE_BYTES // row_bytes)
-            arguments.insert(0, np.int64(tile_rows))
+            tile_rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes)
+            values.insert(0, np.int64(tile_rows))
             shared = tile_rows * row_bytes
-        per_block = 1 if spec.block_per_item else spec.threads
+        per_block = 1 if kernel.block_per_item else kernel.threads
         size = per_block * math.ceil(min(self.launch_cost / cost, _MAX_ITEMS) / per_block)
         for begin, end in spans(0, items, size):
             grid = (math.ceil((end - begin) / per_block),)
-            kernel(grid, (spec.threads,), (np.int64(begin), np.int64(end), *arguments), shared_mem=shared)
+            function(grid, (kernel.threads,), (np.int64(begin), np.int64(end), *values), shared_mem=shared)
             if (end - begin) * cost > self.launch_cost / 10:  # a queue of long launches would hold up Ctrl-C
                 self.xp.cuda.get_current_stream().synchronize()

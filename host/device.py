@@ -7,20 +7,26 @@ must be the same for a seed on every machine.
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr.host import memory
-from gpu_vr.kernels.interface import KERNELS, Source
+from gpu_vr.kernels.interface import NO_MODEL, Source
+from gpu_vr.kernels.signatures import KERNEL_TAKING, KERNELS, Array, Kernel
 
-Array = Any  # a NumPy or a CuPy array
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-NO_MODEL = Source()
-_POINTERS = {
-    real: {"R": np.dtype(real), "D": np.dtype(float), "I": np.dtype(np.int64)} for real in ("float32", "float64")
-}
+_WORTH_CHECKING = 1 << 20  # bytes; asking for the free memory takes longer than a smaller allocation
+
+
+@cache
+def _pointers(name: str, dtype: str) -> list[tuple[int, str, np.dtype]]:
+    """The position, name and element type of each of a kernel's array arguments."""
+    kinds = enumerate(KERNELS[name].kinds.items())
+    return [(n, argument, np.dtype(kind.dtype(dtype))) for n, (argument, kind) in kinds if kind.is_pointer]
 
 
 class Device(ABC):
@@ -34,11 +40,11 @@ class Device(ABC):
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
-    def upload(self, array: Any, dtype: Any) -> Array:
+    def upload(self, array: ArrayLike, dtype: DTypeLike) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array, dtype))
 
     def require(self, needed: int, what: str, remedy: str) -> None:
-        if needed > 1 << 20:
+        if needed > _WORTH_CHECKING:
             memory.require(needed, self.free_bytes(), self.name, what, remedy)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -46,21 +52,27 @@ class Device(ABC):
         return map(function, items)
 
     def launch(
-        self, name: str, dtype: Any, items: int, cost: float, *arguments: Any, source: Source = NO_MODEL, width: int = 0
+        self,
+        arguments: NamedTuple,
+        dtype: DTypeLike,
+        items: int,
+        cost: float,
+        source: Source = NO_MODEL,
+        width: int = 0,
     ) -> None:
-        """Run a kernel on ``items`` items of ``cost`` each. ``width`` is the number of columns in a tile."""
-        dtype = "float32" if dtype in ("float32", np.float32) else "float64"
-        wanted = _POINTERS[dtype]
-        typed = list(zip(KERNELS[name].arguments.replace(" ", ""), arguments, strict=True))
-        for letter, value in typed:
-            if letter in wanted and value is not None and value.dtype != wanted[letter]:
-                raise TypeError(f"kernel {name} takes {wanted[letter]}, and was given {value.dtype}")
+        """Run the kernel that takes ``arguments``, on ``items`` items of ``cost`` each. ``width`` is a tile's."""
+        kernel = KERNEL_TAKING[type(arguments)]
+        real = "float32" if dtype in ("float32", np.float32) else "float64"
+        for position, name, wanted in _pointers(kernel.name, real):
+            array: Array = arguments[position]
+            if array is not None and array.dtype != wanted:
+                raise TypeError(f"kernel {kernel.name} takes {name} as {wanted}, and was given {array.dtype}")
         if items:
-            self._launch(name, dtype, items, max(cost, 1.0), typed, source, width)
+            self._launch(kernel, arguments, real, items, max(cost, 1.0), source, width)
 
     @abstractmethod
     def _launch(
-        self, name: str, dtype: str, items: int, cost: float, typed: list[tuple[str, Any]], source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
     ) -> None: ...
 
     @abstractmethod

@@ -16,9 +16,11 @@ from typing import Any
 from gpu_vr.host import memory
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.cuda import Cuda
-from gpu_vr.host.device import NO_MODEL, Device
+from gpu_vr.host.device import Device
 from gpu_vr.host.errors import DeviceError
+from gpu_vr.kernels.interface import NO_MODEL
 
+_CUDA_ERROR_NO_DEVICE = 100
 _INSTALL = (
     'With NVIDIA driver 580 or later, run `pip install ".[cuda13]"` in the gpu_vr checkout; with 525 or later, '
     '`pip install ".[cuda12]"`.'
@@ -97,7 +99,7 @@ def _gpu_present() -> bool:
             return nvml.nvmlDeviceGetCount() > 0
     with contextlib.suppress(OSError):
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        return driver.cuInit(0) != 100  # CUDA_ERROR_NO_DEVICE
+        return driver.cuInit(0) != _CUDA_ERROR_NO_DEVICE
     if "cupy" in sys.modules:
         with contextlib.suppress(DeviceError):
             return _cupy()[1] > 0

@@ -19,9 +19,9 @@ import numpy as np
 
 from gpu_vr import kernels
 from gpu_vr.host.cache import fetch
-from gpu_vr.kernels.interface import KERNELS, Source
+from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.signatures import CPU_PREFIX, KERNELS
 
-_C_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
 # JITLink keeps a module's code and constants together, so they can use short addresses. Windows has no JITLink.
 _COMPACT = sys.platform != "win32"
 _lock = threading.RLock()
@@ -43,7 +43,7 @@ def processor() -> tuple[str, str]:
 @cache
 def _toolchain() -> str:
     root = Path(kernels.__file__).parent
-    files = [Path(__file__), root / "interface.py", *sorted(root.glob("cpu/*.py"))]
+    files = [Path(__file__), *sorted(root.glob("*.py")), *sorted(root.glob("cpu/*.py"))]
     sources = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return f"{sources} {llvm.llvm_version_info} {llvm.get_process_triple()} {processor()}"
 
@@ -101,19 +101,19 @@ def kernel(name: str, dtype: str) -> Callable[..., int]:
         return kernel_module(name, dtype)
 
     (address,) = load(f"{name} {dtype}", [name], print_module)
-    letters = "DDIRii" + KERNELS[name].arguments.replace(" ", "")
-    kinds: dict[str, Any] = _C_TYPES | {"r": ctypes.c_float if dtype == "float32" else ctypes.c_double}
-    return ctypes.CFUNCTYPE(ctypes.c_int32, *(kinds.get(letter, ctypes.c_void_p) for letter in letters))(address)
+    kinds = (CPU_PREFIX | KERNELS[name].kinds).values()
+    types = [ctypes.c_void_p if kind.is_pointer else np.ctypeslib.as_ctypes_type(kind.dtype(dtype)) for kind in kinds]
+    result_pointers = [ctypes.c_void_p] * 2
+    return ctypes.CFUNCTYPE(ctypes.c_int32, *result_pointers, *types)(address)
 
 
-def model(name: str, source: Source, dtype: str) -> np.ndarray:
-    """What kernel ``name`` knows of a model: the addresses of its functions, and then its sizes."""
+def model(source: Source, dtype: str) -> np.ndarray:
+    """What a kernel knows of a model: the addresses of its functions, and then its sizes."""
 
     def print_module() -> str:
         from gpu_vr.kernels.cpu.printer import print_module
 
         return print_module(source, dtype)
 
-    spec = KERNELS[name]
-    addresses = load(f"{source.digest} {dtype}", spec.functions, print_module) if spec.functions else []
-    return np.array(addresses + [source.sizes[size] for size in spec.sizes], np.int64)
+    addresses = load(f"{source.digest} {dtype}", source.functions._fields, print_module) if source.functions else []
+    return np.array([*addresses, *source.sizes], np.int64)

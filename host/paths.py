@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr.host.device import Array, Device, stride
+from gpu_vr.host.device import Array, Device, spans, stride
 from gpu_vr.host.tally import chunk_moments
 from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.signatures import PathFunctions, Paths, PathSizes
 
 SNAPSHOTS = 48  # of the training paths' state, however many steps there are
 
@@ -17,7 +19,7 @@ SNAPSHOTS = 48  # of the training paths' state, however many steps there are
 class Program:
     """One use of the path kernel: generated source, and the numbers that go with it. See ``cuda/paths.cu``."""
 
-    source: Source
+    source: Source[PathFunctions, PathSizes]
     params: np.ndarray
     start: np.ndarray
     steps: int
@@ -34,7 +36,32 @@ class Program:
 
     @property
     def outputs(self) -> int:
-        return self.source.sizes["OUTPUTS"]
+        return self.source.sizes.outputs
+
+
+class _Stage(NamedTuple):
+    """The steps of one launch, and where it records its states."""
+
+    first_step: int
+    last_step: int
+    record: Array = None
+    record_every: int = 0
+
+    @property
+    def final_state(self) -> Array:
+        return self.record[(self.last_step - self.first_step) // self.record_every - 1]
+
+
+def _recorded_stages(first_step: int, last_step: int, span: int, record: Array) -> Iterator[_Stage]:
+    """Stages of at most ``span`` steps that fill ``record``."""
+    every = (last_step - first_step) // len(record)
+    if every <= span:  # a stage takes several snapshots
+        for start, stop in spans(first_step, last_step, span // every * every):
+            yield _Stage(start, stop, record[(start - first_step) // every :], every)
+        return
+    for snapshot, stretch in enumerate(spans(first_step, last_step, every)):
+        for start, stop in spans(*stretch, span):  # a snapshot takes several stages, and holds the state between them
+            yield _Stage(start, stop, record[snapshot:], stop - start)
 
 
 class Launcher:
@@ -45,7 +72,7 @@ class Launcher:
     ) -> None:
         self.device, self.program, self.dtype, self.table = device, program, dtype, table
         self.seed, self.stream = seed, stream
-        self.size = program.source.sizes["STATE"]
+        self.size = program.source.sizes.state
         with np.errstate(over="ignore"):
             self.params, self.start = device.upload(program.params, dtype), device.upload(program.start, dtype)
         self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
@@ -67,55 +94,53 @@ class Launcher:
         ``record`` is (snapshot, entry, path), and its snapshots fall evenly up to ``last_step``.
         """
         span = max(1, int(self.device.path_cost / max(self.program.step_cost, 1)))
-        every = (last_step - first_step) // len(record) if record is not None else 0
-        between = None
-        if record is None and last_step - first_step > span:
-            between = self.device.xp.empty((1, self.size, count), self.dtype)
-        start = first_step
-        while True:
-            if record is None:
-                stop = min(start + span, last_step)
-                target, period = between if stop < last_step else None, stop - start
-            else:
-                done = (start - first_step) // every
-                stop = min(start + (span // every * every or span), last_step)
-                stop = min(stop, first_step + (done + 1) * every) if every > span else stop
-                target, period = record[done:], min(every, stop - start)
-            self._launch(
-                first_path, count, start, stop, state, carry, target, period, out if stop == last_step else None
-            )
-            if stop == last_step:
-                return
-            assert target is not None
-            start, state, carry = stop, target[(stop - start) // period - 1], None
+        if record is None:
+            stages = self._stages(first_step, last_step, span, count)
+        else:
+            stages = _recorded_stages(first_step, last_step, span, record)
+        for stage in stages:
+            self._launch(first_path, count, stage, state, carry, out if stage.last_step == last_step else None)
+            if stage.last_step < last_step:
+                state, carry = stage.final_state, None
 
-    def _launch(
-        self,
-        first_path: int,
-        count: int,
-        start: int,
-        stop: int,
-        state: Array,
-        carry: Array,
-        record: Array,
-        period: int,
-        out: Array,
-    ) -> None:
+    def _stages(self, first_step: int, last_step: int, span: int, count: int) -> Iterator[_Stage]:
+        """Each but the last leaves its state in one buffer, for the next."""
+        if last_step - first_step > span:
+            between = self.device.xp.empty((1, self.size, count), self.dtype)
+            while last_step - first_step > span:
+                yield _Stage(first_step, first_step + span, between, span)
+                first_step += span
+        yield _Stage(first_step, last_step)
+
+    def _launch(self, first_path: int, count: int, stage: _Stage, state: Array, carry: Array, out: Array) -> None:
         program, source = self.program, self.start if state is None else state
-        # An array of one row may report any stride, but zero would mean one state for all paths.
-        source_stride = 0 if state is None else stride(carry) or stride(state) or count
-        self.device.launch(
-            "paths",
-            self.dtype,
-            count,
-            (stop - start) * program.step_cost + program.finish_cost,
-            *(self.seed, self.stream, first_path, start, stop, program.dt),
-            *(self.params, self.table, stride(self.table)),
-            *(self.outcomes, len(program.outcomes), program.control_stride, program.limit),
-            *(source, source_stride, len(source), carry, 0 if carry is None else len(carry)),
-            *(record, 0 if record is None else period, out, stride(record, 1) or stride(out)),
-            source=program.source,
+        arguments = Paths(
+            seed=self.seed,
+            stream=self.stream,
+            first_path=first_path,
+            first_step=stage.first_step,
+            last_step=stage.last_step,
+            dt=program.dt,
+            params=self.params,
+            table=self.table,
+            table_width=stride(self.table),
+            outcomes=self.outcomes,
+            outcome_count=len(program.outcomes),
+            control_stride=program.control_stride,
+            limit=program.limit,
+            source=source,
+            # An array of one row may report any stride, but zero would mean one state for all paths.
+            source_stride=0 if state is None else stride(carry) or stride(state) or count,
+            loaded=len(source),
+            carry=carry,
+            carried=0 if carry is None else len(carry),
+            record=stage.record,
+            record_every=stage.record_every,
+            out=out,
+            out_stride=stride(stage.record, 1) or stride(out),
         )
+        cost = (stage.last_step - stage.first_step) * program.step_cost + program.finish_cost
+        self.device.launch(arguments, self.dtype, count, cost, program.source)
 
     def apply(self, step: int, state: Array, carry: Array = None, first_path: int = 0, out: Array = None) -> Array:
         """Map each stored state through ``finish``, with the noise and the table row of ``step``."""
@@ -159,7 +184,10 @@ class Launcher:
                 self.run(0, count, first, first + len(kept) * every, state=state, record=kept)
             for n in range(len(kept), -1, -1):
                 start, begun = first + n * every, kept[n - 1] if n else state
-                yield from replay(level - 1, start, min(start + every - 1, last), begun) if level else [(start, begun)]
+                if level:
+                    yield from replay(level - 1, start, min(start + every - 1, last), begun)
+                else:
+                    yield start, begun
 
         return replay(depth - 1, 0, steps, origin)
 
@@ -190,7 +218,7 @@ class Sampler:
 
     @property
     def path_bytes(self) -> int:
-        return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes["STATE"])
+        return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes.state)
 
     def bind(self, device: Device) -> Launcher:
         table = None if self.table is None else device.upload(self.table, self.dtype)

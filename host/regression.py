@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, stride
+from gpu_vr.kernels.signatures import Combine, Fold, Solve
 
+WITH_FACTORS = 9 / 8  # a design's memory, times this, leaves room for its slices' factors
 MAX_COLUMNS = 4096  # one row must fit in a CUDA block's shared memory
 
 # A column with less than this share outside the span of the others is dropped. Its coefficient would be so large that
@@ -15,6 +17,10 @@ RANK_TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 
 # Made-up rows per unknown for an empty group. A stronger pull blurs the differences between strata that SRCV lives on.
 _PRIOR_ROWS = 0.05
+_ENOUGH_ROWS = 4  # per unknown, for a group to stand on its own
+
+# A slice has at least this many rows, and this many per feature, so that merging the slices' factors costs little.
+_SLICE_ROWS, _SLICE_ROWS_PER_FEATURE = 1024, 16
 
 
 @dataclass(frozen=True)
@@ -41,27 +47,31 @@ class Groups:
         offsets = device.xp.arange(self.count + 1) * self.rows if self.offsets is None else self.offsets
         return offsets[1:] - offsets[:-1]
 
-    def tasks(self, features: int) -> tuple[int, tuple[Array, Array, int, int]]:
-        """Slices per group, and the kernels' arguments for them. The number of threads has no say in it."""
-        parts = max(1, self.rows // max(1024, 16 * features))
-        return parts, (self.order, self.offsets, self.rows, parts)
+    def parts(self, features: int) -> int:
+        """Slices per group. The number of threads has no say in it."""
+        return max(1, self.rows // max(_SLICE_ROWS, _SLICE_ROWS_PER_FEATURE * features))
 
 
 def qr(device: Device, design: Array, responses: Array, groups: Groups) -> Array:
     """Each group's [R | Q^T responses], as (column, group * feature). Both inputs have the same stride."""
     features, columns = len(design), len(design) + len(responses)
-    parts, rows = groups.tasks(features)
+    parts = groups.parts(features)
     factors = device.xp.empty((columns, groups.count * parts * features), np.float64)
     cost = (groups.rows / parts + 32) * (columns + 0.05 * features * (2 * columns - features))
-    device.launch(
-        "fold",
-        design.dtype,
-        groups.count * parts,
-        cost,
-        *(design, responses if len(responses) else None, stride(design), *rows),
-        *(features, len(responses), factors, stride(factors)),
-        width=columns,
+    arguments = Fold(
+        design=design,
+        responses=responses if len(responses) else None,
+        stride=stride(design),
+        order=groups.order,
+        offsets=groups.offsets,
+        rows=groups.rows,
+        parts=parts,
+        features=features,
+        targets=len(responses),
+        factors=factors,
+        factors_stride=stride(factors),
     )
+    device.launch(arguments, design.dtype, groups.count * parts, cost, width=columns)
     return factors if parts == 1 else refold(device, factors, features, groups.count)
 
 
@@ -81,10 +91,10 @@ def merge(device: Device, first: Array, second: Array, features: int) -> Array:
 def pooled_prior(device: Device, factors: Array, features: int, sizes: Array, unknowns: int) -> Array:
     """Factors that pull each thin group towards the fit of all rows together, or None if no group is thin.
 
-    They stand for made-up rows, spread like the pooled ones and lying on the pooled fit. A group with four rows per
-    unknown gets none, so a basis that is exact stays exact.
+    They stand for made-up rows, spread like the pooled ones and lying on the pooled fit. A group with enough rows
+    gets none, so a basis that is exact stays exact.
     """
-    shortfall = device.xp.maximum(1 - sizes / (4 * unknowns), 0)
+    shortfall = device.xp.maximum(1 - sizes / (_ENOUGH_ROWS * unknowns), 0)
     if len(sizes) == 1 or not float(shortfall.sum()):
         return None
     weights = device.xp.sqrt(_PRIOR_ROWS * shortfall * unknowns / sizes.sum())
@@ -94,28 +104,38 @@ def pooled_prior(device: Device, factors: Array, features: int, sizes: Array, un
 def solve(device: Device, factors: Array, out: Array, tolerance: float) -> None:
     """Write the coefficients to ``out``, a (group, response, feature) view. This destroys the factors."""
     groups, targets, features = out.shape
-    work = device.xp.empty((groups, 3, features), np.float64)
-    device.launch(
-        "solve",
-        out.dtype,
-        groups,
-        50 + 0.5 * features**2 * (features / 3 + targets),
-        *(factors, stride(factors), features, targets, tolerance, work),
-        *(out, stride(out), stride(out, 2), stride(out, 1)),
+    arguments = Solve(
+        factors=factors,
+        stride=stride(factors),
+        features=features,
+        targets=targets,
+        tolerance=tolerance,
+        work=device.xp.empty((groups, 3, features), np.float64),
+        out=out,
+        group_stride=stride(out),
+        feature_stride=stride(out, 2),
+        target_stride=stride(out, 1),
     )
+    device.launch(arguments, out.dtype, groups, cost=50 + 0.5 * features**2 * (features / 3 + targets))
 
 
 def matmul(device: Device, left: Array, right: Array) -> Array:
     """Batched products of float64 views. A batch of one on the left is shared."""
     groups, inner, columns = right.shape
     out = device.xp.empty((groups, left.shape[1], columns), np.float64)
-    device.launch(
-        "combine",
-        np.float64,
-        out.size,
-        inner,
-        *(left, stride(left) if len(left) > 1 else 0, stride(left, 1), stride(left, 2)),
-        *(right, stride(right), stride(right, 1), stride(right, 2)),
-        *(left.shape[1], inner, columns, out),
+    arguments = Combine(
+        left=left,
+        left_group=stride(left) if len(left) > 1 else 0,
+        left_row=stride(left, 1),
+        left_inner=stride(left, 2),
+        right=right,
+        right_group=stride(right),
+        right_inner=stride(right, 1),
+        right_column=stride(right, 2),
+        rows=left.shape[1],
+        inner=inner,
+        columns=columns,
+        out=out,
     )
+    device.launch(arguments, np.float64, out.size, cost=inner)
     return out

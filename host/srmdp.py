@@ -11,6 +11,7 @@ from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.run import Job, Purpose, Run
 from gpu_vr.host.tally import MAX_PATHS, Tally, chunk_moments
 from gpu_vr.kernels.interface import ROW_SLACK, Source
+from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 
 _ADVICE = (
     "Check that the model, the driver and the terminal condition are defined wherever the strata reach. If the "
@@ -50,7 +51,7 @@ class Shape:
         run.device.require(table, what, remedy)
         if run.device.name != "cpu":
             memory.require(table, memory.free_bytes(), "the host", what, remedy)
-        batches = min(self.strata, run.device.workers) * self.stratum_bytes * 9 // 8
+        batches = int(min(self.strata, run.device.workers) * self.stratum_bytes * regression.WITH_FACTORS)
         run.device.require(table + batches, f"fitting strata of {self.paths:,} paths", "Lower paths.")
 
 
@@ -59,13 +60,14 @@ class Problem:
     """All that a device, here or on a worker, needs to fit strata and to make the last run."""
 
     shape: Shape
-    source: Source
+    source: Source[SrmdpFunctions, SrmdpSizes]
     params: np.ndarray
     frames: np.ndarray  # a row per step, and a last one that puts every start point at x0
     grid: np.ndarray
     cells: np.ndarray
     split: int
-    bounds: np.ndarray
+    bounds: np.ndarray  # in the order of `Bound`
+    centred: bool  # whether the Z response has y subtracted
     dt: float
     seed: int
     step_cost: float
@@ -109,17 +111,31 @@ class Solver:
         problem, shape = self.problem, self.shape
         out = self.device.xp.empty((shape.columns, count), shape.dtype)
         stream, paths = (Purpose.TEST.stream(), MAX_PATHS) if last_run else (Purpose.STRATA.stream(step), shape.paths)
-        self.device.launch(
-            "compute_responses",
-            shape.dtype,
-            count,
-            problem.path_cost(step),
-            *(problem.seed, stream, first_path, paths, step, shape.steps, problem.dt, int(last_run)),
-            *(self.params, self.table, shape.strata, problem.split),
-            *(self.frames, stride(self.frames), self.frames[-1 if last_run else step], self.grid, self.cells),
-            *(self.bounds, out, count),
-            source=problem.source,
+        arguments = ComputeResponses(
+            seed=problem.seed,
+            stream=stream,
+            first_path=first_path,
+            paths=paths,
+            step=step,
+            steps=shape.steps,
+            dt=problem.dt,
+            whole=int(last_run),
+            params=self.params,
+            table=self.table,
+            strata=shape.strata,
+            split=problem.split,
+            frames=self.frames,
+            frame_width=stride(self.frames),
+            start_frame=self.frames[-1 if last_run else step],
+            grid=self.grid,
+            cells=self.cells,
+            bounds=self.bounds,
+            centring=float(problem.centred),
+            inverse_root_dt=1 / math.sqrt(problem.dt),
+            out=out,
+            stride=count,
         )
+        self.device.launch(arguments, shape.dtype, count, problem.path_cost(step), problem.source)
         return out
 
     def _regress(self, columns: Array, responses: Array, out: Array) -> None:
@@ -133,14 +149,16 @@ class Solver:
 
     def compute_psi_y(self, step: int, columns: Array, fit: Array) -> None:
         problem, shape, count = self.problem, self.shape, columns.shape[1]
-        self.device.launch(
-            "compute_y_responses",
-            shape.dtype,
-            count,
-            problem.step_cost / 2,
-            *(shape.paths, step * problem.dt, self.params, fit, self.bounds, columns, count),
-            source=problem.source,
+        arguments = ComputeYResponses(
+            paths=shape.paths,
+            t=step * problem.dt,
+            params=self.params,
+            fit=fit,
+            bounds=self.bounds,
+            out=columns,
+            stride=count,
         )
+        self.device.launch(arguments, shape.dtype, count, problem.step_cost / 2, problem.source)
         response = shape.features + shape.noises
         self._regress(columns, columns[response : response + 1], fit[:, :, :1])
 

@@ -1,14 +1,17 @@
 """Moments of many paths, merged in a fixed tree: threads, batch sizes and workers cannot change a bit of them."""
 
 import math
+from collections import namedtuple
 
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, stride
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.kernels.interface import CHUNK, Moment
+from gpu_vr.kernels.signatures import Moments
 
 _BLOCK = 1024  # chunks merge pairwise within a block, and blocks merge in turn
+_CHUNK_COST = 600
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
 
@@ -17,27 +20,32 @@ def chunk_moments(device: Device, values: Array) -> np.ndarray:
     columns, count = values.shape
     chunks = math.ceil(count / CHUNK)
     partials = device.xp.empty((chunks, columns, len(Moment)), np.float64)
-    device.launch("moments", values.dtype, chunks * columns, 600, values, stride(values), count, columns, partials)
+    arguments = Moments(values=values, stride=stride(values), paths=count, columns=columns, partials=partials)
+    device.launch(arguments, values.dtype, chunks * columns, _CHUNK_COST)
     return device.download(partials)
+
+
+_Fields = namedtuple("_Fields", "count mean m2 m3 m4 bad first_bad")  # in the order of `Moment`
 
 
 def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Pébay's update of centred moments, where ``second`` follows ``first``."""
-    (n, mean, m2, m3, m4, bad, first_bad), (k, other, k2, k3, k4, other_bad, other_first) = first.T, second.T
-    total = n + k
-    p, q, gap = n / total, k / total, other - mean
-    between = gap * gap * n * q
-    return np.array(
-        [
-            total,
-            mean + gap * q,
-            m2 + k2 + between,
-            m3 + k3 + gap * (between * (p - q) + 3 * (p * k2 - q * m2)),
-            m4 + k4 + gap * (gap * (between * (1 - 3 * p * q) + 6 * (p * p * k2 + q * q * m2)) + 4 * (p * k3 - q * m3)),
-            bad + other_bad,
-            np.where(bad > 0, first_bad, n + other_first),
-        ]
-    ).T
+    a, b = _Fields(*first.T), _Fields(*second.T)
+    count, gap = a.count + b.count, b.mean - a.mean
+    p, q = a.count / count, b.count / count
+    between = gap * gap * a.count * q
+    third = between * (p - q) + 3 * (p * b.m2 - q * a.m2)
+    fourth = gap * (between * (1 - 3 * p * q) + 6 * (p * p * b.m2 + q * q * a.m2)) + 4 * (p * b.m3 - q * a.m3)
+    merged = _Fields(
+        count=count,
+        mean=a.mean + gap * q,
+        m2=a.m2 + b.m2 + between,
+        m3=a.m3 + b.m3 + gap * third,
+        m4=a.m4 + b.m4 + gap * fourth,
+        bad=a.bad + b.bad,
+        first_bad=np.where(a.bad > 0, a.first_bad, a.count + b.first_bad),
+    )
+    return np.array(merged).T
 
 
 def _reduce(parts: np.ndarray) -> np.ndarray:

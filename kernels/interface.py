@@ -1,14 +1,10 @@
-"""What the two back ends agree on: kernel signatures, and the form of generated functions.
-
-Every kernel takes ``(begin, end, ...)`` and does the items in that range, so the host can cut any launch into pieces
-without changing a bit of the result.
-"""
+"""What the two back ends agree on: shared constants, and the form of generated functions."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 LANES = 32  # paths that one CPU thread advances together
 CHUNK = 1024  # paths behind one set of partial moments
@@ -36,6 +32,18 @@ class Moment(IntEnum):
     FIRST_BAD = 6
 
 
+class Bound(IntEnum):
+    """The limits that SRMDP's fitted y and z are held within."""
+
+    Y_LOW = 0
+    Y_HIGH = 1
+    Z_LOW = 2
+    Z_HIGH = 3
+
+
+Instruction = tuple[str, *tuple[Any, ...]]
+
+
 class Listing(NamedTuple):
     """A straight-line function ``f(t, x, xi, extra, params, table, out)``.
 
@@ -48,55 +56,28 @@ class Listing(NamedTuple):
     - ``(operation, value, ...)``.
     """
 
-    instructions: tuple[tuple[Any, ...], ...]
+    instructions: tuple[Instruction, ...]
     outputs: int
 
 
+class Nothing(NamedTuple):
+    """The functions and the sizes of a kernel that has no model."""
+
+
+Functions = TypeVar("Functions", bound=NamedTuple)
+Sizes = TypeVar("Sizes", bound=NamedTuple)
+
+
 @dataclass(frozen=True)
-class Source:
+class Source(Generic[Functions, Sizes]):
     """The model-specific part of a kernel. It holds no number of the user's, so it can key the compile cache."""
 
-    functions: dict[str, Listing] = field(default_factory=dict)
-    sizes: dict[str, int] = field(default_factory=dict)
+    functions: Functions
+    sizes: Sizes
 
     @cached_property
     def digest(self) -> str:
         return hashlib.sha256(repr((self.functions, self.sizes)).encode()).hexdigest()
 
 
-class Kernel(NamedTuple):
-    """``arguments`` has a letter for each argument after ``begin`` and ``end``.
-
-    ``i``, ``u``, ``d`` and ``r`` are int64, uint64, float64 and the run's float type. A capital is a pointer to one.
-    """
-
-    file: str
-    arguments: str
-    threads: int  # of a CUDA block
-    block_per_item: bool = False  # or else a thread per item
-    tiled: bool = False  # stages rows in shared memory; on CUDA the tile's height follows ``end``
-    functions: tuple[str, ...] = ()
-    sizes: tuple[str, ...] = ()
-
-
-_SRMDP: dict[str, Any] = {
-    "functions": ("simulate_x", "locate", "advance", "gain", "terminal"),
-    "sizes": ("DIMENSION", "NOISES", "FEATURES"),
-}
-
-KERNELS = {
-    "paths": Kernel(
-        "paths",
-        "uuu iir RRi Ri ir RiiRi RiRi",
-        128,
-        functions=("step", "branch", "finish"),
-        sizes=("STATE", "OUTPUTS", "DRAW", "DRAWS", "SIGNS", "FINISH_DRAWS", "CONTROLS", "TERMS", "FEATURES", "LOCAL"),
-    ),
-    "moments": Kernel("moments", "RiiiD", 32, block_per_item=True),
-    "fold": Kernel("qr", "RRi IIii ii Di", 64, block_per_item=True, tiled=True),
-    "solve": Kernel("qr", "Di iid D Riii", 64, block_per_item=True),
-    "project": Kernel("qr", "RRRi IIii ii DD", 128, block_per_item=True, tiled=True),
-    "combine": Kernel("qr", "Diii Diii iii D", 128),
-    "compute_responses": Kernel("srmdp", "uuui iiri RRii RiRRIR Ri", 128, **_SRMDP),
-    "compute_y_responses": Kernel("srmdp", "ir RRR Ri", 128, **_SRMDP),
-}
+NO_MODEL = Source(Nothing(), Nothing())

@@ -13,6 +13,8 @@ from gpu_vr.kernels.cpu.vector import I32, Vector
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 
+_TAYLOR_TERMS = 26  # before economising: the next term is far below float64's rounding on every interval
+
 # name: (n-th Taylor coefficient, interval, terms kept in float32, terms kept in float64)
 _SERIES: dict[str, tuple[Callable[[int], Fraction], tuple[str, str], int, int]] = {
     "expm1": (lambda n: Fraction(1, math.factorial(n + 2)), ("-0.35", "0.35"), 5, 11),  # (e^r - 1 - r) / r^2
@@ -26,16 +28,16 @@ _SERIES: dict[str, tuple[Callable[[int], Fraction], tuple[str, str], int, int]] 
 @cache
 def _coefficients(name: str, is_double: bool) -> list[float]:
     """Remove a long Taylor series' top terms one by one, each by subtracting a multiple of a Chebyshev polynomial."""
-    term, interval, *kept = _SERIES[name]
+    term, interval, single_terms, double_terms = _SERIES[name]
     low, high = map(Fraction, interval)
-    series = [term(n) for n in range(26)]
+    series = [term(n) for n in range(_TAYLOR_TERMS)]
     offset, slope = (low + high) / (low - high), 2 / (high - low)
     chebyshev = [[Fraction(1)], [offset, slope]]
     while len(chebyshev) < len(series):
         last, pad = chebyshev[-1], [Fraction(0)]
         rows = zip(last + pad, pad + last, chebyshev[-2] + 2 * pad, strict=True)
         chebyshev.append([2 * (offset * same + slope * lower) - older for same, lower, older in rows])
-    while len(series) > kept[is_double]:
+    while len(series) > (double_terms if is_double else single_terms):
         top = chebyshev[len(series) - 1]
         series = [a - series[-1] / top[-1] * b for a, b in zip(series[:-1], top, strict=False)]
     return [float(c) for c in series]

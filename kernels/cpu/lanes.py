@@ -86,7 +86,9 @@ def primitive(result: Callable[..., Any], emit: Callable[..., Any]) -> Any:
             value = emit(builder, signature.return_type, *map(unpack, values, signature.args))
             if isinstance(value, tuple):
                 return context.make_tuple(builder, signature.return_type, [part.value for part in value])
-            return context.get_dummy_value() if value is None else value.value if isinstance(value, Vector) else value
+            if value is None:
+                return context.get_dummy_value()
+            return value.value if isinstance(value, Vector) else value
 
         return result(*kinds)(*kinds), generate
 
@@ -111,10 +113,10 @@ def _convert(_: Any, kind: LanesType, lanes: Vector) -> Vector:
     if lanes.element == kind.element:
         return lanes
     if isinstance(kind.dtype, types.Float):
-        return lanes.convert(
-            "sitofp" if not lanes.is_float else "fptrunc" if lanes.is_double else "fpext", kind.element
-        )
-    return lanes.convert("fptosi" if lanes.is_float else "trunc" if kind.element == I32 else "zext", kind.element)
+        between_floats = "fptrunc" if lanes.is_double else "fpext"
+        return lanes.convert(between_floats if lanes.is_float else "sitofp", kind.element)
+    between_integers = "trunc" if kind.element == I32 else "zext"
+    return lanes.convert("fptosi" if lanes.is_float else between_integers, kind.element)
 
 
 def _dot(_: Any, __: Any, a: Vector, b: Vector) -> Any:

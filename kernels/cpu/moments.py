@@ -12,13 +12,13 @@ _COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
 # fmt: off
 def moments(
     model: Pointer, scratch: Pointer, begin: int, end: int,
-    values: Pointer, stride: int, count: int, columns: int, partials: Pointer,
+    values: Pointer, stride: int, paths: int, columns: int, partials: Pointer,
 ) -> None:
     # fmt: on
     zero = zeros(partials)
     for item in range(begin, end):
         start = item // columns * CHUNK
-        size, chunk = min(CHUNK, count - start), offset(values, item % columns * stride + start)
+        size, chunk = min(CHUNK, paths - start), offset(values, item % columns * stride + start)
         shift, sums = float(chunk[0]), zero
         for n in range(0, size, LANES):
             sums += select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - shift, zero)

@@ -16,6 +16,9 @@ from gpu_vr.kernels.cpu.lanes import (
 )
 from gpu_vr.kernels.cpu.philox import draw
 from gpu_vr.kernels.interface import LANES
+from gpu_vr.kernels.signatures import KERNELS
+
+_SLOT = KERNELS["paths"].slots
 
 
 # fmt: off
@@ -29,10 +32,12 @@ def paths(
     source: Pointer, source_stride: int, loaded: int, carry: Pointer, carried: int,
     record: Pointer, record_every: int, out: Pointer, out_stride: int,
 ) -> None:
-    step, branch, finish, size, outputs = model[0], model[1], model[2], model[3], model[4]
-    kind, draws, signs, finish_draws = model[5], model[6], model[7], model[8]
-    controls, terms, features, local = model[9], model[10], model[11], model[12]
     # fmt: on
+    step, branch, finish = model[_SLOT.step], model[_SLOT.branch], model[_SLOT.finish]
+    size, outputs, finish_draws = model[_SLOT.state], model[_SLOT.outputs], model[_SLOT.finish_draws]
+    kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
+    controls, local = model[_SLOT.controls], model[_SLOT.local]
+    terms, features = model[_SLOT.terms], model[_SLOT.features]
     room = max(size + 1 + terms + features, outputs) * LANES
     state, following, noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
     for base in range(begin, end, LANES):

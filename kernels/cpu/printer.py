@@ -43,6 +43,8 @@ _SHORT: dict[str, Callable[..., Vector]] = {
 _ARRAYS = ("x", "xi", "extra", "params", "table", "out")
 _FROM_C_LIBRARY = ("erf", "erfc", "atan2", "cbrt")
 _INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
+_CALL_LENGTH = 30  # instructions in a typical elementary function
+_SHORT_FUNCTION, _LONG_FUNCTION = 600, 4000  # instructions; past each, the wider vectors spill more than they save
 
 
 def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
@@ -63,18 +65,24 @@ def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
     return module.globals[label]
 
 
+def _width(instructions: int, calls: int, real: Any) -> int:
+    """Lanes at a time. A short function takes all, to hide latency. A long one has enough to overlap with fewer."""
+    length = instructions + _CALL_LENGTH * calls
+    if length < _SHORT_FUNCTION:
+        return LANES
+    return LANES // 2 if length < _LONG_FUNCTION or real == F32 else LANES // 4
+
+
 class _Function:
     """One generated function, which loops over the lanes.
 
-    A short one takes all lanes at once, to hide latency. A long one has enough to overlap, and takes fewer. What is the
-    same in every lane, such as a function of time alone, is computed once before the loop, in a narrow vector.
+    What is the same in every lane is computed once before the loop, in a narrow vector.
     """
 
     def __init__(self, module: Any, name: str, listing: Listing, real: Any) -> None:
         self.module, self.real, code = module, real, listing.instructions
         calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
-        size, self.inline = len(code) + 30 * calls, calls <= _INLINED_CALLS
-        self.width = LANES if size < 600 else LANES // 2 if size < 4000 or real == F32 else LANES // 4
+        self.inline, self.width = calls <= _INLINED_CALLS, _width(len(code), calls, real)
         function = ir.Function(
             module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(_ARRAYS)), name
         )
@@ -134,6 +142,6 @@ class _Function:
 
 def print_module(source: Source, dtype: str) -> str:
     module = ir.Module()
-    for name, listing in source.functions.items():
+    for name, listing in source.functions._asdict().items():
         _Function(module, name, listing, F64 if dtype == "float64" else F32)
     return str(module)

@@ -25,6 +25,8 @@ from gpu_vr.kernels.cpu.lanes import (
 )
 from gpu_vr.kernels.interface import LANES, TILE
 
+_NEGLIGIBLE = 1e-280  # a sum of squares that would underflow in a reflection
+_PIVOT_SHARE = 0.01  # of the largest squared remainder
 _load_pair = loader(2 * LANES)
 
 
@@ -63,7 +65,7 @@ def _reflector(height: int) -> Any:
         for k in range(features):
             v = load_column(tile, k * height)
             squares = dot_lanes(v, v)
-            if squares < 1e-280:
+            if squares < _NEGLIGIBLE:
                 continue
             row = offset(r, k * columns)
             norm = math.copysign(math.sqrt(row[k] * row[k] + squares), row[k])
@@ -146,7 +148,7 @@ def solve(
                 largest = max(largest, left[c])
             if not largest > tolerance * tolerance:
                 break
-            while not left[pivot] >= 0.01 * largest:
+            while not left[pivot] >= _PIVOT_SHARE * largest:
                 pivot += 1
             v, depth = offset(r, pivot * stride), max(depth, pivot + 1)
             norm = math.copysign(math.sqrt(left[pivot]), v[rank])

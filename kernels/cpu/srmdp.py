@@ -31,8 +31,11 @@ from gpu_vr.kernels.cpu.lanes import (
 )
 from gpu_vr.kernels.cpu.philox import draw, draw_words
 from gpu_vr.kernels.cpu.vector import I64, Vector
-from gpu_vr.kernels.interface import LANES, ROW_SLACK, Draw
+from gpu_vr.kernels.interface import LANES, ROW_SLACK, Bound, Draw
+from gpu_vr.kernels.signatures import KERNELS
 
+_SLOT = KERNELS["compute_responses"].slots
+_Y_LOW, _Y_HIGH, _Z_LOW, _Z_HIGH = map(int, Bound)
 _START_STREAM = 1 << 30
 _NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
 _GROUP = 16  # lanes whose rows are read together
@@ -92,10 +95,30 @@ def evaluate(
             for k in range(1, features):
                 lanes += load(local, (k - 1) * LANES) * table[starts[0] + k * width + output]
             store(yz, output * LANES, lanes)
-    if max(bounds[0], bounds[2]) > -math.inf or min(bounds[1], bounds[3]) < math.inf:
+    if max(bounds[_Y_LOW], bounds[_Z_LOW]) > -math.inf or min(bounds[_Y_HIGH], bounds[_Z_HIGH]) < math.inf:
         for output in range(outputs):
-            pair = 2 if output else 0
-            store(yz, output * LANES, clip(load(yz, output * LANES), spread(bounds, pair), spread(bounds, pair + 1)))
+            low, high = (_Z_LOW, _Z_HIGH) if output else (_Y_LOW, _Y_HIGH)
+            store(yz, output * LANES, clip(load(yz, output * LANES), spread(bounds, low), spread(bounds, high)))
+
+
+@inline
+def load_stratum_bounds(
+    out: Pointer, grid: Pointer, cells: Pointer, d: int, first_path: int, paths: int, loaded: int
+) -> int:
+    """Give each lane the law of its own stratum. ``loaded``, and the result, is one that all lanes share, or -1."""
+    covered = 0
+    while covered < LANES:
+        stratum = (first_path + covered) // paths
+        if stratum != loaded:
+            mine, rest, axis_grid = counting_from(0) >= covered, stratum, grid
+            for axis in range(d):
+                for n in range(3):
+                    at, value = (3 * axis + n) * LANES, spread(axis_grid, rest % cells[axis] * 3 + n)
+                    store(out, at, select(mine, value, load(out, at)))
+                rest, axis_grid = rest // cells[axis], offset(axis_grid, 3 * cells[axis])
+            loaded = -1 if covered else stratum
+        covered = (stratum + 1) * paths - first_path
+    return loaded
 
 
 # fmt: off
@@ -104,33 +127,25 @@ def compute_responses(
     seed: int, stream: int, first_path: int, paths: int,
     step: int, steps: int, dt: float, whole: int,
     params: Pointer, table: Pointer, strata: int, split: int,
-    frames: Pointer, frame_width: int, start_frame: Pointer, grid: Pointer, cells: Pointer, bounds: Pointer,
+    frames: Pointer, frame_width: int, start_frame: Pointer, grid: Pointer, cells: Pointer,
+    bounds: Pointer, centring: float, inverse_root_dt: float,
     out: Pointer, stride: int,
 ) -> None:
-    simulate_x, locate, advance, gain, terminal = model[0], model[1], model[2], model[3], model[4]
     # fmt: on
-    d, m, features = model[5], model[6], model[7]
+    simulate_x, locate, advance = model[_SLOT.simulate_x], model[_SLOT.locate], model[_SLOT.advance]
+    gain, terminal = model[_SLOT.gain], model[_SLOT.terminal]
+    d, m, features = model[_SLOT.dimension], model[_SLOT.noises], model[_SLOT.features]
     room = (d + 1 + m + ROW_SLACK) * LANES
     here, there, first_noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
     place = offset(first_noise, m * LANES)
     local, stratum_bounds = offset(place, 2 * LANES), offset(place, (2 + d) * LANES)
     rows = offset(stratum_bounds, 3 * d * LANES)
     noise = offset(rows, 2 * LANES)
-    filled = -1
+    y_response, next_y, start = features + m, features + m + 1, features + m + 2  # columns of `out`
+    loaded = -1
     for base in range(begin, end, LANES):
         live, path, column = end - base, counting_from(first_path + base), offset(out, base)
-        covered = 0
-        while covered < LANES:
-            stratum = (first_path + base + covered) // paths
-            if stratum != filled:
-                mine, rest, axis_grid = counting_from(0) >= covered, stratum, grid
-                for axis in range(d):
-                    for n in range(3):
-                        at, value = (3 * axis + n) * LANES, spread(axis_grid, rest % cells[axis] * 3 + n)
-                        store(stratum_bounds, at, select(mine, value, load(stratum_bounds, at)))
-                    rest, axis_grid = rest // cells[axis], offset(axis_grid, 3 * cells[axis])
-                filled = -1 if covered else stratum
-            covered = (stratum + 1) * paths - first_path - base
+        loaded = load_stratum_bounds(stratum_bounds, grid, cells, d, first_path + base, paths, loaded)
         draw_words(noise, _UNIFORM, d, seed, stream | _START_STREAM, path, 0)
         call(simulate_x, 0.0, stratum_bounds, noise, params, params, start_frame, here)
 
@@ -141,14 +156,17 @@ def compute_responses(
             for k in range(1, features):
                 store_first(column, k * stride, live, load(local, (k - 1) * LANES))
         for i in range(d):
-            store_first(column, (features + m + 2 + i) * stride, live, load(here, i * LANES))
+            store_first(column, (start + i) * stride, live, load(here, i * LANES))
 
-        # The passes look up y and z at: X_i in step i + 1's fit, X_i in its own fit, then X_{i+1} to X_N.
+        # Two passes come before the steps, so that the look-up is compiled once. They take X_i into step i + 1's fit,
+        # which centres the Z response, and then into its own fit.
+        centre_pass, own_pass = step - 2, step - 1
         centre, response, first_gain, xi = zeros(out), zeros(out), zeros(out), noise
-        for j in range(step - 2, steps):
-            if j == step - 1 and not whole:
+        for j in range(centre_pass, steps):
+            if j == own_pass and not whole:
                 continue
-            point, fit = (here, step + 1 if j == step - 2 else step) if j < step else (there, j + 1)
+            point = here if j < step else there
+            fit = step + 1 if j == centre_pass else j + 1
             if j >= step:
                 xi = draw(noise, _NORMAL, m, 0, seed, stream, path, j, j == step)
                 call(advance, j * dt, here, xi, params, params, params, there)
@@ -159,8 +177,8 @@ def compute_responses(
                 call(locate, 0.0, point, xi, params, params, offset(frames, fit * frame_width), place)
                 cell = to_int64(to_uint32(load(place, 0))) + to_int64(to_uint32(load(place, LANES))) * split
                 store(as_int64s(rows), 0, (cell + fit * strata) * (features * (1 + m)))
-                evaluate(y, table, rows, local, features, 1 + m, 1 if j == step - 2 else 1 + m, bounds)
-            if j == step - 2:
+                evaluate(y, table, rows, local, features, 1 + m, 1 if j == centre_pass else 1 + m, bounds)
+            if j == centre_pass:
                 centre = load(y, 0)
             if j < step:
                 continue
@@ -172,13 +190,13 @@ def compute_responses(
                 else:
                     first_gain = load(place, 0)
             if j == step:
-                store_first(column, (features + m + 1) * stride, live, load(y, 0))
+                store_first(column, next_y * stride, live, load(y, 0))
                 for k in range(m):
                     store(first_noise, k * LANES, load(xi, k * LANES))
             here, there = there, here
         response += load(here, d * LANES)
-        store_first(column, (features + m) * stride, live, response + first_gain)
-        slope = (response - centre * bounds[4]) * bounds[5]
+        store_first(column, y_response * stride, live, response + first_gain)
+        slope = (response - centre * centring) * inverse_root_dt
         for k in range(m):
             store_first(column, (features + k) * stride, live, slope * load(first_noise, k * LANES))
 
@@ -191,7 +209,8 @@ def compute_y_responses(
     out: Pointer, stride: int,
 ) -> None:
     # fmt: on
-    gain, d, m, features = model[3], model[5], model[6], model[7]
+    gain, d, m, features = model[_SLOT.gain], model[_SLOT.dimension], model[_SLOT.noises], model[_SLOT.features]
+    y_response, next_y, start = features + m, features + m + 1, features + m + 2  # columns of `out`
     here, xi = scratch, offset(scratch, (d + 1 + m + ROW_SLACK) * LANES)
     local = offset(xi, m * LANES)
     rows = offset(local, features * LANES)
@@ -209,8 +228,8 @@ def compute_y_responses(
             store(local, (k - 1) * LANES, load_first(column, k * stride, live))
         evaluate(offset(here, d * LANES), fit, rows, local, features, 1 + m, 1 + m, bounds)
         for i in range(d):
-            store(here, i * LANES, load_first(column, (features + m + 2 + i) * stride, live))
-        store(here, d * LANES, load_first(column, (features + m + 1) * stride, live))
+            store(here, i * LANES, load_first(column, (start + i) * stride, live))
+        store(here, d * LANES, load_first(column, next_y * stride, live))
         call(gain, t, here, xi, params, params, params, local)
-        at = (features + m) * stride
+        at = y_response * stride
         store_first(column, at, live, load_first(column, at, live) + load(local, 0))

@@ -22,7 +22,7 @@ def _mangled(vector: Any) -> str:
 
 def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
     def method(self: "Vector", other: Any) -> "Vector":
-        pair = (self.value, self.like(other).value)[:: -1 if reflected else 1]
+        pair = (self.like(other).value, self.value) if reflected else (self.value, self.like(other).value)
         if self.is_float:
             return self.wrap(getattr(self.builder, on_floats)(*pair, flags=_FLAGS))
         return self.wrap(getattr(self.builder, on_integers)(*pair))

@@ -9,10 +9,10 @@ DEVICE double warp_sum(double value) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS) moments(
-    i64 begin, i64 end, const real* __restrict__ values, i64 stride, i64 count, i64 columns, double* partials) {
+    i64 begin, i64 end, const real* __restrict__ values, i64 stride, i64 paths, i64 columns, double* partials) {
     static_assert(THREADS == 32, "the sums span one warp");
     const i64 item = begin + blockIdx.x, start = item / columns * CHUNK;
-    const int size = count - start < CHUNK ? (int)(count - start) : CHUNK;
+    const int size = paths - start < CHUNK ? (int)(paths - start) : CHUNK;
     const real* chunk = values + item % columns * stride + start;
 
     const double shift = chunk[0];  // makes the mean of equal values exact

@@ -7,7 +7,8 @@ import math
 import re
 from pathlib import Path
 
-from gpu_vr.kernels.interface import CHUNK, KERNELS, Draw, Listing, Moment, Source
+from gpu_vr.kernels.interface import CHUNK, Bound, Draw, Listing, Moment, Source
+from gpu_vr.kernels.signatures import KERNELS
 
 _FORMS = {
     "add": "{0} + {1}",
@@ -32,7 +33,9 @@ _ARRAYS = ("x", "xi", "extra", "params", "table")
 def _literal(value: float) -> str:
     if math.isfinite(value):
         return f"(real){value!r}"
-    return "not_a_number()" if math.isnan(value) else "infinity()" if value > 0 else "-infinity()"
+    if math.isnan(value):
+        return "not_a_number()"
+    return "infinity()" if value > 0 else "-infinity()"
 
 
 def _function(name: str, listing: Listing, suffix: str) -> str:
@@ -65,17 +68,18 @@ def _read(file: str) -> str:
 
 def print_module(name: str, source: Source, dtype: str) -> str:
     """The whole source of kernel ``name`` for one model."""
-    kernel = KERNELS[name]
-    constants = {"THREADS": kernel.threads, "CHUNK": CHUNK, "MOMENT_FIELDS": len(Moment), **source.sizes}
-    constants |= {member.name: member.value for member in (*Draw, *Moment)}
-    constants |= {f"HAS_{function}": int(listing.outputs > 0) for function, listing in source.functions.items()}
-    single = dtype == "float32"
+    kernel, functions = KERNELS[name], source.functions._asdict()
+    constants = {"THREADS": kernel.threads, "CHUNK": CHUNK, "MOMENT_FIELDS": len(Moment)}
+    constants |= {size.upper(): value for size, value in source.sizes._asdict().items()}
+    constants |= {member.name: member.value for member in (*Draw, *Moment, *Bound)}
+    constants |= {f"HAS_{function}": int(listing.outputs > 0) for function, listing in functions.items()}
+    real, suffix = ("float", "f") if dtype == "float32" else ("double", "")
     return "\n".join(
         [
-            f"typedef {'float' if single else 'double'} real;",
+            f"typedef {real} real;",
             *(f"constexpr int {key} = {value};" for key, value in constants.items()),
             _read("common.cuh"),
-            *(_function(function, listing, "f" * single) for function, listing in source.functions.items()),
+            *(_function(function, listing, suffix) for function, listing in functions.items()),
             _read(f"{kernel.file}.cu"),
         ]
     )

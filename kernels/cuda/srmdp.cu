@@ -7,7 +7,7 @@
 //   table   (step, stratum, feature, y and z): a look-up reads one contiguous run
 //   frames  a row per step, which places the grid for `locate`; `start_frame` does so for `simulate_x`
 //   grid    three numbers for each cell of each axis, which give its conditional logistic law
-//   bounds  y's low and high, z's low and high, 1 if the Z response is centred or else 0, and 1 / sqrt(dt)
+//   bounds  y's low and high, and z's; `centring` is 1 if the Z response is centred, or else 0
 //   out     (column, path): the matrix A, the Z responses, the Y response, y_{i+1}(X_{i+1}), and X_i
 //
 // A point is (x, y, z). `gain` is driver * dt, less z . dW where that helps.
@@ -31,7 +31,7 @@ DEVICE void evaluate(real* yz, const real* __restrict__ fit, const real* local, 
     }
 #pragma unroll
     for (int output = 0; output < OUTPUTS; output++)
-        yz[output] = clip(yz[output], bounds[output ? 2 : 0], bounds[output ? 3 : 1]);
+        yz[output] = clip(yz[output], bounds[output ? Z_LOW : Y_LOW], bounds[output ? Z_HIGH : Y_HIGH]);
 }
 
 // Listing 3's simulate_x, build_A and compute_responses. The Y response still lacks step i's own driver, which needs
@@ -43,7 +43,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     i64 step, i64 steps, real dt, i64 whole,
     const real* __restrict__ params, const real* __restrict__ table, i64 strata, i64 split,
     const real* __restrict__ frames, i64 frame_width, const real* __restrict__ start_frame,
-    const real* __restrict__ grid, const i64* __restrict__ cells, const real* __restrict__ bounds,
+    const real* __restrict__ grid, const i64* __restrict__ cells,
+    const real* __restrict__ bounds, real centring, real inverse_root_dt,
     real* __restrict__ out, i64 stride) {
     const i64 item = thread_item(begin);
     if (item >= end) return;
@@ -106,7 +107,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     }
     response += here[DIMENSION];
     out[Y_RESPONSE * stride] = response + first_gain;
-    const real slope = (response - centre * bounds[4]) * bounds[5];
+    const real slope = (response - centre * centring) * inverse_root_dt;
 #pragma unroll
     for (int k = 0; k < NOISES; k++) out[(FEATURES + k) * stride] *= slope;
 }

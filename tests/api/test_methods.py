@@ -123,7 +123,7 @@ def test_training_and_test_paths_share_no_draws(monkeypatch):
     streams, launch = {}, Launcher._launch
 
     def spy(self, *arguments):
-        streams.setdefault(self.program.source.sizes["CONTROLS"] > 0, set()).add(self.stream)
+        streams.setdefault(self.program.source.sizes.controls > 0, set()).add(self.stream)
         launch(self, *arguments)
 
     monkeypatch.setattr(Launcher, "_launch", spy)

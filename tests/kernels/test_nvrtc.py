@@ -8,7 +8,7 @@ from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examp
 from gpu_vr._cases import CASES
 from gpu_vr._graph import OPERATIONS, apply, entries
 from gpu_vr._serial import _ARITY
-from gpu_vr.kernels.interface import KERNELS
+from gpu_vr.kernels.signatures import KERNELS
 from tests.conftest import unavailable
 from tests.support import on_device
 

@@ -9,10 +9,9 @@ from gpu_vr._graph import entries, substitute
 from gpu_vr._noise import Noise
 from gpu_vr._strata import Grid
 from gpu_vr.host import discovery
-from gpu_vr.host.device import NO_MODEL
 from gpu_vr.kernels.cpu import lanes, philox
 from gpu_vr.kernels.cuda import printer
-from gpu_vr.kernels.interface import LANES, Draw
+from gpu_vr.kernels.interface import LANES, NO_MODEL, Draw
 from tests.support import ROOT, on_device, reference_noise
 
 KNOWN = json.loads((ROOT / "tests/fixtures/curand_philox.json").read_text())["cases"]
