@@ -19,6 +19,7 @@ lint: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy -p gpu_vr -p bench
+	.venv-test/bin/lint-imports --no-cache --no-logo
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m bench

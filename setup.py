@@ -1,16 +1,12 @@
 """Install ``host/`` and ``kernels/`` under the one public name, ``gpu_vr``."""
 
-from setuptools import setup
+from setuptools import find_packages, setup
+
+own = find_packages(include=["gpu_vr", "gpu_vr._*"])
+linked = find_packages(include=["host", "kernels", "kernels.*"])
 
 setup(
-    packages=[
-        "gpu_vr",
-        "gpu_vr._methods",
-        "gpu_vr.host",
-        "gpu_vr.kernels",
-        "gpu_vr.kernels.cpu",
-        "gpu_vr.kernels.cuda",
-    ],
+    packages=own + [f"gpu_vr.{name}" for name in linked],
     package_dir={"gpu_vr": "gpu_vr", "gpu_vr.host": "host", "gpu_vr.kernels": "kernels"},
     package_data={"gpu_vr": ["py.typed"], "gpu_vr.kernels.cuda": ["*.cu", "*.cuh"]},
 )

@@ -11,7 +11,7 @@ from typing import Any
 import gpu_vr as vr
 from bench import complexity, nvrtc, papers, speed, srmdp_tables
 from bench.measure import Rows, markdown
-from gpu_vr._cli import versions
+from gpu_vr._cli.command import versions
 
 _SECTIONS: dict[str, Callable[[bool], Rows]] = {
     section.__name__: section

@@ -15,7 +15,7 @@ import gpu_vr as vr
 from bench import listing, peers
 from bench.measure import Rows, on_one_core, side_by_side
 from bench.problems import HESTON, HESTON_CALL, SRCV_TABLES, norms_basis, srmdp_example
-from gpu_vr._cases import CASES
+from gpu_vr._cli.cases import CASES
 
 
 def _our_heston(paths: int, dtype: str, threads: int = 1) -> peers.Run:

@@ -4,12 +4,8 @@ The names here, and those in ``gpu_vr.models``, are the whole public interface.
 """
 
 from gpu_vr import models
-from gpu_vr._bases import Basis, Piecewise, Polynomial, SmoothMax
-from gpu_vr._bsde import solve_bsde
-from gpu_vr._delta import delta
-from gpu_vr._estimate import Estimate
-from gpu_vr._expectation import expectation, simulate
-from gpu_vr._levels import MultilevelEstimate
+from gpu_vr._bases.basis import Basis, Piecewise, Polynomial, SmoothMax
+from gpu_vr._bases.strata import Strata
 from gpu_vr._load import load
 from gpu_vr._methods.gradient import GradientCV
 from gpu_vr._methods.joint import JointCV
@@ -17,11 +13,16 @@ from gpu_vr._methods.milstein_tretyakov import MilsteinTretyakov
 from gpu_vr._methods.rcv import RCV
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
-from gpu_vr._multilevel import multilevel
-from gpu_vr._schemes import Scheme
-from gpu_vr._sde import SDE
-from gpu_vr._solution import Solution
-from gpu_vr._strata import Strata
+from gpu_vr._problem.schemes import Scheme
+from gpu_vr._problem.sde import SDE
+from gpu_vr._results.estimate import Estimate
+from gpu_vr._results.levels import MultilevelEstimate
+from gpu_vr._results.solution import Solution
+from gpu_vr._solvers.bsde import solve_bsde
+from gpu_vr._solvers.delta import delta
+from gpu_vr._solvers.expectation import expectation
+from gpu_vr._solvers.multilevel import multilevel
+from gpu_vr._solvers.simulate import simulate
 from gpu_vr.host.discovery import devices
 from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
 

@@ -5,7 +5,7 @@ from typing import Any as _Any
 import numpy as _np
 
 from gpu_vr import _checks
-from gpu_vr._sde import SDE as _SDE
+from gpu_vr._problem.sde import SDE as _SDE
 
 __all__ = ["CIR", "GBM", "Heston", "OrnsteinUhlenbeck"]
 

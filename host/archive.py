@@ -5,14 +5,40 @@ import json
 import os
 import secrets
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 FORMAT = "gpu_vr"
 VERSION = 1
+
+
+Header = dict[str, Any]  # JSON
+
+
+class Contents(NamedTuple):
+    kind: str
+    header: Header
+    arrays: Mapping[str, ArrayLike]
+
+
+class Saved(ABC):
+    """A result that is a header and some arrays, both in a file and in a pickle."""
+
+    @abstractmethod
+    def _contents(self) -> Contents: ...
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that ``gpu_vr.load`` opens. A failed save leaves any old file whole."""
+        write(path, *self._contents())
+
+
+def contents_of(saved: Saved) -> Contents:
+    return saved._contents()
 
 
 @contextlib.contextmanager
@@ -35,13 +61,13 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
-def write(path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write(path: str | os.PathLike[str], kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
     text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
     with replacing(Path(path).expanduser()) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: str | os.PathLike[str]) -> tuple[Header, dict[str, np.ndarray]]:
     foreign = ValueError(f"{path} is not a gpu_vr file. Give the path of one that .save or checkpoint= wrote.")
     with open(Path(path).expanduser(), "rb") as file:
         start = file.read(4)

@@ -13,6 +13,8 @@ from typing import Any
 
 from gpu_vr.host import discovery
 
+_QUEUED_PER_WORKER, _QUEUED = 4, 16  # tasks in flight: enough that one slow worker idles no other
+
 
 class _Parcel:
     """A job on a worker, with its state on that worker's device. Both go when Dask forgets the task."""
@@ -77,7 +79,7 @@ class Cluster:
         try:
             for item in items:
                 pending.append(self._submit(_work, parcel, self.device, self.threads, method, item, *updates))
-                if len(pending) > 4 * self.workers + 16:
+                if len(pending) > _QUEUED_PER_WORKER * self.workers + _QUEUED:
                     yield collect()
             while pending:
                 yield collect()

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_USABLE = 0.95  # of the free memory; the rest is for what is too small to plan
 
 
 def _fields(path: Path) -> dict[str, int]:
@@ -68,7 +69,7 @@ def in_units(size: int) -> str:
 
 
 def require(needed: int, free: int, where: str, what: str, remedy: str) -> None:
-    if needed > 0.95 * free:
+    if needed > _USABLE * free:
         raise MemoryError(
             f"{what} needs {needed:,} bytes ({in_units(needed)}), but {where} has {in_units(free)} free. {remedy}"
         )

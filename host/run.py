@@ -7,13 +7,13 @@ import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from gpu_vr.host import discovery
 from gpu_vr.host.cluster import Cluster
-from gpu_vr.host.device import spans
+from gpu_vr.host.device import Device, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.host.journal import Journal, fingerprint
 from gpu_vr.host.progress import Progress
@@ -21,6 +21,9 @@ from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
 _LEAST_WORK = 2e5  # in a batch that is worth handing to another thread
+
+# A Dask task must outweigh the scheduler's few milliseconds.
+_CPU_TASK_COST, _GPU_TASK_COST, _TASK_BYTES = 3e8, 4e9, 32 << 20
 
 
 class Purpose(IntEnum):
@@ -74,7 +77,7 @@ class Run:
         """Where the paths ran."""
         return "+".join(sorted(self.cluster.devices)) if self.cluster and self.cluster.devices else self.device.name
 
-    def resume(self, path: str | os.PathLike[str] | None, problem: Callable[[], Any]) -> None:
+    def resume(self, path: str | os.PathLike[str] | None, problem: Callable[[], object]) -> None:
         """Keep a checkpoint at ``path``, and go on from the one that is there. Call it before ``seed`` is used."""
         if path is None:
             return
@@ -85,29 +88,43 @@ class Run:
         self.journal.write()  # a path that cannot be written fails now, not after hours
         self._exit.callback(self.journal.write)
 
-    def remember(self, key: Callable[[], Any], compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def remember(self, key: Callable[[], object], compute: Callable[[], np.ndarray]) -> np.ndarray:
         return self.journal.remember(fingerprint(key()), compute) if self.journal else compute()
 
     def batch_size(self, items: int, paths: int, path_cost: float, item_bytes: int) -> int:
         """Items of ``paths`` paths per batch: few enough for the device, and in batches that share out evenly."""
         device, workers, cost = self.device, (self.cluster or self.device).workers, paths * path_cost
         work, room = device.launch_cost, device.batch_bytes
-        if self.cluster:  # a task must outweigh the scheduler's few milliseconds
-            work, room = max(work, 4e9 if "cuda" in self.cluster.device else 3e8), max(room, 32 << 20)
+        if self.cluster:
+            work = max(work, _GPU_TASK_COST if "cuda" in self.cluster.device else _CPU_TASK_COST)
+            room = max(room, _TASK_BYTES)
         # Long paths go in stages, so more of them can share a launch.
         most = max(1, int(min(work / paths / min(path_cost, device.path_cost), room / item_bytes)))
-        even = math.ceil(items / max(1, math.ceil(items / most / workers)) / workers)
+        rounds = max(1, math.ceil(items / most / workers))
+        even = math.ceil(items / rounds / workers)
         return min(most, max(even, math.ceil(_LEAST_WORK / cost)))
 
 
+class Recipe(Protocol):
+    """All that a device, here or on a worker, needs for a job."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def path_bytes(self) -> int: ...
+
+    def bind(self, device: Device) -> Any:
+        """The object whose methods each do a batch. It has ``moments``, at least."""
+
+
 class Job:
-    """Work that runs in batches, on the run's device or on its cluster.
+    """Work that runs in batches, on the run's device or on its cluster."""
 
-    ``recipe.bind(device)`` gives the object whose methods do a batch. A recipe that is sampled also has ``cost``,
-    ``outputs`` and ``path_bytes``, and its object has ``moments``.
-    """
-
-    def __init__(self, run: Run, recipe: Any) -> None:
+    def __init__(self, run: Run, recipe: Recipe) -> None:
         self.run, self.recipe = run, recipe
         self.local = recipe.bind(run.device)
         self.tally = Tally(recipe.outputs)

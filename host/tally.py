@@ -109,6 +109,10 @@ class Tally:
         return self.fields[:, Moment.M2] / (self.paths - 1) if self.paths > 1 else np.full_like(self.mean, np.inf)
 
     @property
+    def stderr(self) -> np.ndarray:
+        return np.sqrt(self.variance / self.paths)
+
+    @property
     def kurtosis(self) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.paths * self.fields[:, Moment.M4] / self.fields[:, Moment.M2] ** 2

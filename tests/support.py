@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 import randomgen
 
-from gpu_vr._noise import Noise
-from gpu_vr._program import build_program
+from gpu_vr._problem.noise import Noise
+from gpu_vr._problem.program import build_program
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import Launcher
 

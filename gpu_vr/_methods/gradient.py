@@ -1,11 +1,14 @@
 """GradientCV: a hedge made from the gradients of the basis functions."""
 
-from gpu_vr._bases import Basis, Features
-from gpu_vr._calculus import partial, tangent
-from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, Node, substitute
-from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Layout, Method, controlled
-from gpu_vr._methods.training import Training, recursive_fit
+from gpu_vr._bases.basis import Basis
+from gpu_vr._bases.features import Features
+from gpu_vr._methods.layout import Layout, controlled
+from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
+from gpu_vr._methods.regression import recursive_fit
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.calculus import partial, tangent
+from gpu_vr._tracing.graph import ONE, Node, substitute
 from gpu_vr.host.paths import Program
 
 
@@ -21,29 +24,35 @@ class GradientCV(Method):
         if order not in (None, 1, 2):
             raise ValueError(f"GradientCV's order must be 1 or 2, not {order}. For higher terms use JointCV.")
 
-    def _check(self, chain: Chain) -> None:
-        if self.order == 2:
-            self._require_few_terms(chain, 2, MAX_SECOND_ORDER_TERMS)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _Hedging(self, chain)
 
-    def _blocks(self, chain: Chain) -> int:
-        return 3 if self.order == 2 else 2
 
-    def _unknowns(self, layout: Layout) -> int:
+class _Hedging(Algorithm[GradientCV]):
+    def check(self) -> None:
+        if self.method.order == 2:
+            self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
+
+    def blocks(self) -> int:
+        return 3 if self.method.order == 2 else 2
+
+    def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
 
-    def _hedges(self, chain: Chain, features: Features) -> list[Node]:
+    def _hedges(self, features: Features) -> list[Node]:
         """Each has mean zero given x."""
+        chain = self.chain
         move = chain.linear_move()
         hedges = tangent(features.nodes, chain.x, move)
-        if self.order == 2:
+        if self.method.order == 2:
             moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
             after = substitute(features.nodes, chain.x, moved)
             hedges += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
         return hedges
 
-    def _train(self, training: Training) -> None:
-        recursive_fit(training, [*training.features.nodes, *self._hedges(training.chain, training.features)])
+    def train(self, training: Training) -> None:
+        recursive_fit(training, [*training.features.nodes, *self._hedges(training.features)])
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
+    def program(self, layout: Layout) -> Program:
         features = layout.features
-        return controlled(chain, layout, layout.position(features, 1), [ONE], self._hedges(chain, features))
+        return controlled(self.chain, layout, layout.position(features, 1), [ONE], self._hedges(features))

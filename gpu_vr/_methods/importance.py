@@ -14,15 +14,16 @@ import math
 
 import numpy as np
 
-from gpu_vr._chain import Chain
-from gpu_vr._graph import Node, apply, dot, entries, maximum, parameter, pick, sqrt, total
-from gpu_vr._methods.method import Layout
+from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.training import Training
-from gpu_vr._program import build_program
+from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.program import build_program
+from gpu_vr._tracing.graph import Node, apply, dot, entries, maximum, parameter, pick, sqrt, total
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Job, Purpose
 
 _LONGEST = 8.0  # standard deviations that the shifts of a whole path can add up to
+_LONGEST_STEP = 4.0  # and that one step's shift can be
 _FLOORS = (1e9, 100.0, 10.0, 1.0, 0.1, 0.001)  # in mean absolute payoffs, from the safest to the boldest
 _HELD_OUT = 16384
 _MARGIN = 0.8  # bolder weights have heavier tails than held-out paths show
@@ -42,7 +43,7 @@ def tilt(chain: Chain, layout: Layout, value: Node, slopes: list[Node]) -> tuple
     shifts = [
         (pick(0, size, sign * slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)
     ]
-    longest = parameter(min(_LONGEST / math.sqrt(chain.steps), 4))
+    longest = parameter(min(_LONGEST / math.sqrt(chain.steps), _LONGEST_STEP))
     shrink = longest / maximum(sqrt(dot(shifts, shifts)), longest)
     return [shift * shrink for shift in shifts], pick(0, control_floor, trusted / (trusted + control_floor), 1)
 
@@ -80,7 +81,8 @@ def tune(training: Training, chain: Chain, program: Program, table: np.ndarray, 
 
     for floor in floors:
         consider(sign, floor, off, *steady)
-    for control_floor in [*floors[1:], 0] * with_control:
-        consider(sign, best[1], control_floor, *steady)
+    if with_control:
+        for control_floor in [*floors[1:], 0]:
+            consider(sign, best[1], control_floor, *steady)
     consider(sign, off, 0, *(0 * steady))  # some payoffs gain nothing from a shift
     table[:, start : start + len(best)] = best

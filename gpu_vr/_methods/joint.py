@@ -1,10 +1,12 @@
 """JointCV: the value and all of the noise's terms in one regression."""
 
-from gpu_vr._bases import Basis
-from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE
-from gpu_vr._methods.method import Layout, Method, controlled
-from gpu_vr._methods.training import Training, recursive_fit
+from gpu_vr._bases.basis import Basis
+from gpu_vr._methods.layout import Layout, controlled
+from gpu_vr._methods.method import FOLD_COST, Algorithm, Method
+from gpu_vr._methods.regression import recursive_fit
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.graph import ONE
 from gpu_vr.host.conjugate import solve_products
 from gpu_vr.host.paths import Program
 from gpu_vr.host.regression import Groups
@@ -22,23 +24,28 @@ class JointCV(Method):
     def __init__(self, basis: Basis, *, paths: int, order: int | None = 2) -> None:
         super().__init__(basis, paths, 2 if order is None else order)
 
-    def _check(self, chain: Chain) -> None:
-        self._require_few_terms(chain, self.order)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _JointRegression(self, chain)
 
-    def _blocks(self, chain: Chain) -> int:
-        return 1 + chain.noise.term_count(self.order)
 
-    def _unknowns(self, layout: Layout) -> int:
+class _JointRegression(Algorithm[JointCV]):
+    def check(self) -> None:
+        self.require_few_terms(self.method.order)
+
+    def blocks(self) -> int:
+        return 1 + self.chain.noise.term_count(self.method.order)
+
+    def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
 
-    def _row_cost(self, layout: Layout) -> float:
+    def row_cost(self, layout: Layout) -> float:
         if layout.output_stride <= _DIRECT_UNKNOWNS:
-            return super()._row_cost(layout)
-        return 0.05 * len(layout.features) ** 2 + 2 * layout.outputs * layout.output_stride
+            return super().row_cost(layout)
+        return FOLD_COST * len(layout.features) ** 2 + 2 * layout.outputs * layout.output_stride
 
-    def _train(self, training: Training) -> None:
+    def train(self, training: Training) -> None:
         chain, features, device = training.chain, training.features, training.device
-        terms = [ONE, *chain.noise.terms(self.order)]
+        terms = [ONE, *chain.noise.terms(self.method.order)]
         if training.layout.output_stride <= _DIRECT_UNKNOWNS:
             recursive_fit(training, [term * node for term in terms for node in features.nodes])
             return
@@ -57,6 +64,8 @@ class JointCV(Method):
                 training.coefficients(step)[...] = solved
                 value.apply(step, state, out=carry)
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
+    def program(self, layout: Layout) -> Program:
         features = layout.features
-        return controlled(chain, layout, layout.position(features, 1), chain.noise.terms(self.order), features.nodes)
+        return controlled(
+            self.chain, layout, layout.position(features, 1), self.chain.noise.terms(self.method.order), features.nodes
+        )

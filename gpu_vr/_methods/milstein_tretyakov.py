@@ -5,18 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._bases import Basis
-from gpu_vr._calculus import gradient, partial, tangent
-from gpu_vr._chain import Chain
-from gpu_vr._graph import TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
-from gpu_vr._malliavin import Weight
+from gpu_vr._bases.basis import Basis
 from gpu_vr._methods import importance
-from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Layout, Method
-from gpu_vr._methods.training import Regression, Training
-from gpu_vr._program import build_program
+from gpu_vr._methods.layout import Layout
+from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
+from gpu_vr._methods.regression import Regression
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.malliavin import Weight
+from gpu_vr._problem.program import build_program
+from gpu_vr._tracing.calculus import gradient, partial, tangent
+from gpu_vr._tracing.graph import TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
 from gpu_vr.host.paths import Program
 
 _SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per pair of noises
+_JUST_UNDER_HALF = 0.499  # so that a tie goes to the later fit, however it is rounded
 
 
 class _Recursion(NamedTuple):
@@ -62,28 +65,35 @@ class MilsteinTretyakov(Method):
         self.start = _checks.real("start", start, 0)
         self.steps = None if steps is None else _checks.step_count("steps", steps)
 
-    def _check(self, chain: Chain) -> None:
-        if self.start >= chain.problem.model.T:
-            raise ValueError(f"start is a time, and must come before T = {chain.problem.model.T:g}, not {self.start:g}")
-        if self.order == 2:
-            self._require_few_terms(chain, 2, MAX_SECOND_ORDER_TERMS)
-        if self.gradient == "malliavin":
-            Weight(chain)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _WholeFuture(self, chain)
 
-    def _blocks(self, chain: Chain) -> int:
-        return 1 if self.gradient == "basis" else 1 + len(chain.x)
 
-    def _extra(self, chain: Chain) -> int:
-        return 0 if self.mode == "control" else importance.table_entries(chain)
+class _WholeFuture(Algorithm[MilsteinTretyakov]):
+    def check(self) -> None:
+        if self.method.start >= self.chain.problem.model.T:
+            raise ValueError(
+                f"start is a time, and must come before T = {self.chain.problem.model.T:g}, not {self.method.start:g}"
+            )
+        if self.method.order == 2:
+            self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
+        if self.method.gradient == "malliavin":
+            Weight(self.chain)
 
-    def _training_chain(self, chain: Chain) -> Chain:
-        return chain.on_steps(self.steps or chain.steps)
+    def blocks(self) -> int:
+        return 1 if self.method.gradient == "basis" else 1 + len(self.chain.x)
+
+    def extra(self) -> int:
+        return 0 if self.method.mode == "control" else importance.table_entries(self.chain)
+
+    def training_chain(self) -> Chain:
+        return self.chain.on_steps(self.method.steps or self.chain.steps)
 
     def _recursion(self, chain: Chain) -> _Recursion:
         """Gradients go backwards along each path as adjoints: d numbers each, where the paper's matrix Φ has d²."""
         n, outputs = len(chain.x), chain.outputs
         values = entries("x", outputs, n)
-        if self.gradient == "basis":
+        if self.method.gradient == "basis":
             return _Recursion([], chain.back(values), [[value] for value in values])
         adjoints = [entries("x", n, n + outputs + output * n) for output in range(outputs)]
 
@@ -91,7 +101,7 @@ class MilsteinTretyakov(Method):
             moved = [(1 + apply("frozen", chain.decay)) * dot(adjoint, chain.following) for adjoint in adjoints]
             return [s for a, b in zip(chain.back(later_values), moved, strict=True) for s in gradient(a + b, chain.x)]
 
-        if self.gradient == "pathwise":
+        if self.method.gradient == "pathwise":
             last = [slope for payoff in chain.payoff for slope in gradient(payoff, chain.x)]
             responses = [[value, *adjoint] for value, adjoint in zip(values, adjoints, strict=True)]
             return _Recursion(last, chain.back(values) + pull_back(values), responses)
@@ -115,10 +125,11 @@ class MilsteinTretyakov(Method):
 
     def _fitted_steps(self, chain: Chain) -> range:
         """From the last one down. There is no Malliavin weight at T, and step 0's fit has no gradient of its own."""
-        last = chain.steps - (self.gradient == "malliavin")
-        return range(last, min(last, max(1, round(self.start / chain.dt))) - 1, -self.refit_every)
+        last = chain.steps - 1 if self.method.gradient == "malliavin" else chain.steps
+        first = min(last, max(1, round(self.method.start / chain.dt)))
+        return range(last, first - 1, -self.method.refit_every)
 
-    def _train(self, training: Training) -> None:
+    def train(self, training: Training) -> None:
         chain, features, fitted = training.chain, training.features, self._fitted_steps(training.chain)
         recursion = self._recursion(chain)
         fit = Regression(training, features.nodes, [node for output in recursion.responses for node in output])
@@ -131,45 +142,50 @@ class MilsteinTretyakov(Method):
             if step == fitted[-1]:
                 break
 
-    def _table(self, training: Training, chain: Chain) -> np.ndarray:
+    def table(self, training: Training) -> np.ndarray:
         """Each test step gets the fit that is nearest to its end."""
+        chain = self.chain
         fitted, layout = self._fitted_steps(training.chain), training.layout
         starts = np.arange(chain.steps + 1) * chain.dt
-        nearest = np.floor((fitted[0] - (starts + chain.dt) / training.chain.dt) / self.refit_every + 0.499)
-        table = super()._table(training, chain)[np.array(fitted)[nearest.clip(0, len(fitted) - 1).astype(int)]]
-        table[starts < self.start - 1e-6 * chain.dt, layout.offset :] = 0
-        if self.mode != "control":
-            importance.tune(training, chain, self._program(chain, layout), table, self.mode == "both")
+        fits_back = (fitted[0] - (starts + chain.dt) / training.chain.dt) / self.method.refit_every
+        nearest = np.floor(fits_back + _JUST_UNDER_HALF).clip(0, len(fitted) - 1).astype(int)
+        table = super().table(training)[np.array(fitted)[nearest]]
+        table[starts < self.method.start - 1e-6 * chain.dt, layout.offset :] = 0
+        if self.method.mode != "control":
+            importance.tune(training, chain, self.program(layout), table, self.method.mode == "both")
         return table
 
-    def _expansion(self, chain: Chain, layout: Layout) -> tuple[list[Node], list[Node], list[Node]]:
+    def _expansion(self, layout: Layout) -> tuple[list[Node], list[Node], list[Node]]:
         """The Taylor terms in the noise, at zero noise, of the fitted value from this step on, for each output.
 
         Those of first and second order have mean zero. Taking the next step's fit at the step's noiseless end point
         accounts for (4.28)'s term in h^(3/2).
         """
+        chain = self.chain
         xi, along = chain.noise.xi, symbols(len(chain.noise.xi))
         features = layout.features.at(chain.following)
         values = chain.back(layout.fit(features))
-        if self.gradient == "basis":
+        if self.method.gradient == "basis":
             first = tangent(values, xi, along)
         else:
             moves = tangent(chain.following, xi, along)
             slopes = zip(*(layout.fit(features, 1 + i) for i in range(len(chain.x))), strict=True)
             first = [(1 + chain.decay) * dot(slope, moves) for slope in slopes]
         second = [ZERO] * chain.outputs
-        if self.mode != "importance" and (self.order == 2 or (self.order is None and len(xi) <= _SECOND_ORDER_NOISES)):
+        order = self.method.order or (2 if len(xi) <= _SECOND_ORDER_NOISES else 1)
+        if order == 2 and self.method.mode != "importance":
             second = chain.noise.second_order([partial(first, direction) for direction in along])
         terms = substitute(values + first, xi + along, [ZERO] * len(xi) + xi)
         return terms[: chain.outputs], terms[chain.outputs :], second
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
-        state, (levels, first, second) = chain.state, self._expansion(chain, layout)
+    def program(self, layout: Layout) -> Program:
+        chain = self.chain
+        state, (levels, first, second) = chain.state, self._expansion(layout)
         discount, values = chain.discount(state), chain.value(state)
         increments = [discount * (a + b) for a, b in zip(first, second, strict=True)]
         levels = [so_far + discount * level for so_far, level in zip(chain.accrued(state), levels, strict=True)]
         sums, initial = entries("x", chain.outputs, len(state)), [*chain.initial, *[0.0] * chain.outputs]
-        if self.mode == "control":
+        if self.method.mode == "control":
             following = chain.advance(state) + [a + b for a, b in zip(sums, increments, strict=True)]
             return build_program(chain, initial, following, [a - b for a, b in zip(values, sums, strict=True)] + values)
 
@@ -179,14 +195,14 @@ class MilsteinTretyakov(Method):
         (likelihood,), drawn = entries("x", 1, len(initial)), substitute(increments, chain.noise.xi, xi)
         # Under the new chances ratio * (level + increment) has mean `level`, whatever the fit.
         controls = [likelihood * (ratio * (level + step) - level) for level, step in zip(levels, drawn, strict=True)]
-        used = share if self.mode == "both" else ZERO
+        used = share if self.method.mode == "both" else ZERO
         following = [*chain.advance(state, xi=xi), *(a + used * b for a, b in zip(sums, controls, strict=True))]
         results = [likelihood * value - control for value, control in zip(values, sums, strict=True)]
         results += [likelihood * value * value for value in values]
         return build_program(chain, [*initial, 1.0], [*following, likelihood * ratio], results, noise=noise)
 
-    def _plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.mode == "control":
-            return super()._plain_moments(mean, variance)
+    def plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.method.mode == "control":
+            return super().plain_moments(mean, variance)
         value, square = np.split(mean, 2)
         return value, np.maximum(square - value**2, 0)

@@ -3,11 +3,13 @@ regression"."""
 
 import math
 
-from gpu_vr._bases import Basis
-from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE
-from gpu_vr._methods.method import Layout, Method, controlled, optional_bound
-from gpu_vr._methods.training import Regression, Training
+from gpu_vr._bases.basis import Basis
+from gpu_vr._methods.layout import Layout, controlled
+from gpu_vr._methods.method import FOLD_COST, Algorithm, Method, optional_bound
+from gpu_vr._methods.regression import Regression
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.graph import ONE
 from gpu_vr.host.paths import Program
 
 
@@ -25,21 +27,26 @@ class RCV(Method):
         super().__init__(basis, paths, order)
         self.truncation = optional_bound(truncation)
 
-    def _order(self, chain: Chain) -> int | None:
-        return self.order or (2 if chain.noise.kind == "normal" else None)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _DirectRegression(self, chain)
 
-    def _check(self, chain: Chain) -> None:
-        self._require_few_terms(chain, self._order(chain))
 
-    def _blocks(self, chain: Chain) -> int:
-        return 1 + chain.noise.term_count(self._order(chain))
+class _DirectRegression(Algorithm[RCV]):
+    def _order(self) -> int | None:
+        return self.method.order or (2 if self.chain.noise.kind == "normal" else None)
 
-    def _row_cost(self, layout: Layout) -> float:
-        return super()._row_cost(layout) + 0.1 * layout.outputs * layout.output_stride
+    def check(self) -> None:
+        self.require_few_terms(self._order())
 
-    def _train(self, training: Training) -> None:
+    def blocks(self) -> int:
+        return 1 + self.chain.noise.term_count(self._order())
+
+    def row_cost(self, layout: Layout) -> float:
+        return super().row_cost(layout) + 2 * FOLD_COST * layout.outputs * layout.output_stride
+
+    def train(self, training: Training) -> None:
         chain, features = training.chain, training.features
-        values, terms = chain.back(training.carried(chain.outputs)), [ONE, *chain.noise.terms(self._order(chain))]
+        values, terms = chain.back(training.carried(chain.outputs)), [ONE, *chain.noise.terms(self._order())]
         fit = Regression(training, features.nodes, [value * term for value in values for term in terms])
         step_back = training.mapping(values)
         for step, state, carry in training.backwards():
@@ -47,7 +54,7 @@ class RCV(Method):
                 fit.solve(step, state, carry, training.coefficients(step).reshape(features.cells, -1, len(features)))
                 step_back.apply(step, state, carry, out=carry)
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
-        features, terms = layout.features, chain.noise.terms(self._order(chain))
-        limit = (self.truncation or math.inf) * math.sqrt(chain.dt)
-        return controlled(chain, layout, layout.position(features, 1), terms, features.nodes, limit=limit)
+    def program(self, layout: Layout) -> Program:
+        features, terms = layout.features, self.chain.noise.terms(self._order())
+        limit = (self.method.truncation or math.inf) * math.sqrt(self.chain.dt)
+        return controlled(self.chain, layout, layout.position(features, 1), terms, features.nodes, limit=limit)

@@ -2,11 +2,14 @@
 
 import math
 
-from gpu_vr._bases import Basis, Features
-from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, entries, finite, maximum, minimum, parameter, substitute
-from gpu_vr._methods.method import Layout, Method, controlled, optional_bound
-from gpu_vr._methods.training import Regression, Training
+from gpu_vr._bases.basis import Basis
+from gpu_vr._bases.features import Features
+from gpu_vr._methods.layout import Layout, controlled
+from gpu_vr._methods.method import Algorithm, Method, optional_bound
+from gpu_vr._methods.regression import Regression
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.graph import ONE, entries, finite, maximum, minimum, parameter, substitute
 from gpu_vr.host.paths import Program
 
 _MAX_OUTCOMES = 4096
@@ -25,25 +28,30 @@ class RRCV(Method):
         super().__init__(basis, paths, order)
         self.truncation = optional_bound(truncation)
 
-    def _check(self, chain: Chain) -> None:
-        self._require_discrete(chain, _MAX_OUTCOMES)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _SumOverOutcomes(self, chain)
 
-    def _blocks(self, chain: Chain) -> int:
+
+class _SumOverOutcomes(Algorithm[RRCV]):
+    def check(self) -> None:
+        self.require_discrete(_MAX_OUTCOMES)
+
+    def blocks(self) -> int:
         return 1
 
-    def _layout(self, chain: Chain, features: Features) -> Layout:
+    def layout(self, features: Features) -> Layout:
         """The payoff joins the features, to stand for the value at the last step exactly."""
         extended = Features(
-            [*features.nodes, *map(finite, chain.payoff)], features.cell, features.cells, features.dimension
+            [*features.nodes, *map(finite, self.chain.payoff)], features.cell, features.cells, features.dimension
         )
-        return super()._layout(chain, extended)
+        return super().layout(extended)
 
-    def _train(self, training: Training) -> None:
+    def train(self, training: Training) -> None:
         chain, size = training.chain, len(training.features) - training.chain.outputs
         fit = Regression(training, training.features.nodes[:size], chain.back(training.carried(chain.outputs)))
         values = training.layout.fit(training.features)
-        if self.truncation:
-            values = [minimum(maximum(v, parameter(-self.truncation)), parameter(self.truncation)) for v in values]
+        if bound := self.method.truncation:
+            values = [minimum(maximum(value, parameter(-bound)), parameter(bound)) for value in values]
         value = training.mapping(values)
         for step, state, carry in training.backwards():
             coefficients = training.coefficients(step)[:, :, 0]
@@ -54,16 +62,16 @@ class RRCV(Method):
                 fit.solve(step, state, carry, coefficients[:, :, :size])
                 value.apply(step, state, out=carry)
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
-        xi = chain.noise.xi
+    def program(self, layout: Layout) -> Program:
+        chain, xi = self.chain, self.chain.noise.xi
         factor, *reached = substitute([ONE + chain.decay, *chain.following], xi, entries("extra", len(xi)))
         features = layout.features.at(reached, layout.width)  # the next step's fit, in the next row
         return controlled(
             chain,
             layout,
             layout.position(features, 0) + layout.width,
-            [factor * chain.noise.outcome_weight(self.order)],
+            [factor * chain.noise.outcome_weight(self.method.order)],
             features.nodes,
-            limit=self.truncation or math.inf,
+            limit=self.method.truncation or math.inf,
             outcomes=chain.noise.outcomes(),
         )

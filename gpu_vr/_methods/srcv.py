@@ -3,12 +3,14 @@ approximation schemes"."""
 
 import numpy as np
 
-from gpu_vr._bases import Basis
-from gpu_vr._chain import Chain
-from gpu_vr._graph import ONE, entries, entry, evaluate
-from gpu_vr._methods.method import Layout, Method, controlled, optional_bound
-from gpu_vr._methods.training import Regression, Training
-from gpu_vr._program import Control, build_program
+from gpu_vr._bases.basis import Basis
+from gpu_vr._methods.layout import Layout, controlled
+from gpu_vr._methods.method import Algorithm, Method, optional_bound
+from gpu_vr._methods.regression import Regression
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.program import Control, build_program
+from gpu_vr._tracing.graph import ONE, entries, entry, evaluate
 from gpu_vr.host.paths import Program
 from gpu_vr.host.regression import matmul
 
@@ -29,40 +31,53 @@ class SRCV(Method):
         super().__init__(basis, paths, order)
         self.truncation = optional_bound(truncation)
 
-    def _check(self, chain: Chain) -> None:
-        self._require_discrete(chain, _MAX_STRATA)
-        if not self._is_full(chain):
-            self._require_few_terms(chain, self.order)
+    def _algorithm(self, chain: Chain) -> Algorithm:
+        return _StratifiedRegression(self, chain)
 
-    def _is_full(self, chain: Chain) -> bool:
-        return chain.noise.term_count(self.order) == chain.noise.term_count(None)
 
-    def _keeps_strata(self, chain: Chain) -> bool:
+class _StratifiedRegression(Algorithm[SRCV]):
+    def check(self) -> None:
+        self.require_discrete(_MAX_STRATA)
+        if not self._is_full():
+            self.require_few_terms(self.method.order)
+
+    def _is_full(self) -> bool:
+        return self.chain.noise.term_count(self.method.order) == self.chain.noise.term_count(None)
+
+    def _keeps_strata(self) -> bool:
         """Whether the table has a block for each stratum, or else one for each noise term."""
-        return self.truncation is not None or self._is_full(chain)
+        return self.method.truncation is not None or self._is_full()
 
-    def _blocks(self, chain: Chain) -> int:
-        return 1 + (chain.noise.outcome_count if self._keeps_strata(chain) else chain.noise.term_count(self.order))
+    def blocks(self) -> int:
+        noise = self.chain.noise
+        return 1 + (noise.outcome_count if self._keeps_strata() else noise.term_count(self.method.order))
 
-    def _train(self, training: Training) -> None:
+    def train(self, training: Training) -> None:
         chain, layout, features, device = training.chain, training.layout, training.features, training.device
-        noise, outcomes, keeps_strata = chain.noise, chain.noise.outcomes(), self._keeps_strata(chain)
+        noise, outcomes, keeps_strata = chain.noise, chain.noise.outcomes(), self._keeps_strata()
         strata, cells = len(outcomes), features.cells
         responses = chain.back(training.carried(chain.outputs))
         fit = Regression(training, features.nodes, responses, noise.outcome_number(), strata)
 
         # The value and each term's coefficient are averages over strata: equations (11) and (12).
-        terms = [ONE] if keeps_strata else [ONE, *noise.terms(self.order)]
+        terms = [ONE] if keeps_strata else [ONE, *noise.terms(self.method.order)]
         at_outcomes = evaluate(terms, [], dict(zip(noise.xi, outcomes.T, strict=False))).reshape(len(terms), -1)
-        averages = device.upload((at_outcomes * outcomes[:, -2])[None], np.float64)
+        chances = outcomes[:, len(noise.xi)]
+        averages = device.upload((at_outcomes * chances)[None], np.float64)
 
-        if self.truncation is None:
+        if self.method.truncation is None:
             value, span = training.mapping(layout.fit(features)), 0
         else:
             chance, number = entries("extra", 2, len(noise.xi))
             position = layout.position(features, number + 1)
             mean = Control(
-                chain.outputs, position, [chance], features.nodes, layout.output_stride, self.truncation, outcomes
+                chain.outputs,
+                position,
+                [chance],
+                features.nodes,
+                layout.output_stride,
+                self.method.truncation,
+                outcomes,
             )
             sums = training.carried(chain.outputs)
             value, span = training.launcher(build_program(chain, chain.start, chain.x, sums, mean)), 1
@@ -76,19 +91,16 @@ class SRCV(Method):
             averaged = matmul(device, averages, fits.reshape(cells, strata, -1)).reshape(cells, -1, *fits.shape[2:])
             blocks[:, : len(terms)] = averaged
             if keeps_strata:
-                blocks[:, 1:] = fits if self.truncation else fits - averaged
+                blocks[:, 1:] = fits if self.method.truncation else fits - averaged
             value.run(0, training.paths, step, step + span, state=state, out=carry)
 
-    def _program(self, chain: Chain, layout: Layout) -> Program:
-        noise, features = chain.noise, layout.features
-        if self.truncation is not None:
-            position = layout.position(features, entry("extra", len(noise.xi) + 1) + 1)
-            weights = [noise.outcome_weight(self.order)]
-            return controlled(
-                chain, layout, position, weights, features.nodes, limit=self.truncation, outcomes=noise.outcomes()
-            )
-        if self._is_full(chain):  # all terms together are the drawn stratum's fit less the mean of the fits
-            return controlled(
-                chain, layout, layout.position(features, noise.outcome_number() + 1), [ONE], features.nodes
-            )
-        return controlled(chain, layout, layout.position(features, 1), noise.terms(self.order), features.nodes)
+    def program(self, layout: Layout) -> Program:
+        chain, noise, features = self.chain, self.chain.noise, layout.features
+        if bound := self.method.truncation:
+            number = entry("extra", len(noise.xi) + 1)  # of the outcome that is being summed over
+            position, weights = layout.position(features, number + 1), [noise.outcome_weight(self.method.order)]
+            return controlled(chain, layout, position, weights, features.nodes, bound, noise.outcomes())
+        if self._is_full():  # all terms together are the drawn stratum's fit less the mean of the fits
+            position = layout.position(features, noise.outcome_number() + 1)
+            return controlled(chain, layout, position, [ONE], features.nodes)
+        return controlled(chain, layout, layout.position(features, 1), noise.terms(self.method.order), features.nodes)

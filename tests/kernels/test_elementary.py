@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpu_vr._graph import OPERATIONS, apply, entry
+from gpu_vr._tracing.graph import OPERATIONS, apply, entry
 from tests.support import on_device
 
 ULPS = dict.fromkeys(("exp", "log", "sin", "cos", "log1p", "atan"), 3) | dict.fromkeys(

@@ -5,9 +5,9 @@ import pytest
 
 import gpu_vr as vr
 from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examples
-from gpu_vr._cases import CASES
-from gpu_vr._graph import OPERATIONS, apply, entries
-from gpu_vr._serial import _ARITY
+from gpu_vr._cli.cases import CASES
+from gpu_vr._tracing.graph import OPERATIONS, apply, entries
+from gpu_vr._tracing.packing import ARITY
 from gpu_vr.kernels.signatures import KERNELS
 from tests.conftest import unavailable
 from tests.support import on_device
@@ -42,7 +42,7 @@ def test_every_kernel_compiles(name, dtype):
 
 
 def test_every_operation_compiles(dtype):
-    nodes = [apply(op, *entries("x", _ARITY.get(op, 1))) for op in OPERATIONS]
+    nodes = [apply(op, *entries("x", ARITY.get(op, 1))) for op in OPERATIONS]
     ((kernel, code),) = cuda_sources(lambda: on_device("cpu", dtype, nodes, np.ones((4, 1))))
     assert all(compiled(kernel, code, architecture).registers for architecture in ARCHITECTURES)
 

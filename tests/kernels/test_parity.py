@@ -5,7 +5,7 @@ import pytest
 
 import gpu_vr as vr
 from bench.problems import HESTON, HESTON_CALL, srmdp_example
-from gpu_vr._cases import CASES, TOLERANCE, disagreement
+from gpu_vr._cli.cases import CASES, TOLERANCE, disagreement
 from gpu_vr.host.cuda import Cuda
 from tests.support import python
 
@@ -55,7 +55,7 @@ def test_short_launches_change_no_bit(emulator, monkeypatch, name):
 
 
 def test_a_processor_with_no_wide_vectors_agrees():
-    code = "from gpu_vr._cases import CASES; print(*CASES['SRCV'](1, seed=3), *CASES['SRMDP LP1'](1, seed=3))"
+    code = "from gpu_vr._cli.cases import CASES; print(*CASES['SRCV'](1, seed=3), *CASES['SRMDP LP1'](1, seed=3))"
     results = python(code, NUMBA_CPU_NAME="generic").split()
     expected = np.concatenate([CASES[name](1, seed=3, device="cpu") for name in ("SRCV", "SRMDP LP1")])
     np.testing.assert_allclose(np.array(results, float), expected, rtol=1e-9)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import gpu_vr as vr
-from gpu_vr._graph import entries, substitute
-from gpu_vr._noise import Noise
-from gpu_vr._strata import Grid
+from gpu_vr._bases.strata import Grid
+from gpu_vr._problem.noise import Noise
+from gpu_vr._tracing.graph import entries, substitute
 from gpu_vr.host import discovery
 from gpu_vr.kernels.cpu import lanes, philox
 from gpu_vr.kernels.cuda import printer

@@ -1,0 +1,112 @@
+"""The functions behind each kind of basis."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._bases.features import Family, Setting, cell_digit
+from gpu_vr._bases.smoothing import smoothed_payoff
+from gpu_vr._tracing.graph import ONE, ZERO, Node, inputs, parameter, sqrt
+from gpu_vr._tracing.trace import shaped, trace
+
+
+@dataclass(frozen=True)
+class OwnFunctions(Family):
+    functions: Callable[..., Any]
+
+    def __str__(self) -> str:
+        return f"Basis({getattr(self.functions, '__name__', '...')})"
+
+    def nodes(self, setting: Setting) -> list[Node]:
+        x = shaped(setting.model.x, setting.model.shape)
+        return list(trace(self.functions, "basis", flatten=True, t=setting.time, x=x).flat)
+
+    def own(self, setting: Setting) -> list[list[Node]]:
+        return [self.nodes(setting)]
+
+
+@dataclass(frozen=True)
+class Joined(Family):
+    first: Family
+    second: Family
+
+    def __str__(self) -> str:
+        return f"{self.first} + {self.second}"
+
+    def nodes(self, setting: Setting) -> list[Node]:
+        return self.first.nodes(setting) + self.second.nodes(setting)
+
+    def own(self, setting: Setting) -> list[list[Node]]:
+        return self.first.own(setting) + self.second.own(setting)
+
+    def partition(self, setting: Setting) -> tuple[Node, int]:
+        (outer, outer_cells), (inner, inner_cells) = self.first.partition(setting), self.second.partition(setting)
+        return outer * inner_cells + inner, outer_cells * inner_cells
+
+
+@dataclass(frozen=True)
+class Monomials(Family):
+    degree: int
+    payoff: bool
+
+    def __str__(self) -> str:
+        return f"Polynomial({self.degree}, payoff=True)" if self.payoff else f"Polynomial({self.degree})"
+
+    def nodes(self, setting: Setting) -> list[Node]:
+        z = setting.standard
+        self.require_few_functions(math.comb(len(z) + self.degree, len(z)))
+        monomials: dict[tuple[int, ...], Node] = {(): ONE}
+        for degree in range(1, self.degree + 1):
+            for axes in itertools.combinations_with_replacement(range(len(z)), degree):
+                monomials[axes] = monomials[axes[:-1]] * z[axes[-1]]
+        # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
+        return [*(setting.payoff if self.payoff else []), *monomials.values()]
+
+
+@dataclass(frozen=True)
+class MonomialsOnCells(Monomials):
+    cells: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]
+
+    def __str__(self) -> str:
+        return f"Piecewise({self.degree}, cells={self.cells.tolist()}, box={tuple(end.tolist() for end in self.box)})"
+
+    def partition(self, setting: Setting) -> tuple[Node, int]:
+        d, cell = setting.model.dimension, ZERO
+        counts = _checks.per_axis("cells", self.cells, d).tolist()
+        lows, highs = (_checks.per_axis("box", end, d) for end in self.box)
+        for x, count, low, high in zip(setting.model.x, counts, lows, highs, strict=True):
+            if count > 1:
+                position = (x - parameter(low)) * parameter(count / (high - low))
+                cell = cell * parameter(count) + cell_digit(position, parameter(count - 1))
+        return cell, math.prod(counts)
+
+
+class SmoothedPayoff(Family):
+    def __str__(self) -> str:
+        return "SmoothMax()"
+
+    def nodes(self, setting: Setting) -> list[Node]:
+        return [ONE, *smoothed_payoff(setting)]
+
+
+@dataclass(frozen=True)
+class SmoothedTimesDrivers(Family):
+    """The smoothed payoff times each entry of x that only drives the noise of others, such as a volatility."""
+
+    axes: list[int]
+
+    def __str__(self) -> str:
+        return f"SmoothMax() × x{self.axes}"
+
+    def nodes(self, setting: Setting) -> list[Node]:
+        smooth, paid = smoothed_payoff(setting), sorted(inputs(setting.chain.problem.payoff, "x"))
+        bases = [*smooth, *(setting.standard[i] for i in paid)]
+        # A bounded factor cannot blow up on the rare path where both it and the payoff are large.
+        factors = [z / sqrt(4 + z * z) for z in (setting.standard[axis] for axis in self.axes)]
+        return [*smooth, *(factor * base for factor in factors for base in bases)]

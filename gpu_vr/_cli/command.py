@@ -1,0 +1,97 @@
+"""The ``gpu-vr`` command."""
+
+import argparse
+import contextlib
+import platform
+import sys
+import time
+from collections.abc import Sequence
+from importlib import metadata
+
+import numpy as np
+
+import gpu_vr as vr
+from gpu_vr._cli.cases import CASES, TOLERANCE, Case, disagreement
+from gpu_vr.host import cache, discovery, memory
+
+_PACKAGES = (
+    "numpy",
+    "numba",
+    "llvmlite",
+    "sympy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "cupy",
+    "nvidia-ml-py",
+    "distributed",
+)
+
+
+def versions() -> dict[str, str]:
+    found = {"gpu_vr": vr.__version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def _info() -> int:
+    found, sizes = vr.devices(), []
+    with contextlib.suppress(OSError):
+        sizes = [entry.stat().st_size for entry in cache.folder().glob("*.o")]
+    print("Devices", *found, *["no GPU found"] * (len(found) == 1), sep="\n  ")
+    print("Versions", *(f"{name} {version}" for name, version in versions().items()), sep="\n  ")
+    print(f"Cache\n  {cache.folder()}: {len(sizes)} compiled modules, {memory.in_units(sum(sizes))}")
+    return 0
+
+
+def _timed(case: Case, size: int, device: str, dtype: str) -> tuple[np.ndarray, float]:
+    """The result at the smallest size, which also compiles the kernels, and the seconds at the given one."""
+    result, start = case(1, seed=1, device=device, dtype=dtype), time.perf_counter()
+    case(size, seed=1, device=device, dtype=dtype)
+    return result, time.perf_counter() - start
+
+
+def _check(device: str, size: int, only: str) -> int:
+    try:
+        name = discovery.select(discovery.device_name(device)).name
+    except (vr.DeviceError, ValueError) as error:
+        print(f"Nothing was checked: {error}", file=sys.stderr)
+        return 2
+    chosen = {title: case for title, case in CASES.items() if only.lower() in title.lower()}
+    if name == "cpu" or not chosen:
+        reason = "--device must be a GPU" if chosen else f"no case matches {only!r}; they are {', '.join(CASES)}"
+        print(f"Nothing was checked: {reason}", file=sys.stderr)
+        return 2
+    print(f"{'case':<30}{'dtype':<9}{'difference':>10}{'cpu, s':>10}{f'{name}, s':>12}")
+    failures = 0
+    for title, case in chosen.items():
+        for dtype, tolerance in TOLERANCE.items():
+            reference, cpu_seconds = _timed(case, size, "cpu", dtype)
+            try:
+                result, seconds = _timed(case, size, name, dtype)
+                gap = disagreement(result, reference)
+                report = f"{gap:>10.1e}{cpu_seconds:>10.3f}{seconds:>12.3f}  {'ok' if gap <= tolerance else 'MISMATCH'}"
+            except Exception as error:
+                gap, report = np.inf, f"FAILED: {type(error).__name__}: {error}"
+            failures += gap > tolerance
+            print(f"{title:<30}{dtype:<9}{report}", flush=True)
+    print(f"{failures} checks failed. Do not trust {name}." if failures else f"{name} agrees with the CPU.")
+    return int(failures > 0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="gpu-vr", description="Inspect and check a gpu_vr installation.")
+    parser.add_argument("--version", action="version", version=f"gpu_vr {vr.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("info", help="list the devices, versions and compile cache")
+    check = commands.add_parser("check", help="compare every kernel on a GPU with the CPU, and time both")
+    check.add_argument("--device", default="cuda", help="the GPU to check (default: cuda)")
+    check.add_argument("--size", type=int, default=100, help="thousands of paths in the timed runs (default: 100)")
+    check.add_argument("--only", default="", metavar="TEXT", help="run just the cases whose name holds TEXT")
+    options = parser.parse_args(arguments)
+    if options.command == "info":
+        return _info()
+    if options.size < 1:
+        parser.error("--size must be at least 1")
+    return _check(options.device, options.size, options.only)

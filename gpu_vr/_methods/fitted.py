@@ -1,0 +1,119 @@
+"""A trained method: how it is made, used and saved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_vr._bases.basis import Polynomial, family_of
+from gpu_vr._bases.features import Features, Setting, cell_digit, frame
+from gpu_vr._methods.method import Method, algorithm_of, method_named, settings_of
+from gpu_vr._methods.training import Training
+from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.graph import ZERO, parameter
+from gpu_vr._tracing.packing import pack_graph, unpack_graph
+from gpu_vr.host.archive import Contents, Header, Saved
+from gpu_vr.host.paths import Sampler
+from gpu_vr.host.run import Run
+
+
+def signature(chain: Chain) -> dict[str, int | str]:
+    """What a fit must share with the problem that it is used on."""
+    noise = chain.noise
+    return {
+        "step count": chain.steps,
+        "scheme": chain.problem.scheme.name,
+        "dimension": chain.problem.model.dimension,
+        "noise": f"{noise.count} {noise.kind}" + (f" and {noise.signs} V" if noise.signs else ""),
+        "number of values": chain.outputs,
+        "number of tangents and weights": len(chain.x) - chain.problem.model.dimension,
+    }
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A trained method as the package sees it."""
+
+    method: Method
+    features: Features
+    table: np.ndarray
+    signature: Mapping[str, int | str]
+    name: str
+
+    @property
+    def steps(self) -> int:
+        return int(self.signature["step count"])
+
+    def __str__(self) -> str:
+        return f"{self.name}, fitted on {self.steps} steps of {self.signature['scheme']}"
+
+    def sampler(self, run: Run, chain: Chain, stream: int) -> Sampler:
+        for name, value in signature(chain).items():
+            if self.signature[name] != value:
+                raise ValueError(
+                    f"this fitted method was trained with {name} {self.signature[name]}, and the problem has {value}. "
+                    "Use the same settings, or pass the method itself to train again."
+                )
+        algorithm = algorithm_of(self.method, chain)
+        layout = algorithm.layout(self.features)
+        if self.table.shape != (chain.steps + 1, layout.width):
+            raise ValueError(
+                "this fitted method's table does not match its settings: its file is corrupt. Train again."
+            )
+        return Sampler(algorithm.program(layout), run.dtype, run.seed, stream, self.table)
+
+
+def sampler_for(run: Run, chain: Chain, fit: Fit | None, stream: int) -> Sampler:
+    """The chain's test paths, with the fit if there is one."""
+    return fit.sampler(run, chain, stream) if fit else chain.plain_sampler(run, stream)
+
+
+def train(run: Run, chain: Chain, method: Method, features: Features | None = None) -> Fit:
+    algorithm = algorithm_of(method, chain)
+    algorithm.check()
+    features = features or family_of(method.basis).features(Setting(chain, run))
+    layout = algorithm.layout(features)
+
+    def key() -> object:
+        return chain.plain(), repr(method), list(pack_graph([features.cell, *features.nodes]).values())
+
+    def table() -> np.ndarray:
+        return algorithm.table(Training(run, algorithm.training_chain(), layout, method.paths))
+
+    return Fit(method, features, run.remember(key, table), signature(chain), repr(method))
+
+
+class Fitted(Saved):
+    """A trained control variate. Pass it as ``method=`` to skip training.
+
+    It suits any problem with the same step count, scheme, dimension and payoff shape. The answer stays unbiased with
+    another strike or model, though the variance falls by less the more they differ.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        return str(self._fit)
+
+    def _contents(self) -> Contents:
+        fit = self._fit
+        header: Header = {"fits": dict(fit.signature), "cells": fit.features.cells, "name": fit.name}
+        header |= {"method": type(fit.method).__name__, "settings": settings_of(fit.method)}
+        return Contents("fitted", header, {"table": fit.table, **pack_graph([fit.features.cell, *fit.features.nodes])})
+
+
+def fit_of(fitted: Fitted) -> Fit:
+    return fitted._fit
+
+
+def restore_fitted(header: Header, arrays: Mapping[str, np.ndarray]) -> Fitted:
+    fits, cells = header["fits"], int(header["cells"])
+    d = int(fits["dimension"])
+    sizes = {"x": d + int(fits["number of tangents and weights"]), "table": len(frame(d))}
+    cell, *nodes = unpack_graph(arrays, sizes)
+    # The features stand in for the basis, which is only needed to make them.
+    method = method_named(header["method"])(Polynomial(0), **header["settings"])
+    # Kernels index by the cell, so a file's word for its range is not taken.
+    features = Features(nodes, cell_digit(cell, parameter(cells - 1)) if cells > 1 else ZERO, cells, d)
+    return Fitted(Fit(method, features, arrays["table"], fits, str(header["name"])))

@@ -1,0 +1,30 @@
+"""Fine and coarse paths that share their Brownian increments, for multilevel Monte Carlo."""
+
+import math
+
+from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.noise import Noise
+from gpu_vr._problem.program import build_program
+from gpu_vr._tracing.graph import TIME, entries, parameter
+from gpu_vr.host.paths import Program
+
+
+def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
+    """Its outputs are the differences, and then the fine values.
+
+    Giles and Szpruch's antithetic path swaps the two fine increments within each coarse step. Averaging it with the
+    fine path cancels the leading error of leaving out Lévy areas.
+    """
+    m, size = fine.noise.count, len(fine.state)
+    early, late, halfway = entries("xi", m), entries("xi", m, m), TIME + parameter(fine.dt)
+    orders = [(early, late), (late, early)] if antithetic else [(early, late)]
+    *states, rough = (entries("x", size, n * size) for n in range(len(orders) + 1))
+    following = []
+    for state, (first, second) in zip(states, orders, strict=True):
+        following += fine.advance(fine.advance(state, TIME, first), halfway, second)
+    following += coarse.advance(rough, TIME, [(a + b) * math.sqrt(0.5) for a, b in zip(early, late, strict=True)])
+    values = fine.value(states[0])
+    means = [0.5 * (a + b) for a, b in zip(values, fine.value(states[1]), strict=True)] if antithetic else values
+    differences = [mean - value for mean, value in zip(means, coarse.value(rough), strict=True)]
+    initial = fine.initial * len(orders) + coarse.initial
+    return build_program(coarse, initial, following, differences + values, noise=Noise("normal", 2 * m))

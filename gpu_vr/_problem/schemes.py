@@ -1,0 +1,121 @@
+"""Time-stepping schemes. Each gives the next state as graphs in t, x and the step's noise."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gpu_vr import _checks
+from gpu_vr._problem.noise import KINDS, Noise
+from gpu_vr._problem.sde import Dynamics
+from gpu_vr._tracing.calculus import curvature, partial, tangent
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, entry, inputs, parameter, sqrt, substitute, tainted, total
+from gpu_vr._tracing.trace import shaped, trace
+from gpu_vr.host.errors import ModelError
+
+
+class Scheme:
+    """Your own scheme: ``step(t, x, dt, xi)`` returns the next state.
+
+    ``xi`` has an entry for each of the SDE's Brownian motions, with mean 0, variance 1 and the SDE's correlation.
+    ``noise`` is ``"normal"``, ``"two_point"`` (±1) or ``"three_point"`` (0 and ±√3). ``order`` is the scheme's weak
+    order: from 2 up, ``discount`` and ``running`` are integrated by the trapezoidal rule, not at the left point.
+    """
+
+    def __init__(self, step: Callable[..., Any], noise: str = "normal", *, order: int = 1) -> None:
+        if not callable(step):
+            raise TypeError(f"step must be a function step(t, x, dt, xi), not {step!r}")
+        self.step = step
+        self.noise = _checks.choice("noise", noise, KINDS)
+        self.order = _checks.count("order", order)
+
+    def __repr__(self) -> str:
+        return f"Scheme({getattr(self.step, '__name__', 'step')}, noise={self.noise!r})"
+
+
+class Stepper(NamedTuple):
+    """A scheme as the package sees it. ``step`` takes the model and the step's length."""
+
+    name: str
+    step: Callable[[Dynamics, Node], list[Node]]
+    noise: str
+    order: int = 1
+
+
+def _traced_step(step: Callable[..., Any], model: Dynamics, dt: Node) -> list[Node]:
+    xi = shaped(model.correlate(entries("xi", model.noises)), model.noise_shape)
+    result = trace(step, "step", t=TIME, x=shaped(model.x, model.shape), dt=dt.value, xi=xi)
+    if result.size != model.dimension or result.ndim > 1:
+        raise ModelError(f"step returns shape {result.shape}. It must return the next state, of shape {model.shape}.")
+    # The step may clip or overwrite, and that must not bring a failed path back to life.
+    return [tainted(new, [old]) for new, old in zip(result.flat, model.x, strict=True)]
+
+
+def _increments(model: Dynamics, dt: Node) -> list[Node]:
+    """The correlated Brownian increments. The step's root goes into the Cholesky factor, off the paths."""
+    return [dot([weight * sqrt(dt) for weight in row], entries("xi", model.noises)) for row in model.root]
+
+
+def euler(model: Dynamics, dt: Node) -> list[Node]:
+    """Strong order 1/2 and weak order 1."""
+    shocks = model.diffuse(_increments(model, dt))
+    return [x + (drift * dt + shock) for x, drift, shock in zip(model.x, model.drift, shocks, strict=True)]
+
+
+def _milstein(model: Dynamics, dt: Node) -> list[Node]:
+    """Without Lévy areas: strong order 1 if the noise commutes, and otherwise 1/2."""
+    result, dw = euler(model, dt), _increments(model, dt)
+    for (i, k, n), bracket in model.brackets.items():
+        result[i] = result[i] + 0.5 * bracket * (dw[k] * dw[n] - dot(model.root[k], model.root[n]) * dt)
+    return result
+
+
+def _weak_taylor2(model: Dynamics, dt: Node) -> list[Node]:
+    """Kloeden and Platen's simplified weak Taylor scheme of order 2.
+
+    V's diagonal of -1 is the Milstein term's compensator. Its other entries multiply commutators, so only those that
+    meet one which is not provably zero appear.
+    """
+    result, root, m = _milstein(model, dt), model.root, model.noises
+    if model.commutators:
+        for number, (a, b) in enumerate(itertools.combinations(range(m), 2)):
+            for (i, k, n), commutator in model.commutators.items():
+                area = root[k][a] * root[n][b] - root[k][b] * root[n][a]
+                result[i] = result[i] + commutator * (0.5 * dt * area) * entry("xi", m + number)
+    shocks = model.diffuse(_increments(model, dt))
+    moves = [shock + drift * dt for shock, drift in zip(shocks, model.drift, strict=True)]
+    bends = [curvature(moves, model.x, model.diffuse(list(column))) for column in zip(*root, strict=True)]
+    slopes = partial(moves, TIME), tangent(moves, model.x, model.drift), tangent(model.drift, model.x, shocks)
+    return [
+        x + 0.5 * dt * (total(slope[i] for slope in slopes) + 0.5 * total(bend[i] for bend in bends))
+        for i, x in enumerate(result)
+    ]
+
+
+_BUILT_IN = {
+    scheme.name: scheme
+    for scheme in (
+        Stepper("euler", euler, "normal"),
+        Stepper("milstein", _milstein, "normal"),
+        Stepper("weak_euler", euler, "two_point"),
+        Stepper("weak_taylor2", _weak_taylor2, "three_point", order=2),
+    )
+}
+
+
+def as_stepper(scheme: str | Scheme) -> Stepper:
+    if callable(scheme):
+        raise TypeError('a step function goes inside a Scheme: scheme=Scheme(step, noise="normal")')
+    if isinstance(scheme, Scheme):
+        return Stepper("custom", functools.partial(_traced_step, scheme.step), scheme.noise, scheme.order)
+    return _BUILT_IN[_checks.choice("scheme", scheme, _BUILT_IN)]
+
+
+def discretise(scheme: Stepper, model: Dynamics, steps: int) -> tuple[list[Node], Noise]:
+    """The next state, and the noise that it needs. Draws that it never reads are not made."""
+    following = scheme.step(model, parameter(model.T / steps))
+    used = sorted(inputs(following, "xi")) or [0]
+    if used[-1] >= len(used):
+        following = substitute(following, [entry("xi", k) for k in used], entries("xi", len(used)))
+    count = sum(k < model.noises for k in used)
+    return following, Noise(scheme.noise, count, len(used) - count)

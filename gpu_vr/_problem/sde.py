@@ -1,0 +1,105 @@
+"""Stochastic differential equations, as users give them and as traced."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._problem.correlation import cholesky
+from gpu_vr._tracing.calculus import provably_equal, tangent
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries
+from gpu_vr._tracing.trace import shaped, trace
+from gpu_vr._tracing.traced import nodes_of
+from gpu_vr.host.errors import ModelError
+
+
+class SDE:
+    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW on [0, T], started at ``x0``.
+
+    ``x`` has the shape of ``x0``: a scalar or ``(d,)``. A constant may stand for either function. A scalar or ``(d,)``
+    diffusion is diagonal, and a ``(d, m)`` one is full. ``correlation`` is that of the m Brownian motions, as a matrix
+    or as one number for all pairs, and enters by its lower Cholesky factor.
+
+    The functions are traced anew by each solver call, so they see the current values of the variables they close over.
+    """
+
+    def __init__(self, drift: Any, diffusion: Any, x0: Any, T: float, *, correlation: Any = None) -> None:
+        self.drift, self.diffusion = drift, diffusion
+        start = _checks.array("x0", x0)
+        self.x0: Any = start if start.ndim else float(start)
+        self.T = _checks.positive("T", T)
+        self.correlation = None if correlation is None else _checks.array("correlation", correlation)
+        Dynamics(self)  # a faulty model is reported where it is written
+
+    def __repr__(self) -> str:
+        return f"SDE(x0={np.array2string(np.asarray(self.x0), threshold=8, separator=', ')}, T={self.T})"
+
+
+class Dynamics:
+    """An SDE's coefficients as graphs in t and x. ``columns[k]`` multiplies the k-th correlated Brownian motion."""
+
+    def __init__(self, sde: SDE) -> None:
+        if not isinstance(sde, SDE):
+            raise TypeError(f"sde must be a gpu_vr.SDE, such as gpu_vr.models.GBM(...), not {sde!r}")
+        start, self.T = _checks.array("x0", sde.x0), _checks.positive("T", sde.T)
+        if start.ndim > 1 or not start.size:
+            raise ModelError(f"x0 must be a scalar or have shape (d,), not {start.shape}. Flatten it with np.ravel.")
+        if start.size > _checks.MAX_DIMENSION:
+            raise ModelError(f"x0 has {start.size:,} entries, and the limit is {_checks.MAX_DIMENSION:,} dimensions")
+        self.shape, self.start, self.dimension = start.shape, start.ravel(), start.size
+        self.x, d = entries("x", start.size), start.size
+
+        drift = self.trace(sde.drift, "drift")
+        if drift.shape not in ((), (d,)):
+            raise ModelError(f"drift has shape {drift.shape}. It must return a scalar or x0's shape, {self.shape}.")
+        self.drift: list[Node] = list(np.broadcast_to(drift, d))
+
+        diffusion = self.trace(sde.diffusion, "diffusion")
+        self.noise_shape = diffusion.shape[1:] if diffusion.ndim == 2 else self.shape
+        if diffusion.shape in ((), (d,)):
+            diffusion = np.where(np.eye(d, dtype=bool), np.broadcast_to(diffusion, d), np.array(ZERO))
+        if diffusion.ndim != 2 or len(diffusion) != d or not 0 < diffusion.shape[1] <= _checks.MAX_DIMENSION:
+            raise ModelError(
+                f"diffusion has shape {diffusion.shape}. For x0 of shape {self.shape} it must return a scalar or shape "
+                f"({d},) for diagonal noise, or shape ({d}, m) for m Brownian motions, up to {_checks.MAX_DIMENSION:,}."
+            )
+        self.columns: list[list[Node]] = diffusion.T.tolist()
+        self.noises = len(self.columns)
+
+        self.root: list[list[Node]] = np.where(np.eye(self.noises, dtype=bool), np.array(ONE), np.array(ZERO)).tolist()
+        if sde.correlation is not None:
+            self.root = nodes_of(cholesky(_checks.array("correlation", sde.correlation), self.noises)).tolist()
+
+    def trace(self, function: Any, name: str) -> np.ndarray:
+        return trace(function, name, t=TIME, x=shaped(self.x, self.shape))
+
+    def correlate(self, xi: list[Node]) -> list[Node]:
+        return [dot(row, xi) for row in self.root]
+
+    def diffuse(self, increments: list[Node]) -> list[Node]:
+        """The diffusion times correlated increments."""
+        return [dot(row, increments) for row in zip(*self.columns, strict=True)]
+
+    @cached_property
+    def brackets(self) -> dict[tuple[int, int, int], Node]:
+        """Entry i of column n, differentiated along column k, by (i, k, n). Zeros are left out."""
+        places = [
+            (i, n) for n, column in enumerate(self.columns) for i, node in enumerate(column) if node.value is None
+        ]
+        varying = [self.columns[n][i] for i, n in places]
+        return {
+            (i, k, n): slope
+            for k, column in enumerate(self.columns)
+            for (i, n), slope in zip(places, tangent(varying, self.x, column), strict=True)
+            if slope is not ZERO
+        }
+
+    @cached_property
+    def commutators(self) -> dict[tuple[int, int, int], Node]:
+        """The brackets' antisymmetric parts, for k < n, where they cannot be proved zero. They multiply Lévy areas."""
+        places = sorted({(i, min(k, n), max(k, n)) for i, k, n in self.brackets if k != n})
+        pairs = {
+            (i, k, n): (self.brackets.get((i, k, n), ZERO), self.brackets.get((i, n, k), ZERO)) for i, k, n in places
+        }
+        return {place: a - b for place, (a, b) in pairs.items() if not provably_equal(a, b, self.start)}

@@ -1,0 +1,92 @@
+"""The chain of a delta: the plain chain, with tangents and weights in its state."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from gpu_vr._problem.chain import MAX_OUTPUTS, Chain, Tangent
+from gpu_vr._problem.malliavin import Weight
+from gpu_vr._tracing.calculus import tangent
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, pick, tainted
+from gpu_vr.host.errors import ModelError
+
+_MAX_TANGENTS = 4096
+
+
+def _reached(chain: Chain) -> list[set[int]]:
+    """For each entry of x0, the entries of x that it can move. The other tangents are zero for good."""
+    feeds: list[set[int]] = [set() for _ in chain.x]
+    for i, node in enumerate(chain.following):
+        for source in inputs([node], "x"):
+            feeds[source].add(i)
+    result = []
+    for source in range(len(chain.x)):
+        reached, fresh = {source}, {source}
+        while fresh := set().union(*(feeds[i] for i in fresh)) - reached:
+            reached |= fresh
+        result.append(reached)
+    if (tangents := sum(map(len, result))) > _MAX_TANGENTS or len(chain.x) * chain.outputs > MAX_OUTPUTS:
+        raise ModelError(
+            f"this delta has {tangents:,} tangents and {len(chain.x) * chain.outputs:,} values, and the limits are "
+            f"{_MAX_TANGENTS:,} and {MAX_OUTPUTS:,}. Take differences of expectations with one seed instead."
+        )
+    return result
+
+
+def delta_chain(chain: Chain, malliavin: bool) -> Chain:
+    weight = Weight(chain) if malliavin else None
+    start, following, tangents = list(chain.start), list(chain.following), []
+    payoffs: list[list[Node]] = []
+    runnings: list[list[Node]] = []
+
+    def new_entry(first: float) -> Node:
+        start.append(first)
+        return entry("x", len(start) - 1)
+
+    # A step with no weight leaves its share to the next step that has one. A value that comes first cannot be weighted.
+    owed = ZERO
+    if weight and weight.exists is not ONE:
+        owed = new_entry(0.0)
+        following.append((owed + 1) * (1 - weight.exists))
+    share, settled = (owed + 1) * (weight.exists if weight else ONE), pick(0, owed, math.nan, 0)
+
+    for source, reached in enumerate(_reached(chain)):
+        direction = [new_entry(float(i == source)) if i in reached else ZERO for i in range(len(chain.x))]
+        *moved, log_change = tangent([*chain.following, chain.log_factor], chain.x, direction)
+        following += [moved[i] for i in sorted(reached)]
+        log_discount, weights = ZERO, []
+        if log_change is not ZERO:
+            log_discount = new_entry(0.0)
+            following.append(log_discount + log_change)
+            weights.append(log_discount)
+        values = [*chain.payoff, *chain.running]
+        slopes = [
+            tainted(slope + value * log_discount, [value])  # a value that fails can have a finite slope
+            for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)
+        ]
+        payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]
+        if weight:
+            # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
+            summed, dt = new_entry(0.0), parameter(chain.dt)
+            following.append(summed + share * dt * (weight(direction) + log_discount + log_change))
+            weights.append(summed)
+            payoff = [value * (summed + settled) * parameter(1 / chain.problem.model.T) for value in chain.payoff]
+            mean = (summed + settled) / maximum(TIME, dt)
+            running = [
+                pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)
+            ]
+        payoffs.append(payoff)
+        runnings.append(running)
+        tangents.append(Tangent(direction, weights))
+    return dataclasses.replace(
+        chain,
+        start=np.array(start),
+        following=following,
+        payoff=list(itertools.chain(*zip(*payoffs, strict=True))),
+        running=list(itertools.chain(*zip(*runnings, strict=True))),
+        shape=chain.shape + chain.problem.model.shape,
+        tangents=tangents,
+        rebuild=lambda steps: delta_chain(chain.on_steps(steps), malliavin),
+    )

@@ -1,0 +1,3 @@
+"""What solvers return, and how it prints, plots and is saved.
+Plots take arrays, not results.
+"""

@@ -1,0 +1,14 @@
+"""Simulated paths."""
+
+from typing import Any
+
+import numpy as np
+
+
+class Paths(np.ndarray):
+    """An array of paths that also tells its ``seed``."""
+
+    seed: int | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)

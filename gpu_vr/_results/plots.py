@@ -1,0 +1,62 @@
+"""Pictures of arrays. They need the ``plot`` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+try:
+    from matplotlib import pyplot
+except ImportError as error:
+    raise ImportError("plotting needs matplotlib: `pip install matplotlib`, or gpu_vr's `plot` extra") from error
+
+Axes = Any  # matplotlib's, or an array of them
+
+
+def _axes(given: Axes, count: int) -> Axes:
+    if given is None:
+        return pyplot.subplots(1, count, figsize=(2.5 + 3.5 * count, 3.8), layout="constrained")[1]
+    if np.size(given) != count:
+        raise ValueError(f"this plot needs {count} matplotlib axes, not {np.size(given)}")
+    return given
+
+
+def plot_samples(ax: Axes, samples: Mapping[str, np.ndarray], estimate: float) -> Axes:
+    ax, pooled = _axes(ax, 1), np.concatenate(list(samples.values()))
+    edges = np.histogram_bin_edges(pooled, bins=120, range=tuple(np.quantile(pooled, [0.0005, 0.9995])))
+    for name, values in samples.items():
+        ax.hist(values, edges, log=True, alpha=0.65, label=f"{name}, standard deviation {values.std():.3g}")
+    ax.axvline(estimate, color="black", linewidth=0.8, linestyle=":", label="estimate")
+    ax.set(xlabel="value of one path", ylabel="paths", title=f"The first {len(pooled) // len(samples):,} paths")
+    ax.legend()
+    return ax
+
+
+def plot_levels(axes: Axes, steps: Sequence[int], panels: Mapping[str, Sequence[float]]) -> Axes:
+    axes = _axes(axes, len(panels))
+    for ax, (title, values) in zip(axes, panels.items(), strict=True):
+        ax.plot(steps[:1], values[:1], "s", color="C1", label="first level")
+        ax.plot(steps[1:], values[1:], "o-", color="C0", label="corrections")
+        ax.set_xscale("log", base=2)
+        ax.set(yscale="log", xlabel="steps", title=title)
+        ax.grid(alpha=0.3)
+    axes[0].legend()
+    return axes
+
+
+class Curve(NamedTuple):
+    t: float
+    x: np.ndarray
+    values: np.ndarray
+
+
+def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, end: float) -> Axes:
+    """A curve's colour shows its time, from 0 to ``end``."""
+    axes = _axes(axes, len(panels))
+    for ax, (title, curves) in zip(axes, panels.items(), strict=True):
+        for t, x, values in curves:
+            ax.plot(x, values, color=pyplot.cm.viridis(0.9 * t / end), label=f"t = {t:.3g}")
+        ax.set(xlabel=xlabel, title=title)
+        ax.grid(alpha=0.3)
+    axes[0].legend()
+    return axes

@@ -1,0 +1,34 @@
+"""Numbers with error bars, and tables, as text and as HTML."""
+
+import html
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_SHOWN_ENTRIES = 6  # these fit on a line
+_MOST_DECIMALS = 9  # an exponent is easier to read than more
+_FLOAT64_DIGITS = 17
+
+
+def _with_error(value: float, error: float) -> str:
+    """The value to the error's second digit."""
+    if not 0 < error < math.inf:
+        return f"{value:.12g} ± {error:g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if 0 <= decimals <= _MOST_DECIMALS:
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    digits = decimals + 1 + math.floor(math.log10(abs(value) or error))
+    return f"{value:.{min(max(digits, 1), _FLOAT64_DIGITS)}g} ± {error:.2g}"
+
+
+def with_errors(value: ArrayLike, error: ArrayLike) -> str:
+    shown = list(map(_with_error, np.ravel(value)[:_SHOWN_ENTRIES], np.ravel(error)))
+    if np.size(value) > len(shown):
+        shown.append("...")
+    return f"[{', '.join(shown)}]" if np.ndim(value) else shown[0]
+
+
+def html_table(rows: list[list[str]]) -> str:
+    cells = ("".join(f'<td style="text-align: left">{html.escape(cell)}</td>' for cell in row) for row in rows)
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"

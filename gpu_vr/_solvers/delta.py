@@ -1,0 +1,78 @@
+"""Deltas. Each is a plain expectation over a chain whose state also holds the tangents."""
+
+import os
+from typing import Any
+
+from gpu_vr import _checks
+from gpu_vr._methods.fitted import Fitted
+from gpu_vr._methods.method import Method
+from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._problem.chain import Chain, Problem
+from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
+from gpu_vr._problem.schemes import Scheme
+from gpu_vr._problem.sde import SDE
+from gpu_vr._problem.tangents import delta_chain
+from gpu_vr._results.estimate import Estimate
+from gpu_vr._solvers.reduction import check_method
+from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
+from gpu_vr._tracing.discontinuities import is_discontinuous
+from gpu_vr._tracing.graph import TIME
+from gpu_vr.host.errors import ModelError
+from gpu_vr.host.run import Run
+
+_TYPICAL_DRAW = 0.7  # not zero, which would hide the diffusion
+
+
+def _refuse_discontinuities(run: Run, chain: Chain, malliavin: bool) -> None:
+    samples = chain.pilot(run)
+    others = {TIME: chain.problem.model.T / 2} | dict.fromkeys(chain.noise.xi, _TYPICAL_DRAW)
+    if not malliavin:
+        for name, nodes in (("payoff", chain.payoff), ("running reward", chain.running)):
+            if is_discontinuous(nodes, samples, others):
+                raise ModelError(
+                    f"the {name} is discontinuous, so a pathwise delta would miss its jump and be silently wrong. "
+                    'Pass estimator="malliavin".'
+                )
+    if is_discontinuous([*chain.following, chain.problem.rate], samples, others):
+        raise ModelError(
+            'the model or the discount rate is discontinuous in x, and both "pathwise" and "malliavin" differentiate '
+            "them. Smooth the jump, or take differences of expectations with one seed."
+        )
+
+
+def delta(
+    sde: SDE,
+    payoff: Any,
+    *,
+    steps: int,
+    paths: int | None = None,
+    estimator: str = "pathwise",
+    stderr: float | None = None,
+    scheme: str | Scheme = "euler",
+    method: Method | Fitted | str | None = None,
+    discount: Any = None,
+    running: Any = None,
+    max_paths: int = DEFAULT_MAX_PATHS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    dtype: Any = "float64",
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Estimate:
+    """Estimate the gradient in ``x0`` of what ``expectation`` estimates. Its shape is the payoff's and then x0's.
+
+    ``"pathwise"`` differentiates each path, and needs a continuous payoff. ``"malliavin"`` weights the payoff instead,
+    so that may jump, and needs a diffusion that can be inverted. A method's basis is one for the price: its derivatives
+    along the tangents are taken for you. The other arguments are those of ``expectation``.
+    """
+    steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
+    estimator = _checks.choice("estimator", estimator, ("pathwise", "malliavin"))
+    malliavin = estimator == "malliavin"
+    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        extended = delta_chain(chain, malliavin)
+        _refuse_discontinuities(run, chain, malliavin)
+        advice = f"{SINGULAR_ON_PATHS} {FAILED_PATHS}" if malliavin else ""
+        return estimate(run, extended, goal, checked, checkpoint, estimator, advice)

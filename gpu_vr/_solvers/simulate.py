@@ -1,0 +1,64 @@
+"""``simulate``: the paths themselves."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.schemes import Scheme
+from gpu_vr._problem.sde import SDE
+from gpu_vr._results.paths import Paths
+from gpu_vr.host import memory
+from gpu_vr.host.device import spans
+from gpu_vr.host.paths import Sampler
+from gpu_vr.host.run import Job, Purpose
+from gpu_vr.kernels.interface import LANES
+
+
+def simulate(
+    sde: SDE,
+    *,
+    steps: int,
+    paths: int,
+    scheme: str | Scheme = "euler",
+    first_path: int = 0,
+    seed: int | None = None,
+    device: str = "auto",
+    dtype: Any = "float64",
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Paths:
+    """The paths themselves, as an array of shape ``(paths, steps + 1) + shape(x0)`` with a ``seed`` attribute.
+
+    They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed, so one outlier can
+    be replayed by its index. For the same reason a path that is not finite is returned, with a warning.
+    """
+    steps, paths = _checks.step_count("steps", steps), _checks.count("paths", paths)
+    first_path = _checks.count("first_path", first_path, 0, 2**63 - 1 - paths)
+    chain = Problem(sde, scheme, 0).chain(steps)
+    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        path_bytes = np.dtype(run.dtype).itemsize * (steps + 1) * len(chain.x)
+        remedy = "Lower paths, and take the rest with first_path. `expectation` stores no paths."
+        memory.require(paths * path_bytes, memory.free_bytes(), "the host", f"storing {paths:,} paths", remedy)
+        result = np.empty((paths, steps + 1, len(chain.x)), run.dtype)
+        result[:, 0] = chain.start
+        job = Job(run, Sampler(chain.forward(), run.dtype, run.seed, Purpose.TEST.stream()))
+        size = max(run.batch_size(paths, 1, job.recipe.cost, path_bytes), LANES)
+        run.progress.begin("paths", paths, "paths")
+        done, failed = 0, []
+        with job.map("whole_paths", spans(first_path, first_path + paths, size)) as batches:
+            for batch in batches:
+                result[done : done + len(batch), 1:] = batch
+                failed.append(first_path + done + np.flatnonzero(~np.isfinite(batch[:, -1]).all(axis=1)))
+                done += len(batch)
+                run.progress.advance(len(batch))
+    if len(bad := np.concatenate(failed)):
+        message = f"{len(bad)} of {paths} paths turned NaN or infinite; the first has index {bad[0]}. {FAILED_PATHS}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    shaped = result.reshape(paths, steps + 1, *chain.problem.model.shape).view(Paths)
+    shaped.seed = run.seed
+    return shaped

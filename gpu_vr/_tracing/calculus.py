@@ -1,0 +1,145 @@
+"""Derivatives of expression graphs, forwards and backwards, and proofs that an expression vanishes."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_vr._tracing.graph import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    evaluate,
+    finite,
+    log,
+    pick,
+    sqrt,
+    substitute,
+    symbols,
+    total,
+    walk,
+)
+
+_SIMPLIFIABLE = 100  # operations; SymPy can take minutes over more
+
+# The derivative of y = op(a). Where it is infinite, as for sqrt(max(v, 0)) at v < 0, the inner derivative is usually
+# zero, and `finite` keeps their product from being NaN.
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "sqrt": lambda y, a: finite(0.5 / y),
+    "cbrt": lambda y, a: finite(1 / (3 * y * y)),
+    "exp": lambda y, a: y,
+    "expm1": lambda y, a: y + 1,
+    "log": lambda y, a: finite(1 / a),
+    "log1p": lambda y, a: finite(1 / (1 + a)),
+    "sin": lambda y, a: apply("cos", a),
+    "cos": lambda y, a: -apply("sin", a),
+    "tan": lambda y, a: 1 + y * y,
+    "sinh": lambda y, a: apply("cosh", a),
+    "cosh": lambda y, a: apply("sinh", a),
+    "tanh": lambda y, a: 1 - y * y,
+    "asin": lambda y, a: finite(1 / sqrt(1 - a * a)),
+    "acos": lambda y, a: finite(-1 / sqrt(1 - a * a)),
+    "atan": lambda y, a: 1 / (1 + a * a),
+    "asinh": lambda y, a: 1 / sqrt(1 + a * a),
+    "acosh": lambda y, a: finite(1 / sqrt(a * a - 1)),
+    "atanh": lambda y, a: finite(1 / (1 - a * a)),
+    "erf": lambda y, a: 2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
+    "erfc": lambda y, a: -2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
+}
+
+
+def _through(node: Node, position: int, change: Node) -> Node:
+    """``change`` times the derivative of ``node`` in one argument. Both modes need only this."""
+    op, args, first = node.op, node.args, position == 0
+    if op in _SLOPES:
+        return change * _SLOPES[op](node, args[0])
+    match op:
+        case "add":
+            return change
+        case "sub" | "neg":
+            return change if op == "sub" and first else -change
+        case "mul":
+            return change * args[1 - position]
+        case "div":
+            return change * (1 / args[1]) if first else -change * (node * (1 / args[1]))
+        case "abs":
+            return pick(args[0], 0, -change, change)
+        case "max" | "min":
+            low, high = args if op == "max" else args[::-1]
+            return pick(low, high, 0, change) if first else pick(low, high, change, 0)
+        case "where" | "pick" if position >= len(args) - 2:
+            branches = (ZERO, change) if position == len(args) - 1 else (change, ZERO)
+            return apply(op, *args[:-2], *branches)
+        case "power":
+            base, exponent = args
+            return change * finite(exponent * apply("power", base, exponent - 1) if first else node * log(base))
+        case "atan2":
+            return change * finite((args[1] if first else -args[0]) / (args[0] * args[0] + args[1] * args[1]))
+    return ZERO
+
+
+def tangent(roots: Iterable[Node], variables: Iterable[Node], direction: Iterable[Node]) -> list[Node]:
+    """The derivatives of ``roots`` as ``variables`` move along ``direction``."""
+    roots = list(roots)
+    changes = {leaf: change for leaf, change in zip(variables, direction, strict=True) if change is not ZERO}
+    for node in walk(roots):
+        moved = [_through(node, n, changes[arg]) for n, arg in enumerate(node.args) if arg in changes]
+        if moved and (change := total(moved)) is not ZERO:
+            changes[node] = change
+    return [changes.get(root, ZERO) for root in roots]
+
+
+def partial(roots: Iterable[Node], variable: Node) -> list[Node]:
+    return tangent(roots, [variable], [ONE])
+
+
+def curvature(roots: Iterable[Node], variables: Sequence[Node], direction: Sequence[Node]) -> list[Node]:
+    """Second derivatives along a direction that is held fixed, even if it depends on the variables."""
+    fixed = [ZERO if step is ZERO else held for step, held in zip(direction, symbols(len(direction)), strict=True)]
+    twice = tangent(tangent(roots, variables, fixed), variables, fixed)
+    return substitute(twice, fixed, direction)
+
+
+def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
+    """All partial derivatives of one expression, in one backward sweep."""
+    order, moving = walk([root]), set(variables)
+    for node in order:
+        if any(arg in moving for arg in node.args):
+            moving.add(node)
+    adjoints = {root: ONE}
+    for node in reversed(order):
+        if adjoints.get(node, ZERO) is not ZERO:
+            for n, arg in enumerate(node.args):
+                if arg in moving:
+                    adjoints[arg] = adjoints.get(arg, ZERO) + _through(node, n, adjoints[node])
+    return [adjoints.get(variable, ZERO) for variable in variables]
+
+
+def provably_equal(left: Node, right: Node, near: np.ndarray) -> bool:
+    """Whether two functions of t and x are the same. Trial points around ``near`` settle most cases without SymPy."""
+    if left is right:
+        return True
+    trials = np.random.default_rng(0).uniform(0.5, 1.5, (len(near), 8)) * np.where(near == 0, 1, near)[:, None]
+    first, second = evaluate([left, right], trials)
+    if not np.allclose(first, second, rtol=1e-9, atol=1e-300, equal_nan=True):
+        return False
+    import sympy
+
+    known: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
+    known |= {"neg": operator.neg, "power": operator.pow}
+    known |= {
+        name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+    }
+    forms: dict[Node, Any] = {}
+    for node in walk([left, right]):
+        if node.value is not None:
+            forms[node] = sympy.Rational(node.value) if math.isfinite(node.value) else sympy.Symbol(repr(node.value))
+        elif node.args:  # max, where and the like stay opaque: SymPy's own are slow
+            forms[node] = known.get(node.op, sympy.Function(f"op_{node.op}"))(*(forms[arg] for arg in node.args))
+        else:
+            forms[node] = sympy.Symbol(f"{node.op}_{node.index}", real=True)
+    difference = sympy.expand(forms[left] - forms[right])
+    return bool(difference == 0 or (sympy.count_ops(difference) < _SIMPLIFIABLE and sympy.simplify(difference) == 0))

@@ -1,0 +1,220 @@
+"""Scalar expression graphs: the one form in which the mathematics is written.
+
+There are two kinds of number. A *literal* is part of the structure, like the 1/2 in Milstein's scheme, and is printed
+in the source. A *parameter* comes from the user and reaches the kernel at run time, so changing it compiles nothing.
+Truth values are 0, 1 or NaN, so that a NaN cannot hide behind a comparison.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, reduce
+from typing import Any, SupportsFloat
+
+import numpy as np
+
+
+def _truth(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+# Every operation, and what it means.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "lt": _truth(np.less),
+    "le": _truth(np.less_equal),
+    "eq": _truth(np.equal),
+    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "where": lambda flag, a, b: np.where(np.isnan(flag), np.nan, np.where(flag == 0, b, a)),
+    "pick": lambda a, b, below, otherwise: np.where(a < b, below, otherwise),
+    "taint": lambda a: a * 0,  # zero, or NaN if `a` is not finite
+    "frozen": lambda a: a,  # has no derivative: for a term that the result does not depend on
+    "erf": lambda a: np.vectorize(math.erf, otypes=[float])(a),
+    "erfc": lambda a: np.vectorize(math.erfc, otypes=[float])(a),
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "cbrt", "floor", "rint", "power", "exp", "expm1", "log")},
+    **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos")},
+    **{name: getattr(np, name) for name in ("atan", "atan2", "asinh", "acosh", "atanh")},
+}
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
+    def method(self: "Node", other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return apply(name, other, self) if reflected else apply(name, self, other)
+
+    return method
+
+
+class Node:
+    """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone."""
+
+    __slots__ = ("op", "args", "value", "index")
+
+    def __init__(self, op: str, args: tuple["Node", ...] = (), value: float | None = None, index: int = 0) -> None:
+        self.op, self.args, self.value, self.index = op, args, value, index
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+
+    def __neg__(self) -> "Node":
+        return apply("neg", self)
+
+
+Number = Node | float
+ZERO, ONE, TIME = Node("literal", value=0.0), Node("literal", value=1.0), Node("t")
+
+
+def literal(value: Number) -> Node:
+    if isinstance(value, Node):
+        return value
+    if value in (0, 1):
+        return ONE if value else ZERO
+    return Node("literal", value=float(value))
+
+
+def parameter(value: SupportsFloat) -> Node:
+    return Node("parameter", value=float(value))
+
+
+_ENTRIES: dict[tuple[str, int], Node] = {}
+
+
+def entry(array: str, index: int) -> Node:
+    """An entry of one of a generated function's inputs: ``x``, ``xi``, ``extra`` or ``table``."""
+    return _ENTRIES.get((array, index)) or _ENTRIES.setdefault((array, index), Node(array, index=index))
+
+
+def entries(array: str, count: int, start: int = 0) -> list[Node]:
+    return [entry(array, start + n) for n in range(count)]
+
+
+def symbols(count: int) -> list[Node]:
+    """Fresh unknowns, to be substituted away."""
+    return [Node("symbol") for _ in range(count)]
+
+
+def gather(position: Node, offset: int) -> Node:
+    """``table[offset + position]``."""
+    if position.op == "literal":
+        return entry("table", offset + int(position.value or 0))
+    return Node("gather", (position,), index=offset)
+
+
+def _simplified(op: str, a: Node, b: Node) -> Node | None:
+    if op == "mul" and (a is ZERO or b is ZERO):
+        return ZERO
+    if (op == "add" and a is ZERO) or (op == "mul" and a is ONE):
+        return b
+    if (op in ("add", "sub") and b is ZERO) or (op in ("mul", "div") and b is ONE):
+        return a
+    if op == "sub" and a is ZERO:
+        return -b
+    return ZERO if op == "div" and a is ZERO else None
+
+
+def apply(op: str, *operands: Number) -> Node:
+    args = tuple(map(literal, operands))
+    if len(args) == 2 and (simpler := _simplified(op, *args)):
+        return simpler
+    if op in ("where", "pick") and args[-1] is ZERO and args[-2] is ZERO:
+        return ZERO
+    if any(arg.value is None for arg in args):
+        return Node(op, args)
+    with np.errstate(all="ignore"):
+        value = float(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    return literal(value) if all(arg.op == "literal" for arg in args) else Node(op, args, value)
+
+
+@cache
+def _function(op: str) -> Callable[..., Node]:
+    return lambda *operands: apply(op, *operands)
+
+
+exp, log, sqrt, maximum, minimum, pick = map(_function, ("exp", "log", "sqrt", "max", "min", "pick"))
+
+
+def finite(node: Node) -> Node:
+    """The node's value, or zero where that is NaN or infinite."""
+    return pick(apply("abs", node), math.inf, node, 0)
+
+
+def total(terms: Iterable[Number]) -> Node:
+    return reduce(Node.__add__, terms, ZERO)
+
+
+def dot(left: Iterable[Number], right: Iterable[Number]) -> Node:
+    return total(apply("mul", a, b) for a, b in zip(left, right, strict=True) if a is not ZERO and b is not ZERO)
+
+
+def tainted(node: Node, by: Iterable[Node]) -> Node:
+    """``node``, or NaN if any of ``by`` is not finite."""
+    return node + total(apply("taint", other) for other in by)
+
+
+def whole_power(base: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return 1 / whole_power(base, -exponent)
+    if exponent < 2:
+        return base if exponent else ONE
+    half = whole_power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def walk(roots: Iterable[Node], numbers_are_leaves: bool = True) -> list[Node]:
+    """The nodes under ``roots``, each after its arguments. It does not recurse, so any depth will do."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if node.value is None or not numbers_are_leaves:
+                stack.extend([(arg, False) for arg in node.args[::-1] if arg not in seen])
+    return order
+
+
+def inputs(roots: Iterable[Node], array: str) -> set[int]:
+    """The indices of the entries of ``array`` that ``roots`` depend on."""
+    return {node.index for node in walk(roots) if node.op == array}
+
+
+def rebuild(node: Node, args: Sequence[Node]) -> Node:
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    return gather(args[0], node.index) if node.op == "gather" else apply(node.op, *args)
+
+
+def substitute(roots: Iterable[Node], old: Iterable[Node], new: Iterable[Number]) -> list[Node]:
+    """Replace leaves, all at once."""
+    roots, done = list(roots), dict(zip(old, map(literal, new), strict=True))
+    for node in walk(roots):
+        if node.args and node.value is None:
+            done[node] = rebuild(node, [done.get(arg, arg) for arg in node.args])
+    return [done.get(root, root) for root in roots]
+
+
+def evaluate(roots: Sequence[Node], x: Iterable[Any], others: Mapping[Node, Any] | None = None) -> np.ndarray:
+    """Evaluate with NumPy, as (root, ...). ``t`` and the noise are zero unless ``others`` gives them."""
+    values: dict[Node, Any] = {entry("x", i): np.asarray(value, float) for i, value in enumerate(x)}
+    shapes = [value.shape for value in values.values()]
+    values.update(others or {})
+    with np.errstate(all="ignore"):
+        for node in walk(roots):
+            if node.value is not None or not node.args:
+                values.setdefault(node, np.float64(node.value or 0))
+            else:
+                values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
+    shape = np.broadcast_shapes(*shapes, *(np.shape(values[root]) for root in roots))
+    return np.array([np.broadcast_to(values[root], shape) for root in roots], float)

@@ -1,0 +1,44 @@
+"""Expression graphs as plain arrays. Reading one back only looks operations up in a fixed table."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gpu_vr._tracing.graph import OPERATIONS, Node, apply, entry, literal, parameter, walk
+
+ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
+ARITY |= {"where": 3, "pick": 4}
+
+
+def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
+    order = walk(roots)
+    numbers = {node: n for n, node in enumerate(order)}
+    ops = ["parameter" if node.value is not None and node.op != "literal" else node.op for node in order]
+    operands = np.full((len(order), 4), -1, np.int64)
+    for row, op, node in zip(operands, ops, order, strict=True):
+        given = [numbers[arg] for arg in node.args] if op in OPERATIONS else [node.index]
+        row[: len(given)] = given
+    return {
+        "graph_ops": np.array(ops, "U12"),
+        "graph_operands": operands,
+        "graph_values": np.array([node.value or 0.0 for node in order]),
+        "graph_roots": np.array([numbers[root] for root in roots], np.int64),
+    }
+
+
+def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> list[Node]:
+    """``sizes`` has the length of each input array that the graph may read."""
+    nodes: list[Node] = []
+    for op, operands, value in zip(
+        *(arrays[f"graph_{name}"].tolist() for name in ("ops", "operands", "values")), strict=True
+    ):
+        operands = [int(n) for n in operands if n >= 0]
+        if op in ("literal", "parameter"):
+            nodes.append(literal(float(value)) if op == "literal" else parameter(value))
+        elif op in sizes and operands[0] < sizes[op]:
+            nodes.append(entry(op, operands[0]))
+        elif op in OPERATIONS and len(operands) == ARITY.get(op, 1):
+            nodes.append(apply(op, *(nodes[n] for n in operands)))
+        else:
+            raise ValueError(f"unknown operation {op!r} in its graph")
+    return [nodes[n] for n in arrays["graph_roots"].tolist()]

@@ -1,0 +1,115 @@
+"""Call a user's function on symbolic arrays."""
+
+import contextlib
+import inspect
+import traceback
+import types
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_vr._tracing.graph import Node
+from gpu_vr._tracing.traced import Traced, nodes_of, traced
+from gpu_vr.host.errors import ModelError
+
+
+def shaped(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(nodes, object).reshape(shape)
+
+
+def trace(function: Any, name: str, *, flatten: bool = False, **arguments: Any) -> np.ndarray:
+    """What ``function`` returns, as an array of nodes. A constant stands for a function that returns it.
+
+    With ``flatten``, a returned list may mix scalars and arrays.
+    """
+    call = f"{name}({', '.join(arguments)})"
+
+    def run(target: Any) -> np.ndarray:
+        values = [value if isinstance(value, float) else traced(np.array(value)) for value in arguments.values()]
+        result = target(*values) if callable(target) else target
+        if flatten and isinstance(result, list | tuple):
+            return np.array([node for item in result for node in nodes_of(item).flat], object)
+        return nodes_of(result)
+
+    try:
+        return run(function)
+    except Exception as error:
+        if isinstance(function, types.FunctionType):
+            with contextlib.suppress(Exception):
+                return run(_with_symbolic_numpy(function, {}))
+        raise _explained(error, function, call, arguments) from error
+
+
+def _explained(error: Exception, function: Any, call: str, arguments: dict[str, Any]) -> Exception:
+    with contextlib.suppress(ValueError):  # some built-in functions have no signature
+        try:
+            if callable(function):
+                inspect.signature(function).bind(*arguments)
+        except TypeError:
+            return ModelError(f"the function is called as {call}, so it must take {len(arguments)} argument(s)")
+    cause = error.__cause__ if isinstance(error.__cause__, ModelError) else error
+    file = getattr(getattr(function, "__code__", None), "co_filename", None)
+    lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    place = f" at line {lines[-1].lineno}" if lines else ""
+    if isinstance(cause, ModelError):
+        return ModelError(f"in {call}{place}: {cause}")
+    shapes = ", ".join(f"{name} has shape {np.shape(value)}" for name, value in arguments.items())
+    return ModelError(
+        f"{call} raised {type(error).__name__}{place}: {error}. It is called on one path at a time, where {shapes}: "
+        "check the indices and shapes against x0, and use NumPy's functions."
+    )
+
+
+class _SymbolicNumpy:
+    """NumPy, except that the arrays it makes or meets may hold traced values.
+
+    ``np.array([x[0], x[1]])`` gives a plain array of objects, and ``np.zeros(2)`` one of floats. NumPy offers no hook
+    for what is done with these next, so a function that fails on them is traced again with this as its ``np``.
+    """
+
+    def __init__(self, target: Any) -> None:
+        self._target = target
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._target, name)
+        wrapped = isinstance(value, types.ModuleType) or (callable(value) and not isinstance(value, type))
+        return _SymbolicNumpy(value) if wrapped else value
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        args = tuple(map(_symbolic, args))
+        if self._target in (np.array, np.asarray) and isinstance(args[0], Traced):
+            return traced(args[0].nodes.copy())
+        result = self._target(*args, **kwargs)
+        writable = self._target in (np.zeros, np.ones, np.empty, np.full, np.eye) and result.dtype.kind == "f"
+        return traced(nodes_of(np.zeros_like(result) if self._target is np.empty else result)) if writable else result
+
+
+def _symbolic(value: Any) -> Any:
+    def holds_traced(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return any(map(holds_traced, item))
+        return isinstance(item, Traced) or (isinstance(item, np.ndarray) and item.dtype == object)
+
+    if holds_traced(value) and not isinstance(value, Traced):
+        with contextlib.suppress(ModelError):  # a ragged list, as np.concatenate takes
+            return traced(nodes_of(value))
+    return value
+
+
+def _with_symbolic_numpy(function: types.FunctionType, copies: dict[Any, Any]) -> Any:
+    """A copy of the function, and of the helpers from its module that it names. The originals are not touched."""
+
+    def replaced(value: Any) -> Any:
+        if isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__:
+            return copies.get(value) or _with_symbolic_numpy(value, copies)
+        return _SymbolicNumpy(np) if value is np else value
+
+    scope = {name: replaced(value) if value is np else value for name, value in function.__globals__.items()}
+    cells = tuple(types.CellType() for _ in function.__closure__ or ())
+    copy = copies[function] = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    scope.update({name: replaced(scope[name]) for name in function.__code__.co_names if name in scope})
+    for cell, original in zip(cells, function.__closure__ or (), strict=True):
+        cell.cell_contents = replaced(original.cell_contents)
+    return copy

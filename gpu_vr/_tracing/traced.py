@@ -1,0 +1,256 @@
+"""Symbolic arrays: what a user's NumPy-style function is called on."""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from gpu_vr._tracing.graph import ZERO, Node, apply, parameter
+from gpu_vr._tracing.ufuncs import ARITHMETIC, PREDICATES, UFUNCS
+from gpu_vr.host.errors import ModelError
+
+
+def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
+    """Anything array-like as an array of nodes. Numbers become parameters, but zeros can be left out of the code."""
+    if isinstance(value, Traced):
+        return value.nodes
+    if isinstance(value, list | tuple) and value:
+        parts = [nodes_of(item, zero_is_structure) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            shapes = [part.shape for part in parts]
+            raise ModelError(
+                f"a list mixes entries of shapes {shapes}. Join them with np.hstack, or use *x in the list."
+            )
+        return np.stack(parts)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufO":
+        raise ModelError(f"{value!r} is not a real number or an array of them")
+    zero_is_structure |= array.ndim > 1
+
+    def lift(item: Any) -> Node:
+        if isinstance(item, Node | Traced):
+            return item if isinstance(item, Node) else item.nodes.item()
+        if item is None:
+            raise ModelError("None stands where a number is needed. Is a `return` missing?")
+        return ZERO if zero_is_structure and item == 0 else parameter(item)
+
+    return _elementwise(lift, array)
+
+
+def _elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):  # constants are folded inside NumPy's loop, which would report their flags
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def traced(nodes: Any, is_flag: bool = False) -> "Traced":
+    nodes = np.asarray(nodes, object)
+    return (TracedArray if nodes.ndim else Traced)(nodes, is_flag)
+
+
+def _reduction(name: str, value: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> "Traced":
+    folded = np.frompyfunc(UFUNCS[name], 2, 1, identity=None).reduce(nodes_of(value), axis, keepdims=keepdims)
+    return traced(folded, name in PREDICATES)
+
+
+def _mean(value: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> "Traced":
+    sums = np.sum(value, axis, keepdims=keepdims)
+    return sums * (sums.size / value.size)
+
+
+def _var(value: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> "Traced":
+    sums = np.sum((value - _mean(value, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return sums / (value.size / sums.size - ddof)
+
+
+def _norm(value: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> "Traced":
+    if ord not in (None, "fro") and value.ndim > 1 and not isinstance(axis, int):
+        raise ModelError("of the matrix norms, only Frobenius's can be traced")
+    if ord in (np.inf, -np.inf):
+        return _reduction("maximum" if ord > 0 else "minimum", abs(value), axis, keepdims=keepdims)
+    power = 2 if ord in (None, "fro") else ord
+    return np.sum((abs(value) if power % 2 else value) ** power, axis, keepdims=keepdims) ** (1 / power)
+
+
+def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    value = traced(nodes_of(value))
+    for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+        value = value if bound is None else limit(value, bound)
+    return value
+
+
+def _where(*operands: Any) -> "Traced":
+    if len(operands) != 3:
+        raise ModelError("np.where needs all three arguments on a traced value: np.where(condition, a, b)")
+    return traced(_elementwise(partial(apply, "where"), *map(nodes_of, operands)))
+
+
+def _interp(value: Any, xp: Any, fp: Any) -> Any:
+    """A sum of ramps, which needs no look-up."""
+    xp, fp = np.asarray(xp), list(fp)
+    ramps = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
+    return sum(((_clip(value, a, b) - a) * ((g - f) / (b - a)) for a, b, f, g in ramps), value * 0 + fp[0])
+
+
+def _sort(value: Any, axis: int = -1) -> "Traced":
+    """An odd-even sorting network."""
+    rows = list(np.moveaxis(value, axis, 0))
+    for sweep in range(len(rows)):
+        for n in range(sweep % 2, len(rows) - 1, 2):
+            rows[n], rows[n + 1] = np.minimum(rows[n], rows[n + 1]), np.maximum(rows[n], rows[n + 1])
+    return traced(np.moveaxis(nodes_of(rows), 0, axis))
+
+
+def _filled(value: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> "Traced":
+    return traced(np.broadcast_to(nodes_of(fill_value), value.shape if shape is None else shape).copy())
+
+
+def _on_nodes(function: Callable[..., Any], operands: int, *args: Any, **kwargs: Any) -> Any:
+    """Let NumPy do it, on arrays of nodes: the function only moves, adds and multiplies entries."""
+    kwargs.pop("dtype", None)
+    arrays = [arg if isinstance(arg, str) else nodes_of(arg) for arg in args[:operands]]
+    result = function(*arrays, *args[operands:], **kwargs)
+    if isinstance(result, list | tuple):
+        return [traced(part) for part in result]
+    shares = isinstance(result, np.ndarray) and all(isinstance(item, Node) for item in result.flat)
+    return traced(result if shares else nodes_of(result))
+
+
+def _join(function: Callable[..., Any], arrays: Any, *args: Any, **kwargs: Any) -> "Traced":
+    return traced(function([nodes_of(array) for array in arrays], *args, **kwargs))
+
+
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **dict.fromkeys((np.max, np.amax), partial(_reduction, "maximum")),
+    **dict.fromkeys((np.min, np.amin), partial(_reduction, "minimum")),
+    np.any: partial(_reduction, "logical_or"),
+    np.all: partial(_reduction, "logical_and"),
+    np.mean: _mean,
+    np.var: _var,
+    np.std: lambda *args, **kwargs: _var(*args, **kwargs) ** 0.5,
+    np.average: lambda a, weights=None: _mean(a) if weights is None else np.dot(a, weights) / np.sum(weights),
+    np.linalg.norm: _norm,
+    np.clip: _clip,
+    np.where: _where,
+    np.select: lambda condlist, choicelist, default=0: reduce(
+        lambda rest, case: _where(*case, rest), list(zip(condlist, choicelist, strict=True))[::-1], default
+    ),
+    np.interp: _interp,
+    np.sort: _sort,
+    np.full_like: _filled,
+    np.ones_like: partial(_filled, fill_value=1),
+    **dict.fromkeys((np.zeros_like, np.empty_like), partial(_filled, fill_value=0)),
+    **{function: lambda value, function=function: function(value.nodes) for function in (np.shape, np.ndim, np.size)},
+    **{function: partial(_join, function) for function in (np.stack, np.concatenate, np.hstack, np.vstack)},
+    np.column_stack: partial(_join, np.column_stack),
+    np.einsum: partial(_on_nodes, np.einsum, 32),
+}
+for _operands, _names in (
+    (1, "sum prod cumsum cumprod diff trace roll flip reshape ravel transpose swapaxes moveaxis squeeze expand_dims"),
+    (1, "atleast_1d atleast_2d broadcast_to tile repeat take delete split diag diagonal tril triu copy"),
+    (2, "dot inner outer tensordot kron cross append"),
+):
+    _FUNCTIONS |= {getattr(np, name): partial(_on_nodes, getattr(np, name), _operands) for name in _names.split()}
+_METHODS = "sum prod mean var std max min any all clip cumsum cumprod dot ravel squeeze copy repeat take trace"
+
+
+class Traced(NDArrayOperatorsMixin):
+    """A symbolic scalar. It is no sequence, so that ``np.array([a, b])`` keeps it whole."""
+
+    __pandas_priority__ = 10_000
+
+    def __init__(self, nodes: np.ndarray, is_flag: bool = False) -> None:
+        self.nodes, self.is_flag = nodes, is_flag
+        self.shape, self.ndim, self.size, self.dtype = nodes.shape, nodes.ndim, nodes.size, np.dtype(float)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None, **kwargs: Any) -> Any:
+        name = ufunc.__name__
+        if name == "add" and method == "__call__" and all(getattr(value, "is_flag", False) for value in operands):
+            name = "logical_or"
+        if name == "matmul":
+            result = _on_nodes(np.matmul, 2, *operands)
+        elif name not in UFUNCS or method not in ("__call__", "reduce", "outer") or (kwargs and method != "reduce"):
+            _unsupported(name if method == "__call__" else f"{name}.{method}")
+        elif method == "reduce":
+            result = _reduction(name, *operands, **{"axis": 0, **kwargs})
+        else:
+            arrays = [nodes_of(operand, name not in ARITHMETIC) for operand in operands]
+            if method == "outer":
+                arrays[0] = arrays[0].reshape(arrays[0].shape + (1,) * arrays[1].ndim)
+            result = traced(_elementwise(UFUNCS[name], *arrays), name in PREDICATES)
+        if out is None or np.ndim(out[0]) == 0:
+            return result
+        if not isinstance(out[0], TracedArray):
+            raise ModelError("a traced value cannot be stored in an array of floats. Write a = a + b, not a += b.")
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _FUNCTIONS[function](*args, **kwargs) if function in _FUNCTIONS else _unsupported(function.__name__)
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy's methods. On arrays of objects, NumPy also looks for ``exp`` and the like as methods."""
+        if name in _METHODS.split() or (name in UFUNCS and hasattr(np, name)):
+            return partial(_FUNCTIONS.get(getattr(np, name), getattr(np, name)), self)
+        raise AttributeError(f"a traced value has no attribute {name!r}")
+
+    @property
+    def T(self) -> "Traced":
+        return traced(self.nodes.T)
+
+    def reshape(self, *shape: Any) -> "Traced":
+        return traced(self.nodes.reshape(*shape))
+
+    def flatten(self) -> "Traced":
+        return traced(self.nodes.flatten())
+
+    def astype(self, dtype: Any) -> Any:
+        kind = np.dtype(dtype).kind
+        if kind == "b":
+            return self != 0
+        return traced(self.nodes) if kind == "f" or self.is_flag else np.trunc(self)
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(
+            "Python's `if`, `and`, `or`, max() or min() met a traced value, which differs from path to path. Use "
+            "np.where(condition, a, b), & and |, np.maximum or np.minimum; and np.stack([...]) to build an array."
+        )
+
+    def __float__(self) -> NoReturn:
+        raise ModelError(
+            "a traced value was turned into a Python float, by math.exp or another math function, by float(), or by "
+            "being stored in an array of floats. Use NumPy's functions (np.exp, np.sqrt, ...), and return a list."
+        )
+
+    def __index__(self) -> NoReturn:
+        raise ModelError("a traced value was used as an integer or an index. Use np.where or np.interp instead.")
+
+    def __repr__(self) -> str:
+        return f"<traced value of shape {self.shape}>"
+
+
+class TracedArray(Traced):
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[Traced]:
+        return (self[n] for n in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Traced:
+        if isinstance(key, Traced):
+            raise ModelError("a traced mask or index picks other entries on each path. Use np.where(mask, x, 0).")
+        return traced(self.nodes[key], self.is_flag)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, Traced) and key.is_flag:
+            key, value = ..., _where(key, value, self)
+        nodes = nodes_of(value)
+        self.nodes[key] = nodes if nodes.ndim else nodes.item()
+
+
+def _unsupported(name: str) -> NoReturn:
+    raise ModelError(
+        f"{name} cannot be traced in this form. Write it with arithmetic, elementary functions, np.where, np.maximum "
+        "and sums; docs/models.md lists what works."
+    )
