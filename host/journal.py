@@ -4,20 +4,21 @@ import dataclasses
 import hashlib
 import os
 import time
-from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpu_vr.host import archive
+from gpu_vr.host.earlier import PREFIX, Earlier
 from gpu_vr.kernels.interface import Source
 
 _SECONDS_BETWEEN_WRITES = 1.0
 _WRITING_SHARE = 0.05  # of the run's time, at most
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     """A hash of numbers, strings, arrays, generated sources, and containers of these."""
     digest = hashlib.sha256()
 
@@ -40,10 +41,19 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()[:32]
 
 
+@cache
+def _build() -> str:
+    """Tells this release from any other, even one with the same version number."""
+    package = Path(__file__).parents[1]
+    folders = [package, *(folder for folder in package.iterdir() if folder.is_dir())]
+    files = {file for folder in folders for suffix in ("py", "cu", "cuh") for file in folder.rglob(f"*.{suffix}")}
+    return fingerprint([file.read_bytes() for file in sorted(files)])
+
+
 class Journal:
     """Finished work by key. ``seed`` is the checkpoint's, if there is one to resume."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: str, seed: int | None) -> None:
+    def __init__(self, path: str | os.PathLike[str], problem: str, seed: int | None, dtype: str) -> None:
         self.path, self.problem, self.seed = Path(path).expanduser(), problem, seed
         self.entries: dict[str, np.ndarray] = {}
         self._due = 0.0
@@ -58,6 +68,9 @@ class Journal:
             if seed not in (None, header["seed"]):
                 raise ValueError(f"{path} is the checkpoint of another run, with seed {header['seed']}. {keep}")
             self.seed, self._unwritten = header["seed"], False
+            if header.get("build") != _build():
+                self.entries = {PREFIX + key.removeprefix(PREFIX): value for key, value in self.entries.items()}
+        self.earlier = Earlier(self.path, self.entries, dtype)
 
     @property
     def due(self) -> bool:
@@ -69,15 +82,14 @@ class Journal:
         if self.due:
             self.write()
 
-    def remember(self, key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if key not in self.entries:
-            self.record(key, compute())
-        return self.entries[key]
+    def finish(self) -> None:
+        self._unwritten |= self.earlier.finish()
 
     def write(self) -> None:
         if self._unwritten:
             start = time.monotonic()
-            archive.write(self.path, "checkpoint", {"problem": self.problem, "seed": self.seed}, self.entries)
+            header = {"problem": self.problem, "seed": self.seed, "build": _build()}
+            archive.write(self.path, "checkpoint", header, self.entries)
             now = time.monotonic()
             self._due = now + (max(_SECONDS_BETWEEN_WRITES, (now - start) / _WRITING_SHARE) if self.entries else 0)
             self._unwritten = False

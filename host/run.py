@@ -1,24 +1,19 @@
-"""One call of a solver: its device or cluster, its seed, its batches, its progress bar and its checkpoint."""
+"""One call of a solver: its device or cluster, its seed, its batch sizes, its progress bar and its checkpoint."""
 
 import contextlib
 import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any
 
 from gpu_vr.host import discovery
 from gpu_vr.host.cluster import Cluster
-from gpu_vr.host.device import Device, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.host.journal import Journal, fingerprint
 from gpu_vr.host.progress import Progress
-from gpu_vr.host.tally import Tally
-from gpu_vr.kernels.interface import CHUNK
 
 _LEAST_WORK = 2e5  # in a batch that is worth handing to another thread
 
@@ -41,6 +36,10 @@ class Purpose(IntEnum):
         """``number``, a level or a time step, is below 2^24. The kernels keep the top two bits for themselves."""
         return self << 24 | number
 
+    @classmethod
+    def of(cls, stream: int) -> "Purpose":
+        return cls(stream >> 24)
+
 
 class Run:
     def __init__(
@@ -58,6 +57,7 @@ class Run:
             self.device = discovery.select("cpu", threads)  # only the workers need to have GPUs
         self.progress = Progress(progress)
         self.journal: Journal | None = None
+        self.chain_is_as_released = True  # whether every earlier release took the very same steps
         self._exit = contextlib.ExitStack()
 
     def __enter__(self) -> "Run":
@@ -66,7 +66,11 @@ class Run:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._exit.__exit__(*error)
+        try:
+            if self.journal and error[0] is None:
+                self.journal.finish()
+        finally:
+            self._exit.__exit__(*error)
 
     @property
     def seconds(self) -> float:
@@ -83,13 +87,10 @@ class Run:
             return
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-        self.journal = Journal(path, fingerprint(self.dtype, problem()), self._asked_seed)
+        self.journal = Journal(path, fingerprint(self.dtype, problem()), self._asked_seed, self.dtype)
         self.seed = self.journal.seed = self.seed if self.journal.seed is None else self.journal.seed
         self.journal.write()  # a path that cannot be written fails now, not after hours
         self._exit.callback(self.journal.write)
-
-    def remember(self, key: Callable[[], object], compute: Callable[[], np.ndarray]) -> np.ndarray:
-        return self.journal.remember(fingerprint(key()), compute) if self.journal else compute()
 
     def batch_size(self, items: int, paths: int, path_cost: float, item_bytes: int) -> int:
         """Items of ``paths`` paths per batch: few enough for the device, and in batches that share out evenly."""
@@ -103,70 +104,3 @@ class Run:
         rounds = max(1, math.ceil(items / most / workers))
         even = math.ceil(items / rounds / workers)
         return min(most, max(even, math.ceil(_LEAST_WORK / cost)))
-
-
-class Recipe(Protocol):
-    """All that a device, here or on a worker, needs for a job."""
-
-    @property
-    def cost(self) -> float: ...
-
-    @property
-    def outputs(self) -> int: ...
-
-    @property
-    def path_bytes(self) -> int: ...
-
-    def bind(self, device: Device) -> Any:
-        """The object whose methods each do a batch. It has ``moments``, at least."""
-
-
-class Job:
-    """Work that runs in batches, on the run's device or on its cluster."""
-
-    def __init__(self, run: Run, recipe: Recipe) -> None:
-        self.run, self.recipe = run, recipe
-        self.local = recipe.bind(run.device)
-        self.tally = Tally(recipe.outputs)
-        self._parcel = run.cluster and run.cluster.share_job(recipe)
-        self._updates: list[Any] = []
-
-    def publish(self, *update: Any) -> None:
-        """Have each worker call ``receive(*update)`` before its next batch."""
-        if self.run.cluster:
-            self._updates.append(self.run.cluster.share(update))
-
-    @contextlib.contextmanager
-    def map(self, method: str, items: Iterable[Any]) -> Iterator[Iterator[Any]]:
-        """The batches' results, in order. Leaving the block stops those still running."""
-        results: Any
-        if self.run.cluster:
-            results = self.run.cluster.map(self._parcel, self._updates, method, items)
-        else:
-            results = self.run.device.map(getattr(self.local, method), items)
-        try:
-            yield results
-        finally:
-            if hasattr(results, "close"):
-                results.close()
-
-    def sample(self, paths: int, title: str = "paths") -> Tally:
-        """Extend the tally to ``paths`` paths."""
-        run, tally, journal = self.run, self.tally, self.run.journal
-        key = fingerprint(self.recipe, paths) if journal else ""
-        if journal and key in journal.entries:
-            tally.restore(journal.entries[key])
-        if tally.paths < paths:
-            chunks = math.ceil((paths - tally.paths) / CHUNK)
-            size = CHUNK * run.batch_size(chunks, CHUNK, self.recipe.cost, CHUNK * self.recipe.path_bytes)
-            run.progress.begin(title, paths, "paths", tally.paths)
-            with self.map("moments", spans(tally.paths, paths, size)) as batches:
-                for partials in batches:
-                    before = tally.paths
-                    tally.add(partials)
-                    if tally.stopped:
-                        break
-                    run.progress.advance(tally.paths - before)
-                    if journal:
-                        journal.record(key, tally.state())
-        return tally

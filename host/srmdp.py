@@ -8,11 +8,14 @@ import numpy as np
 from gpu_vr.host import memory, regression
 from gpu_vr.host.device import Array, Device, spans, stride
 from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.run import Job, Purpose, Run
+from gpu_vr.host.job import Job
+from gpu_vr.host.journal import Journal
+from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import MAX_PATHS, Tally, chunk_moments
 from gpu_vr.kernels.interface import ROW_SLACK, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 
+_REFIT_TOLERANCE = {"float64": 1e-7, "float32": 1e-2}  # of the largest coefficient; a regression amplifies rounding
 _ADVICE = (
     "Check that the model, the driver and the terminal condition are defined wherever the strata reach. If the "
     "solution grows without limit, give y_bounds and z_bounds, or more steps and paths."
@@ -87,6 +90,10 @@ class Problem:
     def path_bytes(self) -> int:
         return np.dtype(self.shape.dtype).itemsize * self.shape.columns
 
+    @property
+    def stream(self) -> int:
+        return Purpose.TEST.stream()
+
     def bind(self, device: Device) -> "Solver":
         return Solver(device, self)
 
@@ -110,7 +117,7 @@ class Solver:
         """simulate_x, build_A and the responses, in one kernel."""
         problem, shape = self.problem, self.shape
         out = self.device.xp.empty((shape.columns, count), shape.dtype)
-        stream, paths = (Purpose.TEST.stream(), MAX_PATHS) if last_run else (Purpose.STRATA.stream(step), shape.paths)
+        stream, paths = (problem.stream, MAX_PATHS) if last_run else (Purpose.STRATA.stream(step), shape.paths)
         arguments = ComputeResponses(
             seed=problem.seed,
             stream=stream,
@@ -186,10 +193,29 @@ class Solver:
         return chunk_moments(self.device, columns[self.shape.features :][: self.problem.outputs])
 
 
+def _inherit(journal: Journal, solver: Solver) -> None:
+    """Take another release's coefficients, if fitting a stratum again gives the same.
+
+    That stratum is of the earliest step, so its paths pass through every later one.
+    """
+    if not (steps := journal.earlier.take_steps()):
+        return
+    for step, coefficients in steps.items():
+        solver.receive(step, coefficients)
+    saved = np.array(steps[min(steps)][:1])
+    refitted = solver.kernel_bsde_to_host((min(steps), 0, 1))
+    if np.abs(refitted - saved).max() <= _REFIT_TOLERANCE[solver.shape.dtype] * np.abs(saved).max():
+        journal.entries.update({f"step{step}": coefficients for step, coefficients in steps.items()})
+    else:
+        journal.earlier.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
+
+
 def solve(run: Run, problem: Problem, final_paths: int) -> tuple[np.ndarray, Tally]:
     """Listing 1, and then the last run from x0. Returns the coefficient table and that run's moments."""
     shape, job, journal = problem.shape, Job(run, problem), run.journal
     solver = job.local
+    if journal:
+        _inherit(journal, solver)
     run.progress.begin("strata", shape.strata * shape.steps * (shape.steps + 1) // 2, "fits")
     for step in reversed(range(shape.steps)):
         key, weight = f"step{step}", shape.steps - step

@@ -56,6 +56,13 @@ def _reduce(parts: np.ndarray) -> np.ndarray:
     return parts
 
 
+def whole_chunks_of(state: np.ndarray) -> np.ndarray:
+    """As much of a tally's state as can be extended."""
+    if state[0, 0, Moment.COUNT] % CHUNK:
+        return np.zeros_like(state[:1])
+    return state[:-1] if state[-1, 0, Moment.COUNT] % CHUNK else state
+
+
 class Tally:
     """The moments of each column over paths 0 to ``paths`` - 1. It can be extended after a whole number of chunks."""
 

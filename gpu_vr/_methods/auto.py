@@ -21,7 +21,8 @@ from gpu_vr._methods.method import Method, algorithm_of
 from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import inputs
 from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.run import Job, Purpose, Run
+from gpu_vr.host.job import Job
+from gpu_vr.host.run import Purpose, Run
 
 _HELD_OUT = 8192  # paths; these give an ordinary variance to about 5%
 _PATHS_PER_UNKNOWN = 100  # the fit's own noise then adds about 1% to the variance that is left

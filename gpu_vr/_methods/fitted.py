@@ -13,8 +13,12 @@ from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ZERO, parameter
 from gpu_vr._tracing.packing import pack_graph, unpack_graph
 from gpu_vr.host.archive import Contents, Header, Saved
+from gpu_vr.host.job import Job
+from gpu_vr.host.journal import fingerprint
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Run
+from gpu_vr.host.run import Purpose, Run
+
+_USES = (Purpose.TEST, Purpose.HELD_OUT, Purpose.LEVEL_PILOT)  # a new fit's first paths are for one of these
 
 
 def signature(chain: Chain) -> dict[str, int | str]:
@@ -74,13 +78,22 @@ def train(run: Run, chain: Chain, method: Method, features: Features | None = No
     features = features or family_of(method.basis).features(Setting(chain, run))
     layout = algorithm.layout(features)
 
-    def key() -> object:
-        return chain.plain(), repr(method), list(pack_graph([features.cell, *features.nodes]).values())
+    def fit(table: np.ndarray) -> Fit:
+        return Fit(method, features, table, signature(chain), repr(method))
 
-    def table() -> np.ndarray:
+    def trained() -> np.ndarray:
         return algorithm.table(Training(run, algorithm.training_chain(), layout, method.paths))
 
-    return Fit(method, features, run.remember(key, table), signature(chain), repr(method))
+    def gives_the_saved_paths(table: np.ndarray) -> bool:
+        return any(Job(run, fit(table).sampler(run, chain, use.stream())).has_earlier_work() for use in _USES)
+
+    if (journal := run.journal) is None:
+        return fit(trained())
+    key = fingerprint(chain.plain(), repr(method), list(pack_graph([features.cell, *features.nodes]).values()))
+    if key not in journal.entries:
+        table = journal.earlier.take_table((chain.steps + 1, layout.width), gives_the_saved_paths)
+        journal.record(key, trained() if table is None else table)
+    return fit(journal.entries[key])
 
 
 class Fitted(Saved):

@@ -19,8 +19,9 @@ from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.program import build_program
 from gpu_vr._tracing.graph import Node, apply, dot, entries, maximum, parameter, pick, sqrt, total
+from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Program, Sampler
-from gpu_vr.host.run import Job, Purpose
+from gpu_vr.host.run import Purpose
 
 _LONGEST = 8.0  # standard deviations that the shifts of a whole path can add up to
 _LONGEST_STEP = 4.0  # and that one step's shift can be

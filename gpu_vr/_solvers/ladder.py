@@ -15,8 +15,9 @@ from gpu_vr._problem.coupling import coupled
 from gpu_vr._results.levels import decay_rate
 from gpu_vr._solvers.reduction import Reduction, prepare
 from gpu_vr._solvers.sampling import SPARE, whole_chunks
+from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Job, Purpose, Run
+from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 

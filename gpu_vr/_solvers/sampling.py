@@ -15,7 +15,8 @@ from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.chain import Chain
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._solvers.reduction import Request, describe_method, prepare
-from gpu_vr.host.run import Job, Purpose, Run
+from gpu_vr.host.job import Job
+from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
@@ -119,7 +120,8 @@ def _sample(job: Job, goal: Goal, outputs: int, advice: str) -> Tally:
     while True:
         tally = job.sample(wanted)
         tally.check("paths", advice)
-        if goal.stderr is None or wanted == goal.paths:
+        wanted = tally.paths
+        if goal.stderr is None or wanted >= goal.paths:
             return tally
         needed = tally.variance[:outputs].max() / goal.stderr / goal.stderr
         if not tally.variance.any() and wanted < _SEARCHED_PATHS:

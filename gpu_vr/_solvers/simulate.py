@@ -13,8 +13,9 @@ from gpu_vr._problem.sde import SDE
 from gpu_vr._results.paths import Paths
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
+from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Job, Purpose
+from gpu_vr.host.run import Purpose
 from gpu_vr.kernels.interface import LANES
 
 

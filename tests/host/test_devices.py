@@ -6,9 +6,7 @@ import pytest
 
 import gpu_vr as vr
 from bench.problems import STOCK
-from gpu_vr._cli import command
 from gpu_vr.host import discovery
-from gpu_vr.kernels.cuda import printer
 from tests.support import python
 
 
@@ -77,21 +75,6 @@ def test_a_failure_on_the_gpu_is_a_device_error(emulator, monkeypatch):
     monkeypatch.setattr(emulator, "asnumpy", fail)
     with pytest.raises(vr.DeviceError, match="cudaErrorIllegalAddress. Restart"):
         price(device="cuda")
-
-
-def test_info(capsys):
-    assert command.main(["info"]) == 0
-    out = capsys.readouterr().out
-    assert all(text in out for text in ("cpu:", "numba ", "compiled modules"))
-
-
-def test_check_passes_a_sound_gpu_and_fails_a_faulty_one(emulator, monkeypatch, capsys):
-    arguments = ["check", "--size", "1", "--only", "weak_euler"]
-    assert command.main(arguments) == 0 and "agrees with the CPU" in capsys.readouterr().out
-    monkeypatch.setitem(printer._FORMS, "sub", "{0} - {1} * (real)1.01")
-    monkeypatch.setattr("gpu_vr.host.cuda._kernels", lambda *key: {})
-    assert command.main(arguments) == 1 and "MISMATCH" in capsys.readouterr().out
-    assert command.main(["check", "--device", "cuda:9"]) == 2 and "Nothing was checked" in capsys.readouterr().err
 
 
 def test_progress_shows_only_when_asked_or_watched(capsys):

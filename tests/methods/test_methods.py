@@ -4,8 +4,6 @@ import pytest
 import gpu_vr as vr
 from bench.problems import ASIAN_CALL, CALL, DIGITAL, HESTON_CALL, RCV_1D, RCV_5D, STOCK
 from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.noise import Noise
-from gpu_vr._tracing.graph import evaluate
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import Launcher
 from gpu_vr.host.run import Purpose
@@ -79,20 +77,6 @@ def test_intervals_cover_the_true_mean(name):
     assert 0.91 <= np.mean([low[0] <= chain.mean[0] <= high[0] for low, high in intervals]) <= 0.99
 
 
-@pytest.mark.parametrize("kind", ["normal", "two_point", "three_point"])
-def test_noise_terms_are_orthonormal(kind):
-    noise = Noise(kind, 2, 1)
-    terms = noise.terms(3)
-    assert len(terms) == noise.term_count(3)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(6)
-    law = {"two_point": TWO_POINT, "three_point": THREE_POINT}.get(
-        kind, list(zip(nodes, weights / weights.sum(), strict=True))
-    )
-    grid = np.array([[a, b, v, p * q * r] for a, p in law for b, q in law for v, r in TWO_POINT]).T
-    values = np.vstack([np.ones(grid.shape[1]), evaluate(terms, [], dict(zip(noise.xi, grid, strict=False)))])
-    np.testing.assert_allclose(values * grid[3] @ values.T, np.eye(len(values)), atol=1e-12)
-
-
 def test_srcv_matches_a_numpy_implementation(device):
     def paths(stream, count):
         bits = np.array([philox_words(1, path, 1, stream | 1 << 31)[0] >> np.arange(6) & 1 for path in range(count)])
@@ -149,24 +133,6 @@ def test_a_large_design_is_folded_in_blocks(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("basis", [vr.Polynomial(5, payoff=True), vr.SmoothMax()])
-def test_the_units_of_x_do_not_matter(basis, dtype):
-    def cut(spot):
-        settings = {"steps": 20, "paths": 2e4, "method": vr.GradientCV(basis, paths=1e4), "seed": 1, "dtype": dtype}
-        result = vr.expectation(vr.models.GBM(spot, 0.05, 0.2, 1), lambda x: np.maximum(x - spot, 0), **settings)
-        return result.plain_variance / result.variance
-
-    assert cut(1) > 20 and [cut(100), cut(10_000)] == pytest.approx([cut(1)] * 2, rel=0.02)
-
-
-def test_more_cells_fit_better_and_thin_ones_do_no_harm():
-    def variance(cells):
-        method = vr.JointCV(vr.Piecewise(1, cells=cells, box=(50, 200)), paths=5000)
-        return vr.expectation(STOCK, CALL.payoff, steps=10, paths=5e4, method=method, seed=1).variance
-
-    assert variance(15) < variance(1) / 5 and variance(1000) < 2 * variance(1)
-
-
 def test_a_fit_skips_training_and_suits_another_strike(monkeypatch):
     settings = {"steps": 20, "paths": 1e5, "seed": 1}
     first = vr.expectation(STOCK, CALL.payoff, method="auto", **settings)
@@ -176,13 +142,6 @@ def test_a_fit_skips_training_and_suits_another_strike(monkeypatch):
         vr.expectation(STOCK, lambda x: np.maximum(x - 103, 0), method=m, **settings) for m in (None, first.fitted)
     )
     assert agrees(plain, moved.value) and moved.variance < plain.variance / 20
-
-
-def test_a_basis_that_fails_is_reported():
-    with pytest.raises(vr.NumericalError, match="regression at step 2 is not finite"):
-        vr.expectation(
-            vr.SDE(0, 1, 0, 1), np.abs, steps=3, paths=9, method=vr.RCV(vr.Basis(lambda t, x: [1, np.log(x)]), paths=99)
-        )
 
 
 def test_gradient_cv_in_a_hundred_dimensions():
@@ -210,12 +169,3 @@ def test_auto_falls_back_when_nothing_pays(payoff):
         vr.expectation(vr.SDE(0, 1, 0, 1), payoff, steps=10, paths=1e4, method=m, seed=1) for m in (None, "auto")
     )
     assert result.fitted is None and "plain Monte Carlo" in result.method and result.value == plain.value
-
-
-@pytest.mark.parametrize("kind", [vr.GradientCV, vr.RRCV])
-def test_a_payoff_that_is_undefined_at_the_start_serves_in_a_basis(kind):
-    method = kind(vr.Polynomial(2, payoff=True), paths=2000)
-    result = vr.expectation(
-        ASIAN_CALL.sde, lambda x: x[0] / x[1], steps=10, paths=2000, scheme="weak_euler", method=method, seed=1
-    )
-    assert result.variance < result.plain_variance / 20

@@ -1,0 +1,103 @@
+"""What a release saved opens whole, and its checkpoints' work is used."""
+
+import json
+import pickle
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+
+import gpu_vr as vr
+from gpu_vr.host import archive, journal, srmdp
+from gpu_vr.host.paths import Launcher
+from gpu_vr.kernels.interface import Moment
+from tests.released import calls
+from tests.support import ROOT
+
+FOLDER = ROOT / "tests/fixtures/released/0.1.0"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", calls.FITS)
+def test_a_fit_has_the_same_mean_and_cuts_as_much(name):
+    result, (value, stderr) = calls.priced(name, vr.load(FOLDER / f"fitted-{name}.npz")), EXPECTED[f"fitted-{name}"]
+    assert abs(result.value - value) < 6 * stderr and result.stderr < 1.3 * stderr
+
+
+@pytest.mark.parametrize("file", ["solution-box.npz", "solution-box.pickle", "solution-following.npz"])
+def test_a_solution_has_the_same_values(file):
+    path = FOLDER / file
+    solution = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else vr.load(path)
+    np.testing.assert_allclose(calls.values(path.stem.split("-")[1], solution), EXPECTED[path.stem], rtol=1e-9)
+
+
+def test_pickled_paths_open():
+    paths = pickle.loads((FOLDER / "paths.pickle").read_bytes())
+    np.testing.assert_allclose(paths, vr.simulate(calls.STOCK, steps=3, paths=4, seed=3), rtol=1e-12)
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """The numbers of paths and of strata in each batch that runs. Training is not allowed."""
+    done, moments, fit = [], Launcher.moments, srmdp.Solver.kernel_bsde
+    monkeypatch.setattr(Launcher, "moments", lambda self, span: done.append(span[1] - span[0]) or moments(self, span))
+    monkeypatch.setattr(srmdp.Solver, "kernel_bsde", lambda self, b: done.append(b[2] - b[1]) or fit(self, b))
+    monkeypatch.setattr("gpu_vr._methods.fitted.Training", None)
+    return done
+
+
+def copied(name, folder):
+    return shutil.copyfile(FOLDER / f"checkpoint-{name}.npz", folder / "run.npz")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", calls.CHECKPOINTS)
+def test_a_checkpoints_work_is_used(name, tmp_path, work):
+    path = copied(name, tmp_path)
+    result = calls.CHECKPOINTS[name](checkpoint=path, device="cpu")
+    assert result.seed == 3 and result.value == pytest.approx(EXPECTED[f"checkpoint-{name}"], rel=1e-12)
+    assert max(work) <= (1 if name == "bsde" else 16 * 1024)  # only replays
+    work.clear()
+    assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value and not work
+
+
+@pytest.mark.parametrize(
+    ("name", "redone"),
+    [("plain", "the paths"), ("merged", "the paths"), ("auto", "the training"), ("bsde", "the fits of 6 steps")],
+)
+def test_work_that_means_something_else_is_named_and_redone(name, redone, tmp_path):
+    header, arrays = archive.read(FOLDER / f"checkpoint-{name}.npz")
+    for array in arrays.values():
+        array[..., Moment.MEAN] *= 1.1
+    archive.write(tmp_path / "run", "checkpoint", header, arrays)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = calls.CHECKPOINTS[name](checkpoint=tmp_path / "run")
+    assert any(f"another release of gpu_vr, and {redone} must be done again: " in str(w.message) for w in seen)
+    assert result.value == calls.CHECKPOINTS[name](seed=3).value
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stop", [1024, 1500])
+def test_an_unfinished_run_goes_on_in_a_release_with_other_code(stop, tmp_path, monkeypatch):
+    """After 1,024 chunks all are merged, and only the kept first ones can be replayed."""
+    settings = {"steps": 2, "paths": 3_000_000, "seed": 1, "threads": 1, "device": "cpu", "method": calls.QUADRATIC}
+    expected, spans, moments = vr.expectation(calls.STOCK, np.sqrt, **settings), [], Launcher.moments
+
+    def interrupted(self, span):
+        if span[0] >= stop * 1024:
+            raise KeyboardInterrupt
+        return moments(self, span)
+
+    monkeypatch.setattr("gpu_vr.host.run.Run.batch_size", lambda *_: 4)
+    monkeypatch.setattr(Launcher, "moments", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        vr.expectation(calls.STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run")
+
+    monkeypatch.setattr(journal, "_build", lambda: "the next release")
+    monkeypatch.setattr("gpu_vr.kernels.interface.Source.digest", property(lambda self: str(hash(self))))
+    monkeypatch.setattr("gpu_vr._methods.fitted.Training", None)
+    monkeypatch.setattr(Launcher, "moments", lambda self, span: spans.append(span) or moments(self, span))
+    assert vr.expectation(calls.STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run").value == expected.value
+    assert sum(last - first for first, last in spans) < 3_000_000 - (stop - 16) * 1024
