@@ -21,7 +21,7 @@ WITNESSES = 4  # chunks; a payoff of few values could match on one by chance
 # difference or a reduced value inherits.
 _TOLERANCES = {"float64": (1e-7, 1e-11), "float32": (1e-4, 1e-5)}
 _COMPARED_CHUNKS, _STANDARD_ERRORS = 16, 6
-_REPLAYED_OTHERWISE = "a replay of the saved paths gives other values, as this release has another grid, step or method"
+_REPLAYED_OTHERWISE = "some saved paths match none that this release takes, as a grid, a step or a method differs"
 
 Replay = Callable[[tuple[int, int]], np.ndarray]  # from a span of paths to its (chunk, column, field) moments
 
@@ -52,7 +52,7 @@ class Earlier:
     def __init__(self, path: Path, entries: dict[str, np.ndarray], dtype: str) -> None:
         self.path, self.entries, self.dtype = path, entries, dtype
         self.unused = [key for key in entries if key.startswith(PREFIX) and not key.endswith(HEAD)]
-        self._redone: list[str] = []
+        self._done_anew: list[str] = []
 
     def _unused(self, ndim: int) -> Iterator[str]:
         """Tables have two axes, and tallies three."""
@@ -90,11 +90,18 @@ class Earlier:
         return {int(state[:, 0, Moment.COUNT].sum()): state for state in states}
 
     def take_table(self, shape: tuple[int, int], is_right: Callable[[np.ndarray], bool]) -> np.ndarray | None:
-        for key in self._unused(2):
-            if self.entries[key].shape == shape and is_right(self.entries[key]):
+        work, keys = (
+            f"the training on {shape[0] - 1} steps",
+            [k for k in self._unused(2) if self.entries[k].shape == shape],
+        )
+        for key in keys:
+            if is_right(self.entries[key]):
                 return self._take(key)
-        if any(self._unused(2)):
-            self.redo("the training", "no saved table gives the saved paths' values in this release")
+        if keys:
+            self.unused.remove(keys[0])
+            self.redo(work, "the checkpoint has no paths that this release gets again from the saved table")
+        else:
+            self._done_anew.append(work)
         return None
 
     def take_steps(self) -> dict[int, np.ndarray]:
@@ -107,13 +114,16 @@ class Earlier:
         self.unused.remove(key)
         return self.entries[key]
 
-    def found_no_tally(self, title: str, is_pilot: bool) -> None:
-        """A pilot may be new in this release, so only the end shows whether it took the place of saved work."""
-        if any(self._unused(3)):
-            if is_pilot:
-                self._redone.append(title)
-            else:
-                self.redo(f"the {title}", _REPLAYED_OTHERWISE)
+    def found_no_tally(self, title: str, is_last: bool) -> None:
+        """Unless no job follows, only the end shows whether this one took the place of saved work."""
+        self._done_anew.append(f"the {title}")
+        if is_last:
+            self._report()
+
+    def _report(self) -> None:
+        if self._done_anew and self.unused:
+            self.redo(", ".join(dict.fromkeys(self._done_anew)), _REPLAYED_OTHERWISE)
+            self.unused = []
 
     def redo(self, work: str, reason: str) -> None:
         warnings.warn(
@@ -125,8 +135,7 @@ class Earlier:
 
     def finish(self) -> bool:
         """Drop what the finished run no longer needs, and say whether there was any."""
-        if self._redone and any(self._unused(3)):
-            self.redo(f"the pilot paths ({', '.join(dict.fromkeys(self._redone))})", _REPLAYED_OTHERWISE)
+        self._report()
         keys = [key for key in self.entries if key.startswith(PREFIX)]
         for key in keys:
             del self.entries[key]

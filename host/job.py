@@ -100,7 +100,7 @@ class Job:
             sole = purpose == Purpose.TEST and self.run.chain_is_as_released
             self._inherited = journal.earlier.take_tallies(self.recipe.outputs, self.local.moments, sole)
             if not self._inherited and key not in journal.entries:
-                journal.earlier.found_no_tally(title, is_pilot=purpose not in (Purpose.TEST, Purpose.LEVEL))
+                journal.earlier.found_no_tally(title, is_last=purpose == Purpose.TEST)
         if key in journal.entries:
             self.tally.restore(journal.entries[key])
             self._head = journal.entries.get(key + HEAD)

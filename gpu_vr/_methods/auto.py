@@ -91,13 +91,13 @@ class _Search:
         self.run, self.chain, self.budget = run, chain, budget
         plain = Job(run, chain.plain_sampler(run, Purpose.HELD_OUT.stream()))
         # Where few paths carry the variance, as far out of the money, it takes more of them to train and to judge.
-        rarity = np.nan_to_num(plain.sample(_HELD_OUT, "choosing a method").kurtosis, posinf=0).max()
+        rarity = np.nan_to_num(plain.sample(_HELD_OUT, "trials of methods").kurtosis, posinf=0).max()
         wanted = min(_PATHS_PER_KURTOSIS * rarity, budget.paths / 10, _MOST_RARE_PATHS)
         self.fewest = max(_FEWEST_PATHS, int(wanted) // 1000 * 1000)
         self.plain = self.best = self._judge(None, plain)
 
     def _judge(self, fit: Fit | None, job: Job) -> _Trial:
-        tally = job.sample(max(_HELD_OUT, self.fewest), "choosing a method")
+        tally = job.sample(max(_HELD_OUT, self.fewest), "trials of methods")
         return _Trial(fit, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
 
     def score(self, trial: _Trial) -> float:

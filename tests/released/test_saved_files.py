@@ -64,7 +64,12 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work):
 
 @pytest.mark.parametrize(
     ("name", "redone"),
-    [("plain", "the paths"), ("merged", "the paths"), ("auto", "the training"), ("bsde", "the fits of 6 steps")],
+    [
+        ("plain", "the paths"),
+        ("merged", "the paths"),
+        ("auto", "the training on 12 steps"),
+        ("bsde", "the fits of 6 steps"),
+    ],
 )
 def test_work_that_means_something_else_is_named_and_redone(name, redone, tmp_path):
     header, arrays = archive.read(FOLDER / f"checkpoint-{name}.npz")
@@ -101,3 +106,11 @@ def test_an_unfinished_run_goes_on_in_a_release_with_other_code(stop, tmp_path, 
     monkeypatch.setattr(Launcher, "moments", lambda self, span: spans.append(span) or moments(self, span))
     assert vr.expectation(calls.STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run").value == expected.value
     assert sum(last - first for first, last in spans) < 3_000_000 - (stop - 16) * 1024
+
+
+@pytest.mark.filterwarnings("error")
+def test_levels_that_an_earlier_release_never_reached_are_not_called_redone(tmp_path, monkeypatch):
+    with pytest.warns(RuntimeWarning, match="max_steps=16"):
+        vr.multilevel(calls.STOCK, calls.call, rmse=0.01, max_steps=16, seed=3, checkpoint=tmp_path / "run")
+    monkeypatch.setattr(journal, "_build", lambda: "the next release")
+    assert vr.multilevel(calls.STOCK, calls.call, rmse=0.01, checkpoint=tmp_path / "run").converged
