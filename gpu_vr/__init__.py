@@ -23,6 +23,7 @@ from gpu_vr._solvers.delta import delta
 from gpu_vr._solvers.expectation import expectation
 from gpu_vr._solvers.multilevel import multilevel
 from gpu_vr._solvers.simulate import simulate
+from gpu_vr._tracing.table import Table
 from gpu_vr.host.discovery import devices
 from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
 
@@ -48,6 +49,7 @@ __all__ = [
     "SmoothMax",
     "Solution",
     "Strata",
+    "Table",
     "delta",
     "devices",
     "expectation",

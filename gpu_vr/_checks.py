@@ -37,6 +37,21 @@ def step_count(name: str, value: Any) -> int:
     return count(name, value, most=MAX_STEPS)
 
 
+def steps(name: str, value: Any) -> int | np.ndarray:
+    """A count of equal steps, or the times of a grid."""
+    if np.ndim(value) == 0:
+        return step_count(name, value)
+    times = array(name, value)
+    if times.ndim != 1 or not 0 < len(times) <= MAX_STEPS + 1:
+        raise ValueError(f"{name} must be a count, or from 1 to {MAX_STEPS:,} times in a row, not shape {times.shape}")
+    if times[0] < 0:
+        raise ValueError(f"{name} must hold no time before 0, but starts with {times[0]:g}")
+    if len(faults := np.flatnonzero(np.diff(times) <= 0)):
+        first, second = times[faults[0] : faults[0] + 2]
+        raise ValueError(f"{name} must be increasing times, but {second:g} follows {first:g}. np.unique sorts them.")
+    return times
+
+
 def real(name: str, value: Any, least: float = -math.inf) -> float:
     wanted = "a finite number" + (f" of at least {least:g}" if least > -math.inf else "")
     value = _number(name, value, wanted)

@@ -1,18 +1,29 @@
 """Ready-made SDEs. Each parameter that belongs to an asset is a number, or one per asset."""
 
+import sys as _sys
 from typing import Any as _Any
 
 import numpy as _np
 
 from gpu_vr import _checks
 from gpu_vr._problem.sde import SDE as _SDE
+from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
+from gpu_vr._tracing.labels import Labels as _Labels
+from gpu_vr._tracing.labels import is_pandas as _is_pandas
 
 __all__ = ["CIR", "GBM", "Heston", "OrnsteinUhlenbeck"]
 
 
-def _per_asset(not_negative: tuple[str, ...], **given: _Any) -> list[_np.ndarray]:
-    """The parameters as arrays. The first, the start, gets an entry for each asset."""
-    arrays = {name: _checks.array(name, value) for name, value in given.items()}
+def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) -> list[_Any]:
+    """The parameters as arrays, and then the correlation. The first, the start, gets an entry for each asset.
+
+    pandas objects are put in the start's order, or if that is one number, in the order of the first of them.
+    """
+    everything = given | {"correlation": correlation}
+    leader = next((name for name, value in everything.items() if _np.ndim(value)), next(iter(given)))
+    labels = _Labels.of(everything[leader], leader)
+    correlation = labels.aligned("correlation", correlation, square=True)
+    arrays = {name: _checks.array(name, labels.aligned(name, value)) for name, value in given.items()}
     shapes = {name: value.shape for name, value in arrays.items() if value.ndim}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"each parameter must be a number, or one per asset, but the shapes are {shapes}")
@@ -20,18 +31,23 @@ def _per_asset(not_negative: tuple[str, ...], **given: _Any) -> list[_np.ndarray
         if (arrays[name] < 0).any():
             raise ValueError(f"{name} must not be negative, not {given[name]}")
     start, *rest = arrays.values()
-    return [_np.broadcast_to(start, next(iter(shapes.values()), ())), *rest]
+    start = _np.broadcast_to(start, next(iter(shapes.values()), ()))
+    if labels.names and start.ndim:
+        start = _sys.modules["pandas"].Series(start, labels.names)
+    return [start, *rest, correlation]
 
 
 def GBM(x0: _Any, mu: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
     """Geometric Brownian motion: dX = mu·X dt + sigma·X dW."""
-    x0, mu, sigma = _per_asset(("sigma",), x0=x0, mu=mu, sigma=sigma)
+    x0, mu, sigma, correlation = _per_asset(("sigma",), correlation, x0=x0, mu=mu, sigma=sigma)
     return _SDE(lambda t, x: mu * x, lambda t, x: sigma * x, x0, T, correlation=correlation)
 
 
 def OrnsteinUhlenbeck(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
     """dX = kappa·(theta − X) dt + sigma dW."""
-    x0, kappa, theta, sigma = _per_asset(("sigma",), x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    x0, kappa, theta, sigma, correlation = _per_asset(
+        ("sigma",), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
+    )
     return _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
 
 
@@ -40,8 +56,8 @@ def CIR(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlatio
 
     A step can end just below zero, so a payoff should use ``np.maximum(x, 0)`` where the sign matters.
     """
-    x0, kappa, theta, sigma = _per_asset(
-        ("x0", "kappa", "theta", "sigma"), x0=x0, kappa=kappa, theta=theta, sigma=sigma
+    x0, kappa, theta, sigma, correlation = _per_asset(
+        ("x0", "kappa", "theta", "sigma"), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
     )
     return _SDE(
         lambda t, x: kappa * (theta - _np.maximum(x, 0)),
@@ -70,7 +86,7 @@ def Heston(
     dS = mu·S dt + sigma·S·√v⁺ dW, and dv = kappa·(theta − v⁺) dt + xi·√v⁺ dB. ``rho`` correlates each asset's W with B,
     and ``correlation`` the assets with each other.
     """
-    s0, mu, rho, sigma = _per_asset(("sigma",), s0=s0, mu=mu, rho=rho, sigma=sigma)
+    s0, mu, rho, sigma, correlation = _per_asset(("sigma",), correlation, s0=s0, mu=mu, rho=rho, sigma=sigma)
     v0, kappa, theta, xi = (
         _checks.real(name, value, 0) for name, value in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items()
     )
@@ -83,10 +99,13 @@ def Heston(
     joint = _np.eye(assets + 1)
     joint[:-1, :-1] = among if among.ndim else _np.where(_np.eye(assets), 1, among)
     joint[:-1, -1] = joint[-1, :-1] = rho
+    start = _np.append(s0, v0)
+    if _is_pandas(s0):
+        start = type(s0)(start, [*s0.index, _VARIANCE])
     return _SDE(
         lambda t, x: [*(mu * x[:-1]), kappa * (theta - _np.maximum(x[-1], 0))],
         lambda t, x: _np.append(sigma * x[:-1], xi) * _np.sqrt(_np.maximum(x[-1], 0)),
-        _np.append(s0, v0),
+        start,
         T,
         correlation=joint,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 FORMAT = "gpu_vr"
-VERSION = 1
+VERSION = 2
 
 
 Header = dict[str, Any]  # JSON

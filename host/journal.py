@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import os
 import time
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ def _build() -> str:
 class Journal:
     """Finished work by key. ``seed`` is the checkpoint's, if there is one to resume."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: str, seed: int | None, dtype: str) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], problem: str, formerly: Callable[[], str], seed: int | None, dtype: str
+    ) -> None:
         self.path, self.problem, self.seed = Path(path).expanduser(), problem, seed
         self.entries: dict[str, np.ndarray] = {}
         self._due = 0.0
@@ -63,7 +66,7 @@ class Journal:
             keep = "It was left as it is: give another checkpoint path, or delete it to start again."
             if header.get("kind") != "checkpoint":
                 raise ValueError(f"{path} is a saved {header.get('kind')}, not a checkpoint. {keep}")
-            if header.get("problem") != problem:
+            if header.get("problem") != problem and header.get("problem") != formerly():
                 raise ValueError(f"{path} is the checkpoint of another problem: the model or a setting differs. {keep}")
             if seed not in (None, header["seed"]):
                 raise ValueError(f"{path} is the checkpoint of another run, with seed {header['seed']}. {keep}")

@@ -22,13 +22,16 @@ class Program:
     source: Source[PathFunctions, PathSizes]
     params: np.ndarray
     start: np.ndarray
-    steps: int
-    dt: float
+    schedule: np.ndarray  # a row for each time of the grid
     step_cost: float
     finish_cost: float
     outcomes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     control_stride: int = 0
     limit: float = math.inf
+
+    @property
+    def steps(self) -> int:
+        return len(self.schedule) - 1
 
     @property
     def cost(self) -> float:
@@ -75,6 +78,7 @@ class Launcher:
         self.size = program.source.sizes.state
         with np.errstate(over="ignore"):
             self.params, self.start = device.upload(program.params, dtype), device.upload(program.start, dtype)
+            self.schedule = device.upload(program.schedule, dtype) if program.schedule.size else None
         self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
 
     def run(
@@ -120,7 +124,8 @@ class Launcher:
             first_path=first_path,
             first_step=stage.first_step,
             last_step=stage.last_step,
-            dt=program.dt,
+            schedule=self.schedule,
+            schedule_width=program.schedule.shape[1],
             params=self.params,
             table=self.table,
             table_width=stride(self.table),

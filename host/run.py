@@ -46,7 +46,8 @@ class Run:
         self, seed: int | None, device: str, dtype: str, threads: int | None, progress: bool | None, client: Any
     ) -> None:
         self.started = time.perf_counter()
-        self.dtype, self._asked_seed = dtype, seed
+        self.asked_dtype, self._asked_seed = dtype, seed
+        self.dtype = dtype  # a solver may raise it, before any work
         self.seed = secrets.randbits(53) if seed is None else seed
         self.cluster = None if client is None else Cluster(client, device, threads)
         try:
@@ -81,13 +82,17 @@ class Run:
         """Where the paths ran."""
         return "+".join(sorted(self.cluster.devices)) if self.cluster and self.cluster.devices else self.device.name
 
-    def resume(self, path: str | os.PathLike[str] | None, problem: Callable[[], object]) -> None:
-        """Keep a checkpoint at ``path``, and go on from the one that is there. Call it before ``seed`` is used."""
-        if path is None:
-            return
+    def resume(self, path: str | os.PathLike[str], problem: object, formerly: Callable[[], object]) -> None:
+        """Keep a checkpoint at ``path``, and go on from the one that is there. Call it before ``seed`` is used.
+
+        ``formerly`` gives what an earlier release would have had for ``problem``.
+        """
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-        self.journal = Journal(path, fingerprint(self.dtype, problem()), self._asked_seed, self.dtype)
+        dtype = self.asked_dtype
+        self.journal = Journal(
+            path, fingerprint(dtype, problem), lambda: fingerprint(dtype, formerly()), self._asked_seed, self.dtype
+        )
         self.seed = self.journal.seed = self.seed if self.journal.seed is None else self.journal.seed
         self.journal.write()  # a path that cannot be written fails now, not after hours
         self._exit.callback(self.journal.write)

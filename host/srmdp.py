@@ -71,7 +71,8 @@ class Problem:
     split: int
     bounds: np.ndarray  # in the order of `Bound`
     centred: bool  # whether the Z response has y subtracted
-    dt: float
+    schedule: np.ndarray
+    dts: np.ndarray
     seed: int
     step_cost: float
 
@@ -108,6 +109,7 @@ class Solver:
         self.params, self.frames, self.grid, self.bounds = (
             device.upload(array, dtype) for array in (problem.params, problem.frames, problem.grid, problem.bounds)
         )
+        self.schedule = device.upload(problem.schedule, dtype) if problem.schedule.size else None
         self.cells = device.upload(problem.cells, np.int64)
 
     def receive(self, step: int, coefficients: np.ndarray, first: int = 0) -> None:
@@ -125,7 +127,8 @@ class Solver:
             paths=paths,
             step=step,
             steps=shape.steps,
-            dt=problem.dt,
+            schedule=self.schedule,
+            schedule_width=problem.schedule.shape[1],
             whole=int(last_run),
             params=self.params,
             table=self.table,
@@ -138,7 +141,7 @@ class Solver:
             cells=self.cells,
             bounds=self.bounds,
             centring=float(problem.centred),
-            inverse_root_dt=1 / math.sqrt(problem.dt),
+            inverse_root_dt=1 / math.sqrt(problem.dts[step]),
             out=out,
             stride=count,
         )
@@ -158,7 +161,7 @@ class Solver:
         problem, shape, count = self.problem, self.shape, columns.shape[1]
         arguments = ComputeYResponses(
             paths=shape.paths,
-            t=step * problem.dt,
+            now=None if self.schedule is None else self.schedule[step],
             params=self.params,
             fit=fit,
             bounds=self.bounds,

@@ -41,17 +41,22 @@ class Bound(IntEnum):
     Z_HIGH = 3
 
 
+INPUTS = ("schedule", "x", "xi", "extra", "params", "table")
+GATHERS = {"gather": "table", "look": "params"}
+
 Instruction = tuple[str, *tuple[Any, ...]]
 
 
 class Listing(NamedTuple):
-    """A straight-line function ``f(t, x, xi, extra, params, table, out)``.
+    """A straight-line function ``f(schedule, x, xi, extra, params, table, out)``.
+
+    ``schedule`` is the step's row of what depends on time alone.
 
     Instruction ``n`` defines value ``n``. It is one of:
 
-    - ``("t",)``, or ``(array, i)`` for an entry of ``x``, ``xi``, ``extra``, ``params`` or ``table``;
+    - ``(array, i)``, for an entry of one of the inputs;
     - ``("literal", number)``;
-    - ``("gather", value, offset)``, which reads ``table[offset + value]``;
+    - ``("gather", value, offset)``, which reads ``table[offset + value]``, or ``"look"``, which reads ``params``;
     - ``("out", value, i)``, which stores;
     - ``(operation, value, ...)``.
     """

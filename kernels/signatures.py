@@ -50,7 +50,8 @@ class Paths(NamedTuple):
     first_path: Counter
     first_step: Int
     last_step: Int
-    dt: Real
+    schedule: Reals
+    schedule_width: Int
     params: Reals
     table: Reals
     table_width: Int
@@ -172,7 +173,8 @@ class ComputeResponses(NamedTuple):
     paths: Int
     step: Int
     steps: Int
-    dt: Real
+    schedule: Reals
+    schedule_width: Int
     whole: Int
     params: Reals
     table: Reals
@@ -194,7 +196,7 @@ class ComputeYResponses(NamedTuple):
     """An item is a path."""
 
     paths: Int
-    t: Real
+    now: Reals
     params: Reals
     fit: Reals
     bounds: Reals

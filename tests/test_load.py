@@ -85,7 +85,7 @@ def test_bad_files_name_the_cause(tmp_path):
         (lambda: path.write_text("x,y\n1,2\n"), "not a gpu_vr file"),
         (lambda: np.savez(path, a=[1]), "not a gpu_vr file"),
         (lambda: np.savez(path, header=np.arange(3.0)), "not a gpu_vr file"),
-        (lambda: rewritten(path, {"version": 2}), "version 2, from a newer gpu_vr.*Upgrade"),
+        (lambda: rewritten(path, {"version": 3}), "version 3, from a newer gpu_vr.*Upgrade"),
         (lambda: rewritten(path, {"kind": "checkpoint"}), "is a checkpoint"),
         (lambda: rewritten(path, table=np.array([{}])), "corrupt.*allow_pickle"),
         (lambda: rewritten(path, graph_ops=np.full_like(ops, "system")), "unknown operation 'system'"),

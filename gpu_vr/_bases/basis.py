@@ -6,6 +6,7 @@ from typing import Any
 from gpu_vr import _checks
 from gpu_vr._bases.families import Joined, Monomials, MonomialsOnCells, OwnFunctions, SmoothedPayoff
 from gpu_vr._bases.features import Family
+from gpu_vr._tracing.labels import Labels
 
 
 class Basis:
@@ -71,9 +72,10 @@ class Piecewise(Polynomial):
     def __init__(self, degree: int, *, cells: Any, box: Any) -> None:
         super().__init__(degree)
         self.cells, self.box = _checks.cell_counts(cells), _checks.pair("box", box)
+        self._labels = [Labels.of(value).names for value in (cells, *box)]
 
     def _family(self) -> Family:
-        return MonomialsOnCells(self.degree, self.payoff, self.cells, self.box)
+        return MonomialsOnCells(self.degree, self.payoff, self.cells, self.box, self._labels)
 
 
 class SmoothMax(Basis):

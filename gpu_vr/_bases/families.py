@@ -2,13 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpu_vr import _checks
 from gpu_vr._bases.features import Family, Setting, cell_digit
 from gpu_vr._bases.smoothing import smoothed_payoff
 from gpu_vr._tracing.graph import ONE, ZERO, Node, inputs, parameter, sqrt
@@ -24,7 +23,7 @@ class OwnFunctions(Family):
 
     def nodes(self, setting: Setting) -> list[Node]:
         x = shaped(setting.model.x, setting.model.shape)
-        return list(trace(self.functions, "basis", flatten=True, t=setting.time, x=x).flat)
+        return list(trace(self.functions, "basis", labels=setting.model.labels, flatten=True, t=setting.time, x=x).flat)
 
     def own(self, setting: Setting) -> list[list[Node]]:
         return [self.nodes(setting)]
@@ -72,19 +71,19 @@ class Monomials(Family):
 class MonomialsOnCells(Monomials):
     cells: np.ndarray
     box: tuple[np.ndarray, np.ndarray]
+    labels: Sequence[list[Hashable] | None]  # of the cells and of the box's ends
 
     def __str__(self) -> str:
         return f"Piecewise({self.degree}, cells={self.cells.tolist()}, box={tuple(end.tolist() for end in self.box)})"
 
     def partition(self, setting: Setting) -> tuple[Node, int]:
-        d, cell = setting.model.dimension, ZERO
-        counts = _checks.per_axis("cells", self.cells, d).tolist()
-        lows, highs = (_checks.per_axis("box", end, d) for end in self.box)
-        for x, count, low, high in zip(setting.model.x, counts, lows, highs, strict=True):
+        cell = ZERO
+        counts, lows, highs = setting.model.per_axis(self.cells, self.box, self.labels)
+        for x, count, low, high in zip(setting.model.x, counts.tolist(), lows, highs, strict=True):
             if count > 1:
                 position = (x - parameter(low)) * parameter(count / (high - low))
                 cell = cell * parameter(count) + cell_digit(position, parameter(count - 1))
-        return cell, math.prod(counts)
+        return cell, math.prod(counts.tolist())
 
 
 class SmoothedPayoff(Family):

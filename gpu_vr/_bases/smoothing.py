@@ -25,6 +25,7 @@ from gpu_vr._tracing.graph import (
     walk,
     whole_power,
 )
+from gpu_vr._tracing.lookup import as_ramps
 
 # The sharpnesses are these multiples of one base, so that a single exponential per term serves all of them.
 _POWERS = (2, 4, 8)
@@ -36,10 +37,11 @@ _BASE_NORM = 0.5  # so that the bluntest p-norm has p of at least 1
 _NEARLY_ALWAYS = 0.995  # a term that is positive on this share of the pilot paths is taken to be positive
 _LOWEST_SCORE = -10  # the highest power of its exponential is still a normal number in float32
 _TINY = 1e-30
+_MOST_SMOOTHED_KNOTS = 16
 
 
 def has_kinks(nodes: Sequence[Node]) -> bool:
-    return any(node.op in _KINKS and node.value is None for node in walk(nodes))
+    return any(node.op in (*_KINKS, "polyline") and node.value is None for node in walk(nodes))
 
 
 def _forecast(chain: Chain, time: Node) -> list[Node]:
@@ -75,7 +77,7 @@ class _Smoother:
         self.pairs: list[Node] = []
         self.operands: dict[Node, tuple[Sequence[Node], list[Node]]] = {}
         share_left = maximum(1 - time * parameter(1 / chain.problem.model.T), 0)
-        self.narrowing = 1 / sqrt(share_left + parameter(_LAST_SHARE / chain.steps))
+        self.narrowing = 1 / sqrt(share_left + parameter(_LAST_SHARE * chain.grid.dts[-1] / chain.grid.T))
         forecast = _forecast(chain, time)
         self.done = {x: [ahead] * len(_POWERS) for x, ahead in zip(chain.problem.model.x, forecast, strict=True)}
 
@@ -168,8 +170,16 @@ class _Smoother:
         return result
 
 
+def _with_ramps(nodes: list[Node]) -> list[Node]:
+    """A line through many points is smooth enough as it is."""
+    lines = [node for node in walk(nodes) if node.op == "polyline" and 1 < node.data.shape[-1] <= _MOST_SMOOTHED_KNOTS]
+    return substitute(nodes, lines, map(as_ramps, lines))
+
+
 def smoothed_payoff(setting: Setting) -> list[Node]:
     smoother, chain = _Smoother(setting), setting.chain
-    versions = [version for payoff in chain.problem.payoff for version in smoother.smooth(payoff)] + smoother.pairs
+    versions = [
+        version for payoff in _with_ramps(chain.problem.payoff) for version in smoother.smooth(payoff)
+    ] + smoother.pairs
     # The forecast may leave the payoff's domain.
     return [finite(version) for version in dict.fromkeys(versions) if version.value is None]

@@ -15,6 +15,7 @@ from gpu_vr import _checks
 from gpu_vr._bases.features import cell_digit
 from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ZERO, Node, entries, entry, evaluate, exp, log, maximum, parameter
+from gpu_vr._tracing.labels import Labels
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.paths import Launcher
 from gpu_vr.host.run import Purpose, Run
@@ -51,6 +52,7 @@ class Strata:
     def __init__(self, cells: Any, *, box: Any = None, mu: float = 1.0, spacing: str | None = None) -> None:
         self.cells = _checks.cell_counts(cells)
         self.box = None if box is None else _checks.pair("box", box)
+        self._labels = [Labels.of(value).names for value in (cells, *(() if box is None else box))]
         self.mu = _checks.positive("mu", mu)
         default = "probability" if box is None else "size"
         self.spacing = _checks.choice("spacing", default if spacing is None else spacing, ("size", "probability"))
@@ -190,11 +192,11 @@ def _following(run: Run, chain: Chain, mu: float) -> tuple[np.ndarray, np.ndarra
 
 def place(strata: Strata, run: Run, chain: Chain) -> Grid:
     d, by_probability = len(chain.x), strata.spacing == "probability"
-    cells = _checks.per_axis("cells", strata.cells, d)
+    cells, *box = chain.problem.model.per_axis(strata.cells, strata.box or (), strata._labels)  # noqa: SLF001
     if strata.box is None:
         positive, frames = _following(run, chain, strata.mu)
         return Grid(cells, np.full(d, np.inf if by_probability else _EVEN_REACH), positive, by_probability, frames)
-    low, high = (_checks.per_axis("box", end, d) for end in strata.box)
+    low, high = box
     middle, half = np.tile((low + high) / 2, (chain.steps, 1)), np.tile((high - low) / 2, (chain.steps, 1))
     frames = _frames(middle, np.full_like(middle, 1 / strata.mu), middle, half)
     return Grid(cells, half[0] * strata.mu, np.zeros(d, bool), by_probability, frames)

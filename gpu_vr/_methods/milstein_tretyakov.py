@@ -1,5 +1,6 @@
 """From Milstein and Tretyakov, "Practical variance reduction via regression for simulating diffusions"."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
 from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.malliavin import Weight
 from gpu_vr._problem.program import build_program
 from gpu_vr._tracing.calculus import gradient, partial, tangent
-from gpu_vr._tracing.graph import TIME, ZERO, Node, apply, dot, entries, parameter, substitute, symbols, total
+from gpu_vr._tracing.graph import ZERO, Node, apply, dot, entries, substitute, symbols, total
 from gpu_vr.host.paths import Program
 
 _SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per pair of noises
@@ -53,7 +55,7 @@ class MilsteinTretyakov(Method):
         mode: str = "control",
         refit_every: int = 1,
         start: float = 0.0,
-        steps: int | None = None,
+        steps: int | Sequence[float] | None = None,
         order: int | None = None,
     ) -> None:
         super().__init__(basis, paths, order)
@@ -63,7 +65,7 @@ class MilsteinTretyakov(Method):
         self.mode = _checks.choice("mode", mode, ("control", "importance", "both"))
         self.refit_every = _checks.count("refit_every", refit_every)
         self.start = _checks.real("start", start, 0)
-        self.steps = None if steps is None else _checks.step_count("steps", steps)
+        self.steps = None if steps is None else np.asarray(_checks.steps("steps", steps)).tolist()
 
     def _algorithm(self, chain: Chain) -> Algorithm:
         return _WholeFuture(self, chain)
@@ -87,7 +89,10 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         return 0 if self.method.mode == "control" else importance.table_entries(self.chain)
 
     def training_chain(self) -> Chain:
-        return self.chain.on_steps(self.method.steps or self.chain.steps)
+        if self.method.steps is None:
+            return self.chain
+        steps = _checks.steps("steps", self.method.steps)
+        return self.chain.on_grid(TimeGrid.of(steps, self.chain.grid.T, "MilsteinTretyakov's steps"))
 
     def _recursion(self, chain: Chain) -> _Recursion:
         """Gradients go backwards along each path as adjoints: d numbers each, where the paper's matrix Φ has d²."""
@@ -108,7 +113,7 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
 
         # The payoff's part gets the mean of the weights of all later steps. The running part stays pathwise.
         paid, weights = entries("x", outputs, n + outputs * (1 + n)), entries("x", n, n + outputs * (2 + n))
-        left, direction = (parameter(chain.problem.model.T) - TIME) * parameter(1 / chain.dt), symbols(n)
+        left, direction = chain.grid.per_step(np.arange(chain.steps, 0.0, -1)), symbols(n)
         own = gradient(Weight(chain)(direction), direction)
         later = gradient(dot(weights, chain.following) + left * chain.log_factor, chain.x)
         return _Recursion(
@@ -126,7 +131,7 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
     def _fitted_steps(self, chain: Chain) -> range:
         """From the last one down. There is no Malliavin weight at T, and step 0's fit has no gradient of its own."""
         last = chain.steps - 1 if self.method.gradient == "malliavin" else chain.steps
-        first = min(last, max(1, round(self.method.start / chain.dt)))
+        first = min(last, max(1, round(chain.grid.position(self.method.start))))
         return range(last, first - 1, -self.method.refit_every)
 
     def train(self, training: Training) -> None:
@@ -146,11 +151,11 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         """Each test step gets the fit that is nearest to its end."""
         chain = self.chain
         fitted, layout = self._fitted_steps(training.chain), training.layout
-        starts = np.arange(chain.steps + 1) * chain.dt
-        fits_back = (fitted[0] - (starts + chain.dt) / training.chain.dt) / self.method.refit_every
+        starts, ends = chain.grid.times, np.append(chain.grid.times[1:], chain.grid.T)
+        fits_back = (fitted[0] - training.chain.grid.position(ends)) / self.method.refit_every
         nearest = np.floor(fits_back + _JUST_UNDER_HALF).clip(0, len(fitted) - 1).astype(int)
         table = super().table(training)[np.array(fitted)[nearest]]
-        table[starts < self.method.start - 1e-6 * chain.dt, layout.offset :] = 0
+        table[starts < self.method.start - 1e-6 * chain.grid.dts.min(), layout.offset :] = 0
         if self.method.mode != "control":
             importance.tune(training, chain, self.program(layout), table, self.method.mode == "both")
         return table

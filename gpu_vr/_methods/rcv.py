@@ -9,7 +9,7 @@ from gpu_vr._methods.method import FOLD_COST, Algorithm, Method, optional_bound
 from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
-from gpu_vr._tracing.graph import ONE
+from gpu_vr._tracing.graph import ONE, sqrt
 from gpu_vr.host.paths import Program
 
 
@@ -56,5 +56,8 @@ class _DirectRegression(Algorithm[RCV]):
 
     def program(self, layout: Layout) -> Program:
         features, terms = layout.features, self.chain.noise.terms(self._order())
-        limit = (self.method.truncation or math.inf) * math.sqrt(self.chain.dt)
-        return controlled(self.chain, layout, layout.position(features, 1), terms, features.nodes, limit=limit)
+        nodes, root_dt = features.nodes, sqrt(self.chain.grid.dt)
+        if self.method.truncation:  # the kernel has one limit for all steps, so it gets the fit over the step's root
+            terms, nodes = [term * root_dt for term in terms], [node * (1 / root_dt) for node in nodes]
+        limit = self.method.truncation or math.inf
+        return controlled(self.chain, layout, layout.position(features, 1), terms, nodes, limit)

@@ -81,7 +81,7 @@ class Training:
         fields = chunk_moments(self.device, state[: self.features.dimension, :CHUNK])[0].T
         mean, spread = fields[Moment.MEAN], np.sqrt(fields[Moment.M2] / fields[Moment.COUNT])
         self._spread = np.where(spread > np.maximum(_NO_SPREAD * np.abs(mean), _TINY), spread, self._spread)
-        row = np.concatenate([[step * self.chain.dt], mean, 1 / self._spread])
+        row = np.concatenate([[self.chain.grid.times[step]], mean, 1 / self._spread])
         self.table[step, : len(row)] = self.device.upload(row, self.run.dtype)
 
     def result(self) -> np.ndarray:

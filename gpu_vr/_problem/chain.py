@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.program import build_program
 from gpu_vr._problem.schemes import Scheme, as_stepper, discretise
 from gpu_vr._problem.sde import SDE, Dynamics
 from gpu_vr._tracing.calculus import curvature, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, parameter, substitute, symbols, tainted
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, substitute, symbols, tainted
 from gpu_vr._tracing.packing import pack_graph
+from gpu_vr._tracing.schedule import resampled
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.paths import Program, Sampler
@@ -25,12 +27,13 @@ _PILOT_PATHS = 2048  # these give a spread to a few percent
 
 
 class Problem:
-    """A traced model, payoff, discount rate and running reward, with a scheme but no step count yet."""
+    """A traced model, payoff, discount rate and running reward, with a scheme but no grid yet."""
 
     def __init__(self, sde: SDE, scheme: str | Scheme, payoff: Any, discount: Any = None, running: Any = None) -> None:
+        self._given = sde, scheme, payoff, discount, running
         self.model = model = Dynamics(sde)
         self.scheme = as_stepper(scheme)
-        values = trace(payoff, "payoff", x=shaped(model.x, model.shape))
+        values = trace(payoff, "payoff", labels=model.labels, x=shaped(model.x, model.shape))
         rewards = np.array(ZERO) if running is None else model.trace(running, "running")
         try:
             values, rewards = np.broadcast_arrays(values, rewards)
@@ -51,24 +54,33 @@ class Problem:
             raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
         self.rate: Node = rate.item()
 
-    def identity(self, steps: int, *more: Node) -> list[object]:
-        """What tells this problem from another in a checkpoint: what the user gave, not the code made from it."""
-        model, scheme = self.model, self.scheme
-        nodes = [
-            *model.drift,
-            *itertools.chain(*model.columns, *model.root),
-            *self.payoff,
-            *self.running,
-            self.rate,
-            *more,
-        ]
-        if scheme.name == "custom":
-            nodes += self.chain(steps).following
-        return [model.start, model.T, steps, scheme.name, scheme.noise, scheme.order, *pack_graph(nodes).values()]
+    def traced_again(self) -> "Problem":
+        return Problem(*self._given)
 
-    def chain(self, steps: int) -> "Chain":
-        following, noise = discretise(self.scheme, self.model, steps)
-        return Chain(self, steps, self.model.start, noise, following, self.payoff, self.running, self.shape)
+    def nodes(self) -> list[Node]:
+        """All that was traced, except a custom scheme's step."""
+        model = self.model
+        return [*model.drift, *itertools.chain(*model.columns, *model.root), *self.payoff, *self.running, self.rate]
+
+    def identity(self, grid: TimeGrid, *more: Node) -> list[object]:
+        """What tells this problem from another in a checkpoint: what the user gave, not the code made from it."""
+        model, scheme, nodes = self.model, self.scheme, [*self.nodes(), *more]
+        if scheme.name == "custom":
+            nodes += self.chain(grid).following
+        return [
+            model.start,
+            model.T,
+            grid.identity,
+            scheme.name,
+            scheme.noise,
+            scheme.order,
+            *pack_graph(nodes).values(),
+        ]
+
+    def chain(self, steps: int | np.ndarray | TimeGrid) -> "Chain":
+        grid = steps if isinstance(steps, TimeGrid) else TimeGrid.of(steps, self.model.T)
+        following, noise = discretise(self.scheme, self.model, grid)
+        return Chain(self, grid, self.model.start, noise, following, self.payoff, self.running, self.shape)
 
 
 class Tangent(NamedTuple):
@@ -85,7 +97,7 @@ class Chain:
     """
 
     problem: Problem
-    steps: int
+    grid: TimeGrid
     start: np.ndarray
     noise: Noise
     following: list[Node]
@@ -93,15 +105,15 @@ class Chain:
     running: list[Node]
     shape: tuple[int, ...]
     tangents: list[Tangent] = field(default_factory=list)  # for a delta, one for each entry of x0
-    rebuild: Callable[[int], "Chain"] | None = None  # on another grid, if `problem.chain` would not do
+    rebuild: Callable[[TimeGrid], "Chain"] | None = None  # on another grid, if `problem.chain` would not do
 
     def __post_init__(self) -> None:
-        self.dt, self.outputs = self.problem.model.T / self.steps, len(self.payoff)
-        self.x, dt = entries("x", len(self.start)), parameter(self.dt)
+        self.steps, self.outputs = self.grid.steps, len(self.payoff)
+        self.x, dt = entries("x", len(self.start)), self.grid.dt
         rate, running = self.problem.rate, self.running
         trapezoid = self.problem.scheme.order > 1
         if trapezoid:
-            next_rate, *next_running = substitute([rate, *running], [TIME, *self.x], [TIME + dt, *self.following])
+            next_rate, *next_running = substitute([rate, *running], [TIME, *self.x], [self.grid.end, *self.following])
             rate = 0.5 * (rate + next_rate)
         self.log_factor = -(rate * dt)
         self.decay = apply("expm1", self.log_factor)  # 1 + decay would lose digits of a small rate in float32
@@ -122,15 +134,19 @@ class Chain:
     def accrued(self, state: Sequence[Node]) -> Sequence[Node]:
         return state[-self.outputs :] if self._accrues else [ZERO] * self.outputs
 
-    def advance(self, state: Sequence[Node], t: Node = TIME, xi: Sequence[Node] | None = None) -> list[Node]:
-        """The next path state."""
+    def advance(
+        self, state: Sequence[Node], xi: Sequence[Node] | None = None, rows: np.ndarray | None = None
+    ) -> list[Node]:
+        """The next path state. With ``rows``, it is for a program whose step j takes this chain's step ``rows[j]``."""
         discount, accrued = self.discount(self.state), self.accrued(self.state)
         result = list(self.following)
         if self._discounts:
             result.append(discount + discount * self.decay)
         if self._accrues:
             result += [so_far + discount * reward for so_far, reward in zip(accrued, self.reward, strict=True)]
-        return substitute(result, [TIME, *self.state, *self.noise.xi], [t, *state, *(xi or self.noise.xi)])
+        if rows is not None:
+            result = resampled(result, self.grid.times, rows)
+        return substitute(result, [*self.state, *self.noise.xi], [*state, *(xi or self.noise.xi)])
 
     def value(self, state: Sequence[Node]) -> list[Node]:
         """The functional, from the last path state. Its first entry is NaN if anything on the path is not finite."""
@@ -156,8 +172,8 @@ class Chain:
         """Its second derivative, which is zero for Euler's scheme."""
         return self._at_zero_noise(curvature)
 
-    def on_steps(self, steps: int) -> "Chain":
-        return self if steps == self.steps else (self.rebuild or self.problem.chain)(steps)
+    def on_grid(self, grid: TimeGrid) -> "Chain":
+        return (self.rebuild or self.problem.chain)(grid)
 
     def plain(self) -> Program:
         return build_program(self, self.initial, self.advance(self.state), self.value(self.state))

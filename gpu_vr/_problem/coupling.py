@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
+
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.program import build_program
-from gpu_vr._tracing.graph import TIME, entries, parameter
+from gpu_vr._tracing.graph import entries
 from gpu_vr.host.paths import Program
 
 
@@ -16,13 +18,15 @@ def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
     fine path cancels the leading error of leaving out Lévy areas.
     """
     m, size = fine.noise.count, len(fine.state)
-    early, late, halfway = entries("xi", m), entries("xi", m, m), TIME + parameter(fine.dt)
+    early, late = entries("xi", m), entries("xi", m, m)
+    first_halves = np.arange(0, fine.steps + 1, 2)
+    second_halves = np.minimum(first_halves + 1, fine.steps)
     orders = [(early, late), (late, early)] if antithetic else [(early, late)]
     *states, rough = (entries("x", size, n * size) for n in range(len(orders) + 1))
     following = []
     for state, (first, second) in zip(states, orders, strict=True):
-        following += fine.advance(fine.advance(state, TIME, first), halfway, second)
-    following += coarse.advance(rough, TIME, [(a + b) * math.sqrt(0.5) for a, b in zip(early, late, strict=True)])
+        following += fine.advance(fine.advance(state, first, first_halves), second, second_halves)
+    following += coarse.advance(rough, [(a + b) * math.sqrt(0.5) for a, b in zip(early, late, strict=True)])
     values = fine.value(states[0])
     means = [0.5 * (a + b) for a, b in zip(values, fine.value(states[1]), strict=True)] if antithetic else values
     differences = [mean - value for mean, value in zip(means, coarse.value(rough), strict=True)]

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._tracing.graph import Node, entries, inputs, literal
 from gpu_vr._tracing.lowering import SIMPLE_COST, Lowering, cost
@@ -24,9 +25,8 @@ _TERMS_AT_ONCE = 2  # so one term costs as much as two
 NO_OUTCOMES = np.empty((0, 0))
 
 
-class Grid(Protocol):
-    steps: int
-    dt: float
+class Stepping(Protocol):
+    grid: TimeGrid
     noise: Noise
 
 
@@ -43,7 +43,7 @@ class Control(NamedTuple):
 
 
 def build_program(
-    grid: Grid,
+    chain: Stepping,
     start: Sequence[float] | np.ndarray,
     following: Sequence[Node],
     results: Sequence[Node],
@@ -51,7 +51,7 @@ def build_program(
     noise: Noise | None = None,
 ) -> Program:
     """The control's sums follow the state in ``x``, where ``results`` can read them."""
-    noise, lower = noise or grid.noise, Lowering()
+    noise, lower = noise or chain.noise, Lowering()
     control = control or Control(0, literal(0), [], [], 0)
     parts = [control.position, *control.weights, *control.features] if control.outputs else []
     branches = len(control.outcomes)
@@ -81,8 +81,7 @@ def build_program(
         Source(functions, sizes),
         lower.params,
         np.array(start, float),
-        grid.steps,
-        grid.dt,
+        lower.schedule(chain.grid.times),
         step_cost=_LOOP_COST + noise.cost + cost(functions.step) + max(branches, 1) * accumulation,
         finish_cost=cost(functions.finish) + len(results) + _LOAD_COST * len(start) + last_draw,
         outcomes=control.outcomes,

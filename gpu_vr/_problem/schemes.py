@@ -1,15 +1,33 @@
 """Time-stepping schemes. Each gives the next state as graphs in t, x and the step's noise."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpu_vr import _checks
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import KINDS, Noise
 from gpu_vr._problem.sde import Dynamics
 from gpu_vr._tracing.calculus import curvature, partial, tangent
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, entry, inputs, parameter, sqrt, substitute, tainted, total
+from gpu_vr._tracing.graph import (
+    TIME,
+    Node,
+    dot,
+    entries,
+    entry,
+    inputs,
+    rebuild,
+    sqrt,
+    substitute,
+    tainted,
+    total,
+    walk,
+)
+from gpu_vr._tracing.schedule import switches_in_time
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
@@ -19,7 +37,8 @@ class Scheme:
 
     ``xi`` has an entry for each of the SDE's Brownian motions, with mean 0, variance 1 and the SDE's correlation.
     ``noise`` is ``"normal"``, ``"two_point"`` (±1) or ``"three_point"`` (0 and ±√3). ``order`` is the scheme's weak
-    order: from 2 up, ``discount`` and ``running`` are integrated by the trapezoidal rule, not at the left point.
+    order: from 2 up, ``discount`` and ``running`` are integrated by the trapezoidal rule, not at the left point. On an
+    uneven grid ``dt`` is that of each step.
     """
 
     def __init__(self, step: Callable[..., Any], noise: str = "normal", *, order: int = 1) -> None:
@@ -34,49 +53,83 @@ class Scheme:
 
 
 class Stepper(NamedTuple):
-    """A scheme as the package sees it. ``step`` takes the model and the step's length."""
+    """A scheme as the package sees it. ``step`` takes the model and the grid."""
 
     name: str
-    step: Callable[[Dynamics, Node], list[Node]]
+    step: Callable[[Dynamics, TimeGrid], list[Node]]
     noise: str
     order: int = 1
 
 
-def _traced_step(step: Callable[..., Any], model: Dynamics, dt: Node) -> list[Node]:
+def _traced_step(step: Callable[..., Any], model: Dynamics, dt: float | Node) -> list[Node]:
     xi = shaped(model.correlate(entries("xi", model.noises)), model.noise_shape)
-    result = trace(step, "step", t=TIME, x=shaped(model.x, model.shape), dt=dt.value, xi=xi)
+    result = trace(step, "step", labels=model.labels, t=TIME, x=shaped(model.x, model.shape), dt=dt, xi=xi)
     if result.size != model.dimension or result.ndim > 1:
         raise ModelError(f"step returns shape {result.shape}. It must return the next state, of shape {model.shape}.")
     # The step may clip or overwrite, and that must not bring a failed path back to life.
     return [tainted(new, [old]) for new, old in zip(result.flat, model.x, strict=True)]
 
 
+def _own_step(step: Callable[..., Any], model: Dynamics, grid: TimeGrid) -> list[Node]:
+    """On an even grid ``dt`` is a float. So on an uneven one, a step that needs a float is traced for each length."""
+    if grid.is_even:
+        return _traced_step(step, model, float(grid.dts[0]))
+    with contextlib.suppress(ModelError):
+        return _traced_step(step, model, grid.dt)
+    lengths, which = np.unique(grid.dts, return_inverse=True)
+    versions = [_traced_step(step, model, float(dt)) for dt in lengths]
+    orders = [walk(version) for version in versions]
+    if len({tuple(node.op if node.value is None else "" for node in order) for order in orders}) > 1:
+        raise ModelError(
+            "step takes other branches for other dt, and this grid is uneven. Use np.where in place of if."
+        )
+    merged: dict[Node, Node] = {}
+    for node, *twins in zip(*orders, strict=True):
+        values = np.array([each.value for each in (node, *twins)])
+        if node.value is None:
+            merged[node] = rebuild(node, [merged[arg] for arg in node.args])
+        else:
+            merged[node] = node if (values == node.value).all() else grid.per_step(values[which])
+    return [merged[node] for node in versions[0]]
+
+
 def _increments(model: Dynamics, dt: Node) -> list[Node]:
-    """The correlated Brownian increments. The step's root goes into the Cholesky factor, off the paths."""
-    return [dot([weight * sqrt(dt) for weight in row], entries("xi", model.noises)) for row in model.root]
+    """The correlated Brownian increments. An even step's root goes into the Cholesky factor, off the paths."""
+    xi, root_dt = entries("xi", model.noises), sqrt(dt)
+    if dt.value is None:
+        return [dot(row, xi) * root_dt for row in model.root]
+    return [dot([weight * root_dt for weight in row], xi) for row in model.root]
 
 
-def euler(model: Dynamics, dt: Node) -> list[Node]:
+def _time_slopes(moves: list[Node], grid: TimeGrid) -> list[Node]:
+    """Where there are knots or jumps in time, the slope at a step's start may say nothing of the step."""
+    if not switches_in_time(moves):
+        return partial(moves, TIME)
+    later = substitute(moves, [TIME], [grid.end])
+    return [(then - now) * (1 / grid.dt) for now, then in zip(moves, later, strict=True)]
+
+
+def euler(model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Strong order 1/2 and weak order 1."""
-    shocks = model.diffuse(_increments(model, dt))
+    dt, shocks = grid.dt, model.diffuse(_increments(model, grid.dt))
     return [x + (drift * dt + shock) for x, drift, shock in zip(model.x, model.drift, shocks, strict=True)]
 
 
-def _milstein(model: Dynamics, dt: Node) -> list[Node]:
+def _milstein(model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Without Lévy areas: strong order 1 if the noise commutes, and otherwise 1/2."""
-    result, dw = euler(model, dt), _increments(model, dt)
+    result, dt, dw = euler(model, grid), grid.dt, _increments(model, grid.dt)
     for (i, k, n), bracket in model.brackets.items():
         result[i] = result[i] + 0.5 * bracket * (dw[k] * dw[n] - dot(model.root[k], model.root[n]) * dt)
     return result
 
 
-def _weak_taylor2(model: Dynamics, dt: Node) -> list[Node]:
+def _weak_taylor2(model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Kloeden and Platen's simplified weak Taylor scheme of order 2.
 
     V's diagonal of -1 is the Milstein term's compensator. Its other entries multiply commutators, so only those that
     meet one which is not provably zero appear.
     """
-    result, root, m = _milstein(model, dt), model.root, model.noises
+    result, dt, root, m = _milstein(model, grid), grid.dt, model.root, model.noises
     if model.commutators:
         for number, (a, b) in enumerate(itertools.combinations(range(m), 2)):
             for (i, k, n), commutator in model.commutators.items():
@@ -85,7 +138,7 @@ def _weak_taylor2(model: Dynamics, dt: Node) -> list[Node]:
     shocks = model.diffuse(_increments(model, dt))
     moves = [shock + drift * dt for shock, drift in zip(shocks, model.drift, strict=True)]
     bends = [curvature(moves, model.x, model.diffuse(list(column))) for column in zip(*root, strict=True)]
-    slopes = partial(moves, TIME), tangent(moves, model.x, model.drift), tangent(model.drift, model.x, shocks)
+    slopes = _time_slopes(moves, grid), tangent(moves, model.x, model.drift), tangent(model.drift, model.x, shocks)
     return [
         x + 0.5 * dt * (total(slope[i] for slope in slopes) + 0.5 * total(bend[i] for bend in bends))
         for i, x in enumerate(result)
@@ -107,13 +160,13 @@ def as_stepper(scheme: str | Scheme) -> Stepper:
     if callable(scheme):
         raise TypeError('a step function goes inside a Scheme: scheme=Scheme(step, noise="normal")')
     if isinstance(scheme, Scheme):
-        return Stepper("custom", functools.partial(_traced_step, scheme.step), scheme.noise, scheme.order)
+        return Stepper("custom", functools.partial(_own_step, scheme.step), scheme.noise, scheme.order)
     return _BUILT_IN[_checks.choice("scheme", scheme, _BUILT_IN)]
 
 
-def discretise(scheme: Stepper, model: Dynamics, steps: int) -> tuple[list[Node], Noise]:
+def discretise(scheme: Stepper, model: Dynamics, grid: TimeGrid) -> tuple[list[Node], Noise]:
     """The next state, and the noise that it needs. Draws that it never reads are not made."""
-    following = scheme.step(model, parameter(model.T / steps))
+    following = scheme.step(model, grid)
     used = sorted(inputs(following, "xi")) or [0]
     if used[-1] >= len(used):
         following = substitute(following, [entry("xi", k) for k in used], entries("xi", len(used)))

@@ -1,5 +1,6 @@
 """Stochastic differential equations, as users give them and as traced."""
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from gpu_vr import _checks
 from gpu_vr._problem.correlation import cholesky
 from gpu_vr._tracing.calculus import provably_equal, tangent
 from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries
+from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr._tracing.traced import nodes_of
 from gpu_vr.host.errors import ModelError
@@ -26,11 +28,25 @@ class SDE:
 
     def __init__(self, drift: Any, diffusion: Any, x0: Any, T: float, *, correlation: Any = None) -> None:
         self.drift, self.diffusion = drift, diffusion
+        self._labels = Labels.of(x0).names
         start = _checks.array("x0", x0)
         self.x0: Any = start if start.ndim else float(start)
         self.T = _checks.positive("T", T)
+        if is_pandas(correlation):
+            labels = Labels(self._labels)
+            # Noises that are not one to an entry have labels of their own, but rows and columns must still agree.
+            if correlation.shape[0] != start.size or self._labels is None:
+                labels = Labels(list(correlation.index), "its first axis")
+            correlation = labels.aligned("correlation", correlation, square=True)
+        self._noise_labels = list(correlation.index) if is_pandas(correlation) else None
         self.correlation = None if correlation is None else _checks.array("correlation", correlation)
         Dynamics(self)  # a faulty model is reported where it is written
+
+    def _state_labels(self) -> Labels:
+        labels = Labels(self._labels)
+        if self._labels is None and self._noise_labels:
+            labels.order("correlation", self._noise_labels, per_entry=True)
+        return labels
 
     def __repr__(self) -> str:
         return f"SDE(x0={np.array2string(np.asarray(self.x0), threshold=8, separator=', ')}, T={self.T})"
@@ -42,7 +58,8 @@ class Dynamics:
     def __init__(self, sde: SDE) -> None:
         if not isinstance(sde, SDE):
             raise TypeError(f"sde must be a gpu_vr.SDE, such as gpu_vr.models.GBM(...), not {sde!r}")
-        start, self.T = _checks.array("x0", sde.x0), _checks.positive("T", sde.T)
+        self.labels = sde._state_labels()  # noqa: SLF001
+        start, self.T = _checks.array("x0", self.labels.aligned("x0", sde.x0)), _checks.positive("T", sde.T)
         if start.ndim > 1 or not start.size:
             raise ModelError(f"x0 must be a scalar or have shape (d,), not {start.shape}. Flatten it with np.ravel.")
         if start.size > _checks.MAX_DIMENSION:
@@ -72,7 +89,19 @@ class Dynamics:
             self.root = nodes_of(cholesky(_checks.array("correlation", sde.correlation), self.noises)).tolist()
 
     def trace(self, function: Any, name: str) -> np.ndarray:
-        return trace(function, name, t=TIME, x=shaped(self.x, self.shape))
+        if name in ("drift", "diffusion"):
+            function = self.labels.aligned(name, function)
+        return trace(function, name, labels=self.labels, t=TIME, x=shaped(self.x, self.shape))
+
+    def per_axis(
+        self, cells: np.ndarray, box: Sequence[np.ndarray], labels: Sequence[list[Hashable] | None]
+    ) -> list[np.ndarray]:
+        """A grid's cell counts and its box's ends, each with an entry for each of the state's, in its order."""
+        result = []
+        for name, value, own in zip(("cells", "box", "box"), (cells, *box), labels, strict=False):
+            order = own and self.labels.order(name, own, per_entry=True)
+            result.append(_checks.per_axis(name, value[order] if order else value, self.dimension))
+        return result
 
     def correlate(self, xi: list[Node]) -> list[Node]:
         return [dot(row, xi) for row in self.root]

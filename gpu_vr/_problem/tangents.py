@@ -46,11 +46,11 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         return entry("x", len(start) - 1)
 
     # A step with no weight leaves its share to the next step that has one. A value that comes first cannot be weighted.
-    owed = ZERO
+    owed, dt = ZERO, chain.grid.dt
     if weight and weight.exists is not ONE:
         owed = new_entry(0.0)
-        following.append((owed + 1) * (1 - weight.exists))
-    share, settled = (owed + 1) * (weight.exists if weight else ONE), pick(0, owed, math.nan, 0)
+        following.append((owed + dt) * (1 - weight.exists))
+    share, settled = (owed + dt) * (weight.exists if weight else ONE), pick(0, owed, math.nan, 0)
 
     for source, reached in enumerate(_reached(chain)):
         direction = [new_entry(float(i == source)) if i in reached else ZERO for i in range(len(chain.x))]
@@ -69,13 +69,14 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]
         if weight:
             # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
-            summed, dt = new_entry(0.0), parameter(chain.dt)
-            following.append(summed + share * dt * (weight(direction) + log_discount + log_change))
+            summed, first_dt = new_entry(0.0), parameter(chain.grid.dts[0])
+            following.append(summed + share * (weight(direction) + log_discount + log_change))
             weights.append(summed)
             payoff = [value * (summed + settled) * parameter(1 / chain.problem.model.T) for value in chain.payoff]
-            mean = (summed + settled) / maximum(TIME, dt)
+            mean = (summed + settled) / maximum(TIME, first_dt)
             running = [
-                pick(TIME, 0.5 * dt, first, value * mean) for first, value in zip(running, chain.running, strict=True)
+                pick(TIME, 0.5 * first_dt, first, value * mean)
+                for first, value in zip(running, chain.running, strict=True)
             ]
         payoffs.append(payoff)
         runnings.append(running)
@@ -88,5 +89,5 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         running=list(itertools.chain(*zip(*runnings, strict=True))),
         shape=chain.shape + chain.problem.model.shape,
         tangents=tangents,
-        rebuild=lambda steps: delta_chain(chain.on_steps(steps), malliavin),
+        rebuild=lambda grid: delta_chain(chain.on_grid(grid), malliavin),
     )

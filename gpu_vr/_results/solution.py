@@ -1,7 +1,7 @@
 """The solution of a BSDE."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpu_vr._bases.strata import Grid
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import html_table, with_errors
 from gpu_vr._tracing.graph import Node, entries, evaluate
+from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr._tracing.packing import pack_graph, unpack_graph
 from gpu_vr.host.archive import Contents, Header, Saved
 from gpu_vr.host.device import spans
@@ -20,6 +21,7 @@ Y0_NOTE = "The error bar covers the last run's sampling alone, not the error of 
 _Y0_FIELDS = ("value", "stderr", "variance", "plain_variance", "paths", "seed", "device", "seconds")
 _GATHERED_ENTRIES = 1 << 20  # coefficients copied at a time
 _PLOTTED_TIMES = 5
+_TIME_ROUNDING = 1e-7  # a grid time that was rounded, even to float32, is still that time
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +44,7 @@ class Solution(Saved):
     _table: np.ndarray
     _bounds: np.ndarray
     _terminal: Node
+    _labels: list[Hashable] | None = None
 
     def y(self, t: float, x: Any) -> Any:
         """u at one point, or at points of shape ``(n,) + shape(x0)``. Between grid times it is the earlier one's."""
@@ -55,16 +58,19 @@ class Solution(Saved):
         return self._fit(min(step, len(self._table) - 1), points)[:, 1:].reshape(shape + np.shape(self.z0))[()]
 
     def _locate(self, t: float, x: Any) -> tuple[int, np.ndarray, tuple[int, ...]]:
-        steps, end = len(self._table), self.times[-1]
-        position = _checks.real("t", t) / end * steps
-        slack = 1e-7 * max(position, 1)  # a grid time that was rounded, even to float32, is still that time
-        if not -slack <= position <= steps + slack:
+        t, end, shortest = _checks.real("t", t), self.times[-1], np.diff(self.times).min()
+        slack = _TIME_ROUNDING * max(t, shortest)
+        if not -slack <= t <= end + slack:
             raise ValueError(f"t must lie between 0 and T = {end:g}, not {t}")
+        step = int(np.searchsorted(self.times, t + min(slack, shortest / 2), side="right")) - 1
+        if is_pandas(x) and self._x0.ndim:
+            order = Labels(self._labels).order("x", list(x.axes[-1]), per_entry=True)
+            x = x.take(order, axis=x.ndim - 1) if order else x
         points = _checks.array("x", x)
         if self._x0.ndim and points.shape[-1:] != self._x0.shape:
             d = self._x0.size
             raise ValueError(f"x has shape {points.shape}. Give one point of shape ({d},), or n points as (n, {d}).")
-        return int(position + slack), points.reshape(-1, self._x0.size).T, points.shape[: points.ndim - self._x0.ndim]
+        return max(step, 0), points.reshape(-1, self._x0.size).T, points.shape[: points.ndim - self._x0.ndim]
 
     def _fit(self, step: int, points: np.ndarray) -> np.ndarray:
         row, located = self._grid.frames[step].ravel(), self._grid.locate(int(self._table.shape[2] > 1))
@@ -79,7 +85,9 @@ class Solution(Saved):
         return values
 
     def _contents(self) -> Contents:
-        header = {"y0": {name: getattr(self.y0, name) for name in _Y0_FIELDS}}
+        header: Header = {"y0": {name: getattr(self.y0, name) for name in _Y0_FIELDS}}
+        if self._labels and all(isinstance(label, str | int) for label in self._labels):
+            header["labels"] = self._labels
         arrays = {"z0": self.z0, "z0_stderr": self.z0_stderr, "times": self.times, "x0": self._x0}
         arrays |= {"table": self._table, "bounds": self._bounds}
         return Contents("solution", header, arrays | vars(self._grid) | pack_graph([self._terminal]))
@@ -125,4 +133,4 @@ def restore_solution(header: Header, arrays: Mapping[str, np.ndarray]) -> Soluti
     (terminal,) = unpack_graph(arrays, {"x": x0.size})
     y0 = Estimate(**{name: header["y0"][name] for name in _Y0_FIELDS}, _note=Y0_NOTE)
     z0, z0_stderr = (as_result(z.ravel(), z.shape) for z in (z0, arrays["z0_stderr"]))
-    return Solution(y0, z0, z0_stderr, times, x0, grid, table, arrays["bounds"], terminal)
+    return Solution(y0, z0, z0_stderr, times, x0, grid, table, arrays["bounds"], terminal, header.get("labels"))

@@ -6,16 +6,19 @@ import os
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._bases.strata import Strata, place
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.schemes import euler
 from gpu_vr._problem.sde import SDE, Dynamics
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.solution import Y0_NOTE, Solution
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, entry, parameter, tainted
+from gpu_vr._solvers.checkpoints import resume
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, entry, parameter, sqrt, tainted
 from gpu_vr._tracing.lowering import Lowering, cost
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host import srmdp
@@ -45,16 +48,17 @@ def _z(model: Dynamics) -> list[Node]:
     return entries("x", model.noises, model.dimension + 1)
 
 
-def _trace_driver(model: Dynamics, driver: Any) -> Node:
+def _traced(model: Dynamics, driver: Any, terminal: Any) -> tuple[Node, Node]:
     x, y, z = shaped(model.x, model.shape), entry("x", model.dimension), shaped(_z(model), model.noise_shape)
-    return _scalar(trace(driver, "driver", t=TIME, x=x, y=y, z=z), "driver")
+    last = _scalar(trace(terminal, "terminal", labels=model.labels, x=x), "terminal")
+    return _scalar(trace(driver, "driver", labels=model.labels, t=TIME, x=x, y=y, z=z), "driver"), last
 
 
-def _dynamics(model: Dynamics, rate: Node, terminal: Node, dt: float, hedged: bool) -> dict[str, list[Node]]:
-    hedge = parameter(math.sqrt(dt) if hedged else 0) * dot(_z(model), entries("xi", model.noises))
+def _dynamics(model: Dynamics, rate: Node, terminal: Node, grid: TimeGrid, hedged: bool) -> dict[str, list[Node]]:
+    hedge = (sqrt(grid.dt) if hedged else parameter(0)) * dot(_z(model), entries("xi", model.noises))
     return {
-        "advance": euler(model, parameter(dt)),
-        "gain": [rate * parameter(dt) - hedge],
+        "advance": euler(model, grid),
+        "gain": [rate * grid.dt - hedge],
         "terminal": [tainted(terminal, model.x)],
     }
 
@@ -64,7 +68,7 @@ def solve_bsde(
     driver: Any,
     terminal: Any,
     *,
-    steps: int,
+    steps: int | ArrayLike,
     strata: Strata,
     paths: int,
     degree: int = 1,
@@ -90,13 +94,14 @@ def solve_bsde(
     to fit z well, subtracts Σ z·ΔW too. Neither changes a response's mean. ``final_paths`` sizes the last run, which
     gives ``y0`` and ``z0``.
     """
-    steps, degree = _checks.step_count("steps", steps), _checks.count("degree", degree, 0, 1)
+    steps, degree = _checks.steps("steps", steps), _checks.count("degree", degree, 0, 1)
     reduced = _checks.choice("responses", responses, ("reduced", "plain")) == "reduced"
     bounds = _bounds("y_bounds", y_bounds) + _bounds("z_bounds", z_bounds)
     if not isinstance(strata, Strata):
         raise TypeError(f"strata must be a Strata, such as Strata(8), not {strata!r}")
     forward = Problem(sde, "euler", 0)
     model, chain = forward.model, forward.chain(steps)
+    steps = chain.steps
     paths, features = _checks.count("paths", paths), 1 + degree * model.dimension
     if paths < features:
         raise ValueError(
@@ -106,16 +111,17 @@ def solve_bsde(
     if final_paths is None:
         final_paths = min(max(count * paths * steps // 2, _FEWEST_FINAL_PATHS), _MOST_FINAL_PATHS)
     final_paths = _checks.count("final_paths", final_paths, 2)
-    last = _scalar(trace(terminal, "terminal", x=shaped(model.x, model.shape)), "terminal")
-    rate = _trace_driver(model, driver)
+    rate, last = _traced(model, driver, terminal)
     # z's sampling error, against z itself, is about features * noises * steps / paths. Above 1 the hedge adds noise.
-    functions = _dynamics(model, rate, last, chain.dt, reduced and paths >= features * model.noises * steps)
+    functions = _dynamics(model, rate, last, chain.grid, reduced and paths >= features * model.noises * steps)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         shape = srmdp.Shape(steps, count, paths, model.dimension, model.noises, features, run.dtype)
         shape.plan_memory(run)
         settings = repr(strata), paths, degree, bounds, reduced, final_paths
-        run.resume(checkpoint, lambda: (forward.identity(steps, rate, last), settings))
+        resume(
+            run, checkpoint, forward, lambda p: (p.identity(chain.grid, *_traced(p.model, driver, terminal)), settings)
+        )
         grid, lower = place(strata, run, chain), Lowering()
         functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree)}
         listings = {name: lower(nodes) for name, nodes in functions.items()}
@@ -131,7 +137,8 @@ def solve_bsde(
             split=grid.split[1],
             bounds=np.array(bounds),
             centred=reduced,
-            dt=chain.dt,
+            schedule=lower.schedule(chain.grid.times),
+            dts=chain.grid.dts,
             seed=run.seed,
             step_cost=step_cost + Noise("normal", model.noises).cost + look_up_cost,
         )
@@ -149,5 +156,5 @@ def solve_bsde(
         _note=Y0_NOTE,
     )
     z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, tally.stderr))
-    times, x0 = np.linspace(0, model.T, steps + 1), model.start.reshape(model.shape)
-    return Solution(y0, z0, z0_stderr, times, x0, grid, table, np.array(bounds), last)
+    times, x0 = chain.grid.times, model.start.reshape(model.shape)
+    return Solution(y0, z0, z0_stderr, times, x0, grid, table, np.array(bounds), last, model.labels.names)

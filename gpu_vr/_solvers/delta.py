@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from gpu_vr import _checks
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
@@ -44,7 +46,7 @@ def delta(
     sde: SDE,
     payoff: Any,
     *,
-    steps: int,
+    steps: int | ArrayLike,
     paths: int | None = None,
     estimator: str = "pathwise",
     stderr: float | None = None,
@@ -67,7 +69,7 @@ def delta(
     so that may jump, and needs a diffusion that can be inverted. A method's basis is one for the price: its derivatives
     along the tangents are taken for you. The other arguments are those of ``expectation``.
     """
-    steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
+    steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
     estimator = _checks.choice("estimator", estimator, ("pathwise", "malliavin"))
     malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from gpu_vr import _checks
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
@@ -18,7 +20,7 @@ def expectation(
     sde: SDE,
     payoff: Any,
     *,
-    steps: int,
+    steps: int | ArrayLike,
     paths: int | None = None,
     stderr: float | None = None,
     scheme: str | Scheme = "euler",
@@ -40,7 +42,7 @@ def expectation(
     variance-reduction method, ``"auto"``, or an earlier ``estimate.fitted``; none of them changes the mean. With
     ``checkpoint``, progress is kept in that file, and the same call resumes from it.
     """
-    steps, goal, checked = _checks.step_count("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
+    steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
         return estimate(run, chain, goal, checked, checkpoint, "expectation")

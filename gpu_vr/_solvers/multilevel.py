@@ -15,6 +15,7 @@ from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._results.estimate import as_result
 from gpu_vr._results.levels import MultilevelEstimate, decay_rate, describe_level
+from gpu_vr._solvers.checkpoints import resume
 from gpu_vr._solvers.ladder import Ladder, Start
 from gpu_vr._solvers.reduction import check_method, describe_method, prepare
 
@@ -63,8 +64,11 @@ def multilevel(
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         ladder = Ladder(run, problem, antithetic, rmse, max_steps, max_paths)
         chain = ladder.chain(min_steps)
-        run.resume(
-            checkpoint, lambda: (problem.identity(min_steps), rmse, antithetic, describe_method(run, chain, checked))
+        resume(
+            run,
+            checkpoint,
+            problem,
+            lambda p: (p.identity(chain.grid), rmse, antithetic, describe_method(run, chain, checked)),
         )
         if isinstance(checked, Method | str):
             start = ladder.best_start(min_steps, checked)

@@ -12,8 +12,9 @@ from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import sampler_for
 from gpu_vr._methods.method import algorithm_of
 from gpu_vr._methods.training import FAILED_PATHS
-from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._results.estimate import Estimate, as_result
+from gpu_vr._solvers.checkpoints import resume
 from gpu_vr._solvers.reduction import Request, describe_method, prepare
 from gpu_vr.host.job import Job
 from gpu_vr.host.run import Purpose, Run
@@ -63,9 +64,11 @@ def estimate(
 ) -> Estimate:
     """``kind`` names what is estimated, for the checkpoint."""
     size = goal.stderr or goal.paths
-    run.resume(
-        checkpoint, lambda: (kind, chain.problem.identity(chain.steps), size, describe_method(run, chain, method))
-    )
+
+    def describe(problem: Problem) -> object:
+        return kind, problem.identity(chain.grid), size, describe_method(run, chain, method)
+
+    resume(run, checkpoint, chain.problem, describe)
     reduction = prepare(run, chain, method, Budget(goal.paths, goal.stderr))
     fit, stream = reduction.fit, Purpose.TEST.stream()
     sampler = sampler_for(run, chain, fit, stream)

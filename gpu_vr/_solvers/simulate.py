@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._methods.training import FAILED_PATHS
@@ -22,7 +23,7 @@ from gpu_vr.kernels.interface import LANES
 def simulate(
     sde: SDE,
     *,
-    steps: int,
+    steps: int | ArrayLike,
     paths: int,
     scheme: str | Scheme = "euler",
     first_path: int = 0,
@@ -38,14 +39,14 @@ def simulate(
     They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed, so one outlier can
     be replayed by its index. For the same reason a path that is not finite is returned, with a warning.
     """
-    steps, paths = _checks.step_count("steps", steps), _checks.count("paths", paths)
+    steps, paths = _checks.steps("steps", steps), _checks.count("paths", paths)
     first_path = _checks.count("first_path", first_path, 0, 2**63 - 1 - paths)
     chain = Problem(sde, scheme, 0).chain(steps)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        path_bytes = np.dtype(run.dtype).itemsize * (steps + 1) * len(chain.x)
+        path_bytes = np.dtype(run.dtype).itemsize * (chain.steps + 1) * len(chain.x)
         remedy = "Lower paths, and take the rest with first_path. `expectation` stores no paths."
         memory.require(paths * path_bytes, memory.free_bytes(), "the host", f"storing {paths:,} paths", remedy)
-        result = np.empty((paths, steps + 1, len(chain.x)), run.dtype)
+        result = np.empty((paths, chain.steps + 1, len(chain.x)), run.dtype)
         result[:, 0] = chain.start
         job = Job(run, Sampler(chain.forward(), run.dtype, run.seed, Purpose.TEST.stream()))
         size = max(run.batch_size(paths, 1, job.recipe.cost, path_bytes), LANES)
@@ -60,6 +61,6 @@ def simulate(
     if len(bad := np.concatenate(failed)):
         message = f"{len(bad)} of {paths} paths turned NaN or infinite; the first has index {bad[0]}. {FAILED_PATHS}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    shaped = result.reshape(paths, steps + 1, *chain.problem.model.shape).view(Paths)
+    shaped = result.reshape(paths, chain.steps + 1, *chain.problem.model.shape).view(Paths)
     shaped.seed = run.seed
     return shaped

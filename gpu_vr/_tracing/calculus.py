@@ -59,6 +59,8 @@ def _through(node: Node, position: int, change: Node) -> Node:
     match op:
         case "add":
             return change
+        case "polyline" if first:
+            return change
         case "sub" | "neg":
             return change if op == "sub" and first else -change
         case "mul":
@@ -138,7 +140,8 @@ def provably_equal(left: Node, right: Node, near: np.ndarray) -> bool:
         if node.value is not None:
             forms[node] = sympy.Rational(node.value) if math.isfinite(node.value) else sympy.Symbol(repr(node.value))
         elif node.args:  # max, where and the like stay opaque: SymPy's own are slow
-            forms[node] = known.get(node.op, sympy.Function(f"op_{node.op}"))(*(forms[arg] for arg in node.args))
+            name = f"op_{node.op}_{node.index}_{id(node.data)}"
+            forms[node] = known.get(node.op, sympy.Function(name))(*(forms[arg] for arg in node.args))
         else:
             forms[node] = sympy.Symbol(f"{node.op}_{node.index}", real=True)
     difference = sympy.expand(forms[left] - forms[right])

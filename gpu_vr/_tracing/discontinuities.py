@@ -20,6 +20,8 @@ def is_discontinuous(roots: Sequence[Node], samples: np.ndarray, others: dict[No
     bisection, between samples on its two sides, and the roots are compared across it. A border that cannot be found,
     even far outside the samples, is taken for a jump.
     """
+    if any(node.op == "search" and node.index and inputs([node], "x") for node in walk(roots)):
+        return True
     switches = [node for node in walk(roots) if node.op in _SWITCHES and inputs([node], "x")]
     if not switches:
         return False

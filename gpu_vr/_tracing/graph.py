@@ -33,6 +33,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "where": lambda flag, a, b: np.where(np.isnan(flag), np.nan, np.where(flag == 0, b, a)),
     "pick": lambda a, b, below, otherwise: np.where(a < b, below, otherwise),
     "taint": lambda a: a * 0,  # zero, or NaN if `a` is not finite
+    "polyline": lambda value, x: value,  # marks an interpolation in x, so that its kinks can be smoothed
     "frozen": lambda a: a,  # has no derivative: for a term that the result does not depend on
     "erf": lambda a: np.vectorize(math.erf, otypes=[float])(a),
     "erfc": lambda a: np.vectorize(math.erfc, otypes=[float])(a),
@@ -40,6 +41,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos")},
     **{name: getattr(np, name) for name in ("atan", "atan2", "asinh", "acosh", "atanh")},
 }
+
+
+NO_DATA = np.empty(0)
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
@@ -52,12 +56,22 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
 
 
 class Node:
-    """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone."""
+    """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone.
 
-    __slots__ = ("op", "args", "value", "index")
+    A ``series``, a ``search``, a ``look`` and a ``polyline`` have an array as their ``data``.
+    """
 
-    def __init__(self, op: str, args: tuple["Node", ...] = (), value: float | None = None, index: int = 0) -> None:
-        self.op, self.args, self.value, self.index = op, args, value, index
+    __slots__ = ("op", "args", "value", "index", "data")
+
+    def __init__(
+        self,
+        op: str,
+        args: tuple["Node", ...] = (),
+        value: float | None = None,
+        index: int = 0,
+        data: np.ndarray = NO_DATA,
+    ) -> None:
+        self.op, self.args, self.value, self.index, self.data = op, args, value, index, data
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
@@ -106,6 +120,36 @@ def gather(position: Node, offset: int) -> Node:
     if position.op == "literal":
         return entry("table", offset + int(position.value or 0))
     return Node("gather", (position,), index=offset)
+
+
+def series(values: np.ndarray, is_time: bool = False) -> Node:
+    """A number for each time of the grid."""
+    return Node("series", index=int(is_time), data=values)
+
+
+def search(x: Node, knots: np.ndarray, jumps: bool) -> Node:
+    """How many of the sorted ``knots`` are at most x. ``jumps`` says that what is looked up jumps at some."""
+    return _folded(Node("search", (x,), index=int(jumps), data=knots))
+
+
+def look(position: Node, data: np.ndarray, offset: int = 0) -> Node:
+    """``data[offset + position]``."""
+    return _folded(Node("look", (position,), index=offset, data=data))
+
+
+def _folded(node: Node) -> Node:
+    if any(arg.value is None for arg in node.args):
+        return node
+    return parameter(compute(node, [np.float64(arg.value) for arg in node.args]))
+
+
+def compute(node: Node, operands: Sequence[Any]) -> Any:
+    """The node's value, from those of its arguments."""
+    if node.op == "search":
+        return np.searchsorted(node.data, operands[0], side="right") * 1.0
+    if node.op == "look":
+        return node.data[node.index + np.asarray(operands[0]).astype(np.intp)]
+    return OPERATIONS[node.op](*operands)
 
 
 def _simplified(op: str, a: Node, b: Node) -> Node | None:
@@ -193,28 +237,44 @@ def inputs(roots: Iterable[Node], array: str) -> set[int]:
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
+    if node.data is not NO_DATA:
+        return _folded(Node(node.op, tuple(args), index=node.index, data=node.data))
     return gather(args[0], node.index) if node.op == "gather" else apply(node.op, *args)
 
 
 def substitute(roots: Iterable[Node], old: Iterable[Node], new: Iterable[Number]) -> list[Node]:
-    """Replace leaves, all at once."""
+    """Replace nodes, all at once."""
     roots, done = list(roots), dict(zip(old, map(literal, new), strict=True))
     for node in walk(roots):
-        if node.args and node.value is None:
+        if node.args and node.value is None and node not in done:
             done[node] = rebuild(node, [done.get(arg, arg) for arg in node.args])
     return [done.get(root, root) for root in roots]
 
 
-def evaluate(roots: Sequence[Node], x: Iterable[Any], others: Mapping[Node, Any] | None = None) -> np.ndarray:
-    """Evaluate with NumPy, as (root, ...). ``t`` and the noise are zero unless ``others`` gives them."""
+def evaluate_all(roots: Iterable[Node], x: Iterable[Any], others: Mapping[Node, Any] | None = None) -> dict[Node, Any]:
+    """The value of every node under ``roots``. ``others`` gives leaves other than x, and overrides any node.
+
+    By default ``t`` and the noise are zero, and a series has its first value.
+    """
     values: dict[Node, Any] = {entry("x", i): np.asarray(value, float) for i, value in enumerate(x)}
-    shapes = [value.shape for value in values.values()]
     values.update(others or {})
     with np.errstate(all="ignore"):
         for node in walk(roots):
+            if node in values:
+                continue
             if node.value is not None or not node.args:
-                values.setdefault(node, np.float64(node.value or 0))
+                values[node] = node.data[0] if node.op == "series" else np.float64(node.value or 0)
             else:
-                values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
-    shape = np.broadcast_shapes(*shapes, *(np.shape(values[root]) for root in roots))
-    return np.array([np.broadcast_to(values[root], shape) for root in roots], float)
+                values[node] = compute(node, [values[arg] for arg in node.args])
+    return values
+
+
+def evaluate(roots: Sequence[Node], x: Iterable[Any], others: Mapping[Node, Any] | None = None) -> np.ndarray:
+    """Evaluate with NumPy, as (root, ...)."""
+    x = list(x)
+    values = evaluate_all(roots, x, others)
+    shape = np.broadcast_shapes(*{np.shape(value) for value in (*x, *(values[root] for root in roots))})
+    result = np.empty((len(roots), *shape))
+    for n, root in enumerate(roots):
+        result[n] = values[root]
+    return result

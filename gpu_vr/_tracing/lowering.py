@@ -1,24 +1,52 @@
 """Turn expression graphs into listings for the printers.
 
-Equal subexpressions are computed once. Whatever depends on parameters alone is computed here, and becomes one.
+Equal subexpressions are computed once. Whatever depends on parameters alone is computed here, and becomes one. Whatever
+depends on time alone becomes a column of the schedule. Tables' data follows the parameters.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import Node, walk
+from gpu_vr._tracing.graph import Node, entry, look, parameter, rebuild, walk
+from gpu_vr._tracing.lookup import search_by_buckets
+from gpu_vr._tracing.schedule import hoist, tabulate
+from gpu_vr.host import memory
 from gpu_vr.host.errors import ModelError
-from gpu_vr.kernels.interface import Instruction, Listing
+from gpu_vr.kernels.interface import GATHERS, Instruction, Listing
 
 MAX_OPERATIONS = 250_000
+_MAX_PARAMS = 1 << 24  # positions among them are exact in float32
+_LARGE_SCHEDULE = 1 << 24  # bytes, beyond which the free memory is looked up
 
 # Nanoseconds per path on one CPU core in float64. Only the ratios matter.
 SIMPLE_COST = 0.035
-_COSTS = {"div": 0.5, "sqrt": 0.8, "gather": 0.5, "exp": 0.8, "expm1": 0.9, "log": 1.2, "sin": 0.7, "cos": 0.7}
+_COSTS = {
+    "div": 0.5,
+    "sqrt": 0.8,
+    "gather": 0.5,
+    "look": 0.5,
+    "exp": 0.8,
+    "expm1": 0.9,
+    "log": 1.2,
+    "sin": 0.7,
+    "cos": 0.7,
+}
 _COSTS |= dict.fromkeys(("log1p", "tan", "sinh", "cosh", "tanh", "atan", "asin", "acos"), 1.8)
 _COSTS |= dict.fromkeys(("power", "asinh", "acosh", "atanh"), 3.0)
 _COSTS |= dict.fromkeys(("erf", "erfc", "atan2", "cbrt"), 20.0)
+
+
+_MARKS = ("frozen", "polyline")  # each has the value of its first argument
+
+
+def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> list[Node]:
+    done: dict[Node, Node] = {}
+    for node in walk(roots):
+        if node.args and node.value is None:
+            new = rebuild(node, [done.get(arg, arg) for arg in node.args])
+            done[node] = rewrite(new) if new.op == op else new
+    return [done.get(root, root) for root in roots]
 
 
 def cost(listing: Listing) -> float:
@@ -32,25 +60,62 @@ class Lowering:
         self._values: list[float] = []
         self._slots: dict[int, int] = {}
         self._numbers: dict[Hashable, int] = {}
+        self._columns: dict[int, tuple[int, Node]] = {}  # by formula: the column's number and its expression
+        self._data: dict[int, tuple[Node, np.ndarray]] = {}  # by identity: the parameter that says where it starts
 
     @property
     def params(self) -> np.ndarray:
-        return np.array(self._values or [0.0])
+        values, end = list(self._values) or [0.0], len(self._values)
+        for start, data in self._data.values():
+            values[self._slot(start)], end = end, end + len(data)
+        if end > _MAX_PARAMS:
+            raise ModelError(f"the tables hold {end:,} numbers, and the limit is {_MAX_PARAMS:,}. Use fewer knots.")
+        return np.concatenate([values, *(data for _, data in self._data.values())])
+
+    def schedule(self, times: np.ndarray) -> np.ndarray:
+        if (size := 8 * len(times) * len(self._columns)) > _LARGE_SCHEDULE:
+            what = f"tabulating {len(self._columns):,} functions of time"
+            memory.require(2 * size, memory.free_bytes(), "the host", what, "Take fewer steps.")
+        return tabulate([node for _, node in self._columns.values()], times)
+
+    def _number(self, root: Node) -> int:
+        """Two nodes share a number if they are the same formula, never because their values happen to be equal."""
+        if root not in self._numbers:
+            for node in walk([root], numbers_are_leaves=False):
+                if node not in self._numbers:
+                    self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
+        return self._numbers[root]
 
     def _formula(self, node: Node) -> Hashable:
-        if node.op == "parameter":
+        if node.op == "literal":
+            return repr(node.value)
+        if not node.args:
             return node
-        return repr(node.value) if node.op == "literal" else (node.op, *(self._numbers[arg] for arg in node.args))
+        return node.op, node.index, id(node.data), *(self._numbers[arg] for arg in node.args)
 
-    def _slot(self, root: Node) -> int:
-        """Two constants share a slot if they are the same formula, never because their values happen to be equal."""
-        for node in walk([root], numbers_are_leaves=False):
-            if node not in self._numbers:
-                self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
-        if self._numbers[root] not in self._slots:
-            self._slots[self._numbers[root]] = len(self._values)
-            self._values.append(root.value or 0.0)
-        return self._slots[self._numbers[root]]
+    def _slot(self, constant: Node) -> int:
+        if (number := self._number(constant)) not in self._slots:
+            self._slots[number] = len(self._values)
+            self._values.append(constant.value or 0.0)
+        return self._slots[number]
+
+    def _column(self, node: Node) -> Node:
+        return entry("schedule", self._columns.setdefault(self._number(node), (len(self._columns), node))[0])
+
+    def _placed(self, node: Node) -> Node:
+        """A look that counts from the start of the parameters."""
+        start, _ = self._data.setdefault(id(node.data), (parameter(0), node.data))
+        return look(node.args[0] + start, node.data, node.index)
+
+    def _without_tables(self, roots: list[Node]) -> list[Node]:
+        def expanded(node: Node) -> Node:
+            key = id(node.data), node.args[0]
+            return searches.get(key) or searches.setdefault(key, search_by_buckets(node))
+
+        searches: dict[tuple[int, Node], Node] = {}
+        if not any(node.op in ("search", "look") for node in walk(roots)):
+            return roots
+        return _rewritten(_rewritten(roots, "search", expanded), "look", self._placed)
 
     def _instruction(self, node: Node, numbers: dict[Node, int]) -> Instruction:
         assert node.op != "symbol"
@@ -58,13 +123,14 @@ class Lowering:
             return "literal", node.value
         if node.value is not None:
             return "params", self._slot(node)
-        if node.op == "gather":
-            return "gather", numbers[node.args[0]], node.index
+        if node.op in GATHERS:
+            return node.op, numbers[node.args[0]], node.index
         if node.args:
             return node.op, *(numbers[arg] for arg in node.args)
-        return ("t",) if node.op == "t" else (node.op, node.index)
+        return node.op, node.index
 
     def __call__(self, outputs: Sequence[Node]) -> Listing:
+        outputs = self._without_tables(hoist(outputs, self._column))
         code: dict[Instruction, int] = {}
         numbers: dict[Node, int] = {}
         stores: dict[Node, list[int]] = {}
@@ -72,7 +138,7 @@ class Lowering:
             stores.setdefault(node, []).append(position)
         for node in walk(outputs):
             instruction = self._instruction(node, numbers)
-            numbers[node] = instruction[1] if instruction[0] == "frozen" else code.setdefault(instruction, len(code))
+            numbers[node] = instruction[1] if instruction[0] in _MARKS else code.setdefault(instruction, len(code))
             for position in stores.get(node, ()):
                 code["out", numbers[node], position] = len(code)
         if len(code) > MAX_OPERATIONS:

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import OPERATIONS, Node, apply, entry, literal, parameter, walk
+from gpu_vr._tracing.graph import NO_DATA, OPERATIONS, Node, apply, entry, literal, look, parameter, pick, search, walk
 
 ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
-ARITY |= {"where": 3, "pick": 4}
+ARITY |= {"polyline": 2, "where": 3, "pick": 4}
 
 
 def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
@@ -15,15 +15,33 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
     numbers = {node: n for n, node in enumerate(order)}
     ops = ["parameter" if node.value is not None and node.op != "literal" else node.op for node in order]
     operands = np.full((len(order), 4), -1, np.int64)
+    data: dict[int, np.ndarray] = {}
     for row, op, node in zip(operands, ops, order, strict=True):
-        given = [numbers[arg] for arg in node.args] if op in OPERATIONS else [node.index]
+        given = [] if op == "parameter" else [numbers[arg] for arg in node.args]
+        if op not in OPERATIONS:
+            given.append(node.index)
+            if node.data is not NO_DATA:
+                data.setdefault(id(node.data), node.data)
+                given.append(list(data).index(id(node.data)))
         row[: len(given)] = given
-    return {
+    return {f"graph_data{n}": array for n, array in enumerate(data.values())} | {
         "graph_ops": np.array(ops, "U12"),
         "graph_operands": operands,
         "graph_values": np.array([node.value or 0.0 for node in order]),
         "graph_roots": np.array([numbers[root] for root in roots], np.int64),
     }
+
+
+def _with_data(op: str, argument: Node, index: int, data: np.ndarray) -> Node:
+    """Kernels index by these, so a file's word for their range is not taken."""
+    if data.dtype != float or data.ndim != 1 or len(data) <= (index if op == "look" else 0):
+        raise ValueError("a table in its graph has the wrong shape")
+    if op == "look":
+        last = parameter(len(data) - 1 - index)
+        return look(pick(0, argument, pick(argument, last, argument, last), 0), data, index)
+    if not (np.isfinite(data).all() and (np.diff(data) >= 0).all()):
+        raise ValueError("a table in its graph has knots out of order")
+    return search(argument, data, bool(index))
 
 
 def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> list[Node]:
@@ -37,6 +55,11 @@ def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> 
             nodes.append(literal(float(value)) if op == "literal" else parameter(value))
         elif op in sizes and operands[0] < sizes[op]:
             nodes.append(entry(op, operands[0]))
+        elif op in ("search", "look"):
+            argument, index, number = operands
+            nodes.append(_with_data(op, nodes[argument], index, arrays[f"graph_data{number}"]))
+        elif op == "polyline":  # the mark only serves to build a basis
+            nodes.append(nodes[operands[0]])
         elif op in OPERATIONS and len(operands) == ARITY.get(op, 1):
             nodes.append(apply(op, *(nodes[n] for n in operands)))
         else:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from gpu_vr._tracing.graph import Node
-from gpu_vr._tracing.traced import Traced, nodes_of, traced
+from gpu_vr._tracing.labels import Labels, tracing_with
+from gpu_vr._tracing.randomness import refuse_draws
+from gpu_vr._tracing.traced import USE_TABLE, Traced, holds_traced, nodes_of, traced
 from gpu_vr.host.errors import ModelError
 
 
@@ -18,10 +20,12 @@ def shaped(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
     return np.array(nodes, object).reshape(shape)
 
 
-def trace(function: Any, name: str, *, flatten: bool = False, **arguments: Any) -> np.ndarray:
+def trace(
+    function: Any, name: str, *, labels: Labels | None = None, flatten: bool = False, **arguments: Any
+) -> np.ndarray:
     """What ``function`` returns, as an array of nodes. A constant stands for a function that returns it.
 
-    With ``flatten``, a returned list may mix scalars and arrays.
+    With ``flatten``, a returned list may mix scalars and arrays. pandas objects are put in the order of ``labels``.
     """
     call = f"{name}({', '.join(arguments)})"
 
@@ -32,13 +36,30 @@ def trace(function: Any, name: str, *, flatten: bool = False, **arguments: Any) 
             return np.array([node for item in result for node in nodes_of(item).flat], object)
         return nodes_of(result)
 
+    def run_either_way() -> np.ndarray:
+        try:
+            return run(function)
+        except Exception:
+            if isinstance(function, types.FunctionType):
+                with contextlib.suppress(Exception):
+                    return run(_with_symbolic_numpy(function, {}))
+            raise
+
     try:
-        return run(function)
+        with tracing_with(labels):
+            return refuse_draws(function, run_either_way) if callable(function) else run(function)
     except Exception as error:
-        if isinstance(function, types.FunctionType):
-            with contextlib.suppress(Exception):
-                return run(_with_symbolic_numpy(function, {}))
         raise _explained(error, function, call, arguments) from error
+
+
+def _is_a_look_up(error: Exception) -> bool:
+    """Whether it comes from SciPy's interpolation, or from NumPy's or pandas's refusal of an index."""
+    files = [frame.filename.replace("\\", "/") for frame in traceback.extract_tb(error.__traceback__)]
+    if any(part in file for file in files for part in ("scipy/interpolate", "scipy/ndimage", "pandas/core/index")):
+        return True
+    return isinstance(error, IndexError | KeyError | TypeError) and any(
+        text in str(error) for text in ("valid indices", "used as indices", "unhashable type: 'Traced", "traced value")
+    )
 
 
 def _explained(error: Exception, function: Any, call: str, arguments: dict[str, Any]) -> Exception:
@@ -52,6 +73,8 @@ def _explained(error: Exception, function: Any, call: str, arguments: dict[str, 
     file = getattr(getattr(function, "__code__", None), "co_filename", None)
     lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     place = f" at line {lines[-1].lineno}" if lines else ""
+    if _is_a_look_up(error):
+        return ModelError(f"in {call}{place}: an index or an interpolator cannot take a traced value. {USE_TABLE}")
     if isinstance(cause, ModelError):
         return ModelError(f"in {call}{place}: {cause}")
     shapes = ", ".join(f"{name} has shape {np.shape(value)}" for name, value in arguments.items())
@@ -86,11 +109,6 @@ class _SymbolicNumpy:
 
 
 def _symbolic(value: Any) -> Any:
-    def holds_traced(item: Any) -> bool:
-        if isinstance(item, list | tuple):
-            return any(map(holds_traced, item))
-        return isinstance(item, Traced) or (isinstance(item, np.ndarray) and item.dtype == object)
-
     if holds_traced(value) and not isinstance(value, Traced):
         with contextlib.suppress(ModelError):  # a ragged list, as np.concatenate takes
             return traced(nodes_of(value))

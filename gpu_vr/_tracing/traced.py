@@ -1,6 +1,9 @@
 """Symbolic arrays: what a user's NumPy-style function is called on."""
 
+import contextlib
+import sys
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any, NoReturn
 
@@ -8,8 +11,32 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpu_vr._tracing.graph import ZERO, Node, apply, parameter
+from gpu_vr._tracing.interp import interpolator
+from gpu_vr._tracing.labels import align, is_pandas, order_for
 from gpu_vr._tracing.ufuncs import ARITHMETIC, PREDICATES, UFUNCS
 from gpu_vr.host.errors import ModelError
+
+USE_TABLE = (
+    'For data on a grid use gpu_vr.Table, as in Table(times, values, kind="previous")(t) or Table((times, levels), '
+    "values)(t, x)."
+)
+_as_in_format_1 = ContextVar("as_in_format_1", default=False)
+
+
+@contextlib.contextmanager
+def as_in_format_1() -> Iterator[None]:
+    """Trace ``np.interp`` as a sum of ramps: checkpoints of that format know their problem by such graphs."""
+    token = _as_in_format_1.set(True)
+    try:
+        yield
+    finally:
+        _as_in_format_1.reset(token)
+
+
+def holds_traced(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_traced, value))
+    return isinstance(value, Traced) or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
 def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
@@ -24,7 +51,7 @@ def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
                 f"a list mixes entries of shapes {shapes}. Join them with np.hstack, or use *x in the list."
             )
         return np.stack(parts)
-    array = np.asarray(value)
+    array = np.asarray(align(value))
     if array.dtype.kind not in "biufO":
         raise ModelError(f"{value!r} is not a real number or an array of them")
     zero_is_structure |= array.ndim > 1
@@ -36,10 +63,10 @@ def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
             raise ModelError("None stands where a number is needed. Is a `return` missing?")
         return ZERO if zero_is_structure and item == 0 else parameter(item)
 
-    return _elementwise(lift, array)
+    return elementwise(lift, array)
 
 
-def _elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+def elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):  # constants are folded inside NumPy's loop, which would report their flags
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
@@ -83,11 +110,20 @@ def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, 
 def _where(*operands: Any) -> "Traced":
     if len(operands) != 3:
         raise ModelError("np.where needs all three arguments on a traced value: np.where(condition, a, b)")
-    return traced(_elementwise(partial(apply, "where"), *map(nodes_of, operands)))
+    return traced(elementwise(partial(apply, "where"), *map(nodes_of, operands)))
 
 
-def _interp(value: Any, xp: Any, fp: Any) -> Any:
-    """A sum of ramps, which needs no look-up."""
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: float | None = None) -> Any:
+    if _as_in_format_1.get():
+        return _ramps(x, xp, fp)
+    knots, values = (nodes_of(np.asarray(data) if is_pandas(data) else data) for data in (xp, fp))
+    if knots.ndim != 1 or values.ndim != 1:
+        raise ModelError(f"np.interp takes knots and values of one dimension. {USE_TABLE}")
+    left, right = (None if end is None else nodes_of(end).item() for end in (left, right))
+    return traced(elementwise(interpolator(list(knots), list(values), left, right, period), nodes_of(x)))
+
+
+def _ramps(value: Any, xp: Any, fp: Any) -> Any:
     xp, fp = np.asarray(xp), list(fp)
     ramps = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
     return sum(((_clip(value, a, b) - a) * ((g - f) / (b - a)) for a, b, f, g in ramps), value * 0 + fp[0])
@@ -109,7 +145,7 @@ def _filled(value: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -
 def _on_nodes(function: Callable[..., Any], operands: int, *args: Any, **kwargs: Any) -> Any:
     """Let NumPy do it, on arrays of nodes: the function only moves, adds and multiplies entries."""
     kwargs.pop("dtype", None)
-    arrays = [arg if isinstance(arg, str) else nodes_of(arg) for arg in args[:operands]]
+    arrays = [arg if isinstance(arg, str) else nodes_of(align(arg, function is np.dot)) for arg in args[:operands]]
     result = function(*arrays, *args[operands:], **kwargs)
     if isinstance(result, list | tuple):
         return [traced(part) for part in result]
@@ -166,6 +202,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None, **kwargs: Any) -> Any:
         name = ufunc.__name__
+        operands = tuple(align(value, per_entry=self.ndim == 1) for value in operands)
         if name == "add" and method == "__call__" and all(getattr(value, "is_flag", False) for value in operands):
             name = "logical_or"
         if name == "matmul":
@@ -178,7 +215,7 @@ class Traced(NDArrayOperatorsMixin):
             arrays = [nodes_of(operand, name not in ARITHMETIC) for operand in operands]
             if method == "outer":
                 arrays[0] = arrays[0].reshape(arrays[0].shape + (1,) * arrays[1].ndim)
-            result = traced(_elementwise(UFUNCS[name], *arrays), name in PREDICATES)
+            result = traced(elementwise(UFUNCS[name], *arrays), name in PREDICATES)
         if out is None or np.ndim(out[0]) == 0:
             return result
         if not isinstance(out[0], TracedArray):
@@ -224,7 +261,7 @@ class Traced(NDArrayOperatorsMixin):
         )
 
     def __index__(self) -> NoReturn:
-        raise ModelError("a traced value was used as an integer or an index. Use np.where or np.interp instead.")
+        raise ModelError(f"a traced value was used as an integer or an index. {USE_TABLE}")
 
     def __repr__(self) -> str:
         return f"<traced value of shape {self.shape}>"
@@ -234,12 +271,22 @@ class TracedArray(Traced):
     def __len__(self) -> int:
         return len(self.nodes)
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """An array of traced scalars. pandas's ``dot`` goes by position, so there it follows the caller's labels."""
+        result = elementwise(traced, self.nodes, np.array(self.is_flag))
+        caller = sys._getframe(1)  # noqa: SLF001
+        owner: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        if is_pandas(owner):
+            order = order_for(owner) if len(self) == owner.shape[-1] else None
+            result = result[np.argsort(order)] if order else result
+        return result if dtype is None else result.astype(dtype)
+
     def __iter__(self) -> Iterator[Traced]:
         return (self[n] for n in range(len(self)))
 
     def __getitem__(self, key: Any) -> Traced:
         if isinstance(key, Traced):
-            raise ModelError("a traced mask or index picks other entries on each path. Use np.where(mask, x, 0).")
+            raise ModelError(f"a traced mask or index differs between paths. Use np.where(mask, x, 0). {USE_TABLE}")
         return traced(self.nodes[key], self.is_flag)
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -250,6 +297,8 @@ class TracedArray(Traced):
 
 
 def _unsupported(name: str) -> NoReturn:
+    if name in ("searchsorted", "digitize", "choose"):
+        raise ModelError(f"{name} cannot be traced. {USE_TABLE}")
     raise ModelError(
         f"{name} cannot be traced in this form. Write it with arithmetic, elementary functions, np.where, np.maximum "
         "and sums; docs/models.md lists what works."

@@ -180,16 +180,16 @@ is_null = primitive(lambda pointer: types.boolean, lambda b, _, p: b.icmp_unsign
 
 
 @intrinsic
-def call(_: Any, address: Any, t: Any, x: Any, xi: Any, extra: Any, params: Any, table: Any, out: Any) -> Any:
+def call(_: Any, address: Any, now: Any, x: Any, xi: Any, extra: Any, params: Any, table: Any, out: Any) -> Any:
     """Call a generated function."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arguments = [context.cast(builder, values[1], t, out.dtype), *values[2:]]
+        arguments = values[1:]
         function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
         builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
         return context.get_dummy_value()
 
-    return types.void(address, t, x, xi, extra, params, table, out), generate
+    return types.void(address, now, x, xi, extra, params, table, out), generate
 
 
 @inline

@@ -25,7 +25,7 @@ _SLOT = KERNELS["paths"].slots
 def paths(
     model: Pointer, scratch: Pointer, begin: int, end: int,
     seed: int, stream: int, first_path: int,
-    first_step: int, last_step: int, dt: float,
+    first_step: int, last_step: int, schedule: Pointer, schedule_width: int,
     params: Pointer, table: Pointer, table_width: int,
     outcomes: Pointer, outcome_count: int,
     control_stride: int, limit: float,
@@ -55,14 +55,15 @@ def paths(
             xi = draw(noise, kind, draws, signs, seed, stream, path, j, j == first_step)
             if j == last_step:
                 break
+            now = offset(schedule, j * schedule_width)
             row, parts = offset(table, j * table_width), offset(following, size * LANES)
-            call(step, j * dt, state, xi, outcomes, params, row, following)
+            call(step, now, state, xi, outcomes, params, row, following)
             if controls:
                 sums = offset(following, (size - controls) * LANES)
                 for outcome in range(max(outcome_count, 1)):
                     if outcome_count:
                         extra = offset(outcomes, outcome * (draws + signs + 2))
-                        call(branch, j * dt, state, xi, extra, params, row, parts)
+                        call(branch, now, state, xi, extra, params, row, parts)
                     accumulate(sums, parts, row, control_stride, limit, controls, terms, features, local)
             state, following = following, state
             if j + 1 == due:
@@ -70,6 +71,7 @@ def paths(
                     store_first(record, (snapshot * size + i) * out_stride + base, live, load(state, i * LANES))
                 snapshot, due = snapshot + 1, due + record_every
         if not is_null(out):
-            call(finish, last_step * dt, state, xi, outcomes, params, offset(table, last_step * table_width), following)
+            now, row = offset(schedule, last_step * schedule_width), offset(table, last_step * table_width)
+            call(finish, now, state, xi, outcomes, params, row, following)
             for i in range(outputs):
                 store_first(out, i * out_stride + base, live, load(following, i * LANES))

@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from gpu_vr.kernels.cpu import elementary
 from gpu_vr.kernels.cpu.vector import F32, F64, I32, I64, Vector
-from gpu_vr.kernels.interface import LANES, Listing, Source
+from gpu_vr.kernels.interface import GATHERS, INPUTS, LANES, Listing, Source
 
 
 def _truth(flag: Vector, a: Vector, b: Vector) -> Vector:
@@ -40,7 +40,7 @@ _SHORT: dict[str, Callable[..., Vector]] = {
     "pick": lambda a, b, below, otherwise: (a < b).choose(below, otherwise),
     "taint": lambda a: a * 0,
 }
-_ARRAYS = ("x", "xi", "extra", "params", "table", "out")
+_ARRAYS = (*INPUTS, "out")
 _FROM_C_LIBRARY = ("erf", "erfc", "atan2", "cbrt")
 _INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
 _CALL_LENGTH = 30  # instructions in a typical elementary function
@@ -83,10 +83,8 @@ class _Function:
         self.module, self.real, code = module, real, listing.instructions
         calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
         self.inline, self.width = calls <= _INLINED_CALLS, _width(len(code), calls, real)
-        function = ir.Function(
-            module, ir.FunctionType(ir.VoidType(), [real] + [real.as_pointer()] * len(_ARRAYS)), name
-        )
-        self.time, self.arrays = function.args[0], dict(zip(_ARRAYS, function.args[1:], strict=True))
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real.as_pointer()] * len(_ARRAYS)), name)
+        self.arrays = dict(zip(_ARRAYS, function.args, strict=True))
         self.before, self.body, leave = (ir.IRBuilder(function.append_basic_block()) for _ in range(3))
         self.lane = self.body.phi(I64)
         self.called: dict[tuple[Any, ...], Any] = {}
@@ -111,16 +109,16 @@ class _Function:
         return self.body.gep(self.body.gep(self.arrays[array], [self.lane]), [I64(index * LANES)])
 
     def _emit(self, number: int, op: str, operands: list[Any]) -> None:
-        if op in ("t", "literal"):
-            self.uniform[number] = lambda _: self.time if op == "t" else self.real(operands[0])
-        elif op in ("extra", "params", "table"):
+        if op == "literal":
+            self.uniform[number] = lambda _: self.real(operands[0])
+        elif op in ("schedule", "extra", "params", "table"):
             self.uniform[number] = lambda builder: builder.load(builder.gep(self.arrays[op], [I64(operands[0])]))
         elif op in ("x", "xi"):
             self.varying[number] = Vector.load(self.body, self._address(op, operands[0]), self.real, self.width)
         elif op == "out":
             self._lanes(operands[0]).store(self._address(op, operands[1]))
-        elif op == "gather":
-            base = self.body.gep(self.arrays["table"], [I64(operands[1])])
+        elif op in GATHERS:
+            base = self.body.gep(self.arrays[GATHERS[op]], [I64(operands[1])])
             self.varying[number] = self._lanes(operands[0]).convert("fptosi", I32).gather(base, self.real)
         elif all(operand in self.uniform for operand in operands):
             narrow = [Vector.splat(self.before, self.uniform[n](self.before), 2) for n in operands]

@@ -125,7 +125,7 @@ def load_stratum_bounds(
 def compute_responses(
     model: Pointer, scratch: Pointer, begin: int, end: int,
     seed: int, stream: int, first_path: int, paths: int,
-    step: int, steps: int, dt: float, whole: int,
+    step: int, steps: int, schedule: Pointer, schedule_width: int, whole: int,
     params: Pointer, table: Pointer, strata: int, split: int,
     frames: Pointer, frame_width: int, start_frame: Pointer, grid: Pointer, cells: Pointer,
     bounds: Pointer, centring: float, inverse_root_dt: float,
@@ -147,12 +147,12 @@ def compute_responses(
         live, path, column = end - base, counting_from(first_path + base), offset(out, base)
         loaded = load_stratum_bounds(stratum_bounds, grid, cells, d, first_path + base, paths, loaded)
         draw_words(noise, _UNIFORM, d, seed, stream | _START_STREAM, path, 0)
-        call(simulate_x, 0.0, stratum_bounds, noise, params, params, start_frame, here)
+        call(simulate_x, params, stratum_bounds, noise, params, params, start_frame, here)
 
         # build_A, and the start point for compute_y_responses
         store_first(column, 0, live, zeros(out) + 1)
         if features > 1:
-            call(locate, 0.0, here, noise, params, params, offset(frames, step * frame_width), place)
+            call(locate, params, here, noise, params, params, offset(frames, step * frame_width), place)
             for k in range(1, features):
                 store_first(column, k * stride, live, load(local, (k - 1) * LANES))
         for i in range(d):
@@ -169,12 +169,12 @@ def compute_responses(
             fit = step + 1 if j == centre_pass else j + 1
             if j >= step:
                 xi = draw(noise, _NORMAL, m, 0, seed, stream, path, j, j == step)
-                call(advance, j * dt, here, xi, params, params, params, there)
+                call(advance, offset(schedule, j * schedule_width), here, xi, params, params, params, there)
             y = offset(point, d * LANES)
             if fit == steps:
-                call(terminal, steps * dt, point, xi, params, params, params, y)
+                call(terminal, params, point, xi, params, params, params, y)
             else:
-                call(locate, 0.0, point, xi, params, params, offset(frames, fit * frame_width), place)
+                call(locate, params, point, xi, params, params, offset(frames, fit * frame_width), place)
                 cell = to_int64(to_uint32(load(place, 0))) + to_int64(to_uint32(load(place, LANES))) * split
                 store(as_int64s(rows), 0, (cell + fit * strata) * (features * (1 + m)))
                 evaluate(y, table, rows, local, features, 1 + m, 1 if j == centre_pass else 1 + m, bounds)
@@ -184,7 +184,7 @@ def compute_responses(
                 continue
             store(here, d * LANES, load(y, 0))
             if j > step or whole:
-                call(gain, j * dt, here, xi, params, params, params, place)
+                call(gain, offset(schedule, j * schedule_width), here, xi, params, params, params, place)
                 if j > step:
                     response += load(place, 0)
                 else:
@@ -204,7 +204,7 @@ def compute_responses(
 # fmt: off
 def compute_y_responses(
     model: Pointer, scratch: Pointer, begin: int, end: int,
-    paths: int, t: float,
+    paths: int, now: Pointer,
     params: Pointer, fit: Pointer, bounds: Pointer,
     out: Pointer, stride: int,
 ) -> None:
@@ -230,6 +230,6 @@ def compute_y_responses(
         for i in range(d):
             store(here, i * LANES, load_first(column, (start + i) * stride, live))
         store(here, d * LANES, load_first(column, next_y * stride, live))
-        call(gain, t, here, xi, params, params, params, local)
+        call(gain, now, here, xi, params, params, params, local)
         at = y_response * stride
         store_first(column, at, live, load_first(column, at, live) + load(local, 0))

@@ -4,6 +4,7 @@
 // `step`. With no steps and FINISH_DRAWS it maps stored states, and that step's noise, to rows of a regression.
 //
 // Arrays are (entry, path), so the threads of a warp touch adjacent addresses.
+//   schedule  a row per step of what depends on time alone, which the host has computed in float64
 //   table     a row of fitted numbers per step
 //   outcomes  rows of (noise, chance, number). If there are any, `branch` gives the control's parts for each in turn;
 //             otherwise `step` leaves them behind the new state. The controls are the state's last entries.
@@ -17,7 +18,7 @@
 extern "C" __global__ void __launch_bounds__(THREADS) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
-    i64 first_step, i64 last_step, real dt,
+    i64 first_step, i64 last_step, const real* __restrict__ schedule, i64 schedule_width,
     const real* __restrict__ params, const real* __restrict__ table, i64 table_width,
     const real* __restrict__ outcomes, i64 outcome_count,
     i64 control_stride, real limit,
@@ -36,15 +37,16 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
 
     Noise<DRAW, DRAWS, SIGNS> noise;
     const real* row = table + first_step * table_width;
+    const real* now = schedule + first_step * schedule_width;
     int due = (int)(first_step + record_every);
-    for (int j = (int)first_step; j < (int)last_step; j++, row += table_width) {
+    for (int j = (int)first_step; j < (int)last_step; j++, row += table_width, now += schedule_width) {
         real next[STATE + 1 + TERMS + FEATURES];
         real* controls = next + STATE - CONTROLS;
         noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
-        step(j * dt, state, noise.xi, outcomes, params, row, next);
+        step(now, state, noise.xi, outcomes, params, row, next);
         if constexpr (HAS_branch) {
             for (int outcome = 0; outcome < (int)outcome_count; outcome++) {
-                branch(j * dt, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
+                branch(now, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
                 accumulate(controls, next + STATE, row, control_stride, limit);
             }
         } else if constexpr (CONTROLS > 0) {
@@ -63,7 +65,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
     if (out == nullptr) return;
     real results[ROOM(OUTPUTS)];
     if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
-    finish((int)last_step * dt, state, noise.xi, outcomes, params, row, results);
+    finish(now, state, noise.xi, outcomes, params, row, results);
 #pragma unroll
     for (int i = 0; i < OUTPUTS; i++) out[i * out_stride + item] = results[i];
 }

@@ -7,7 +7,7 @@ import math
 import re
 from pathlib import Path
 
-from gpu_vr.kernels.interface import CHUNK, Bound, Draw, Listing, Moment, Source
+from gpu_vr.kernels.interface import CHUNK, GATHERS, INPUTS, Bound, Draw, Listing, Moment, Source
 from gpu_vr.kernels.signatures import KERNELS
 
 _FORMS = {
@@ -27,7 +27,6 @@ _FORMS = {
     "taint": "{0} * 0",
 }
 _C_NAMES = {"abs": "fabs", "power": "pow"}
-_ARRAYS = ("x", "xi", "extra", "params", "table")
 
 
 def _literal(value: float) -> str:
@@ -39,20 +38,18 @@ def _literal(value: float) -> str:
 
 
 def _function(name: str, listing: Listing, suffix: str) -> str:
-    lines = [f"DEVICE void {name}(real t, {', '.join(f'const real* {array}' for array in _ARRAYS)}, real* out) {{"]
+    lines = [f"DEVICE void {name}({', '.join(f'const real* {array}' for array in INPUTS)}, real* out) {{"]
     for n, (op, *operands) in enumerate(listing.instructions):
         names = [f"v{operand}" for operand in operands]
         if op == "out":
             lines.append(f"    out[{operands[1]}] = {names[0]};")
             continue
-        if op == "t":
-            value = "t"
-        elif op == "literal":
+        if op == "literal":
             value = _literal(operands[0])
-        elif op in _ARRAYS:
+        elif op in INPUTS:
             value = f"{op}[{operands[0]}]"
-        elif op == "gather":
-            value = f"table[{operands[1]} + (int){names[0]}]"
+        elif op in GATHERS:
+            value = f"{GATHERS[op]}[{operands[1]} + (int){names[0]}]"
         elif op in _FORMS:
             value = _FORMS[op].format(*names)
         else:

@@ -10,7 +10,8 @@
 //   bounds  y's low and high, and z's; `centring` is 1 if the Z response is centred, or else 0
 //   out     (column, path): the matrix A, the Z responses, the Y response, y_{i+1}(X_{i+1}), and X_i
 //
-// A point is (x, y, z). `gain` is driver * dt, less z . dW where that helps.
+// A point is (x, y, z). `gain` is driver * dt, less z . dW where that helps. `params` stands in for any input that
+// a generated function does not read.
 #include "philox.cuh"
 
 constexpr u32 START_STREAM = 1u << 30;
@@ -40,7 +41,7 @@ DEVICE void evaluate(real* yz, const real* __restrict__ fit, const real* local, 
 extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path, i64 paths,
-    i64 step, i64 steps, real dt, i64 whole,
+    i64 step, i64 steps, const real* __restrict__ schedule, i64 schedule_width, i64 whole,
     const real* __restrict__ params, const real* __restrict__ table, i64 strata, i64 split,
     const real* __restrict__ frames, i64 frame_width, const real* __restrict__ start_frame,
     const real* __restrict__ grid, const i64* __restrict__ cells,
@@ -63,11 +64,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
             grid += 3 * cells[axis];
         }
         draw_words<UNIFORM, DIMENSION>(uniforms, seed, (u32)stream | START_STREAM, path, 0);
-        simulate_x(0, stratum_bounds, uniforms, params, params, start_frame, here);
+        simulate_x(params, stratum_bounds, uniforms, params, params, start_frame, here);
     }
 
     // build_A, and the start point for compute_y_responses
-    locate(0, here, here, params, params, frames + step * frame_width, place);
+    locate(params, here, here, params, params, frames + step * frame_width, place);
 #pragma unroll
     for (int k = 0; k < FEATURES; k++) out[k * stride] = k ? place[1 + k] : (real)1;
 #pragma unroll
@@ -75,11 +76,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
 
     // `locate` gives the stratum in two parts, each small enough to be exact in float32.
     auto fit_at = [&](const real* point, int j) {
-        locate(0, point, point, params, params, frames + j * frame_width, place);
+        locate(params, point, point, params, params, frames + j * frame_width, place);
         return table + (j * strata + (int)place[0] + (int)place[1] * split) * COEFFICIENTS;
     };
     real centre;
-    if (step + 1 == steps) terminal((int)steps * dt, here, here, params, params, params, &centre);
+    if (step + 1 == steps) terminal(params, here, here, params, params, params, &centre);
     else evaluate<1>(&centre, fit_at(here, step + 1), place + 2, bounds);
     if (whole) evaluate<1 + NOISES>(here + DIMENSION, fit_at(here, step), place + 2, bounds);
 
@@ -87,13 +88,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
     real response = 0, first_gain = 0;
 #pragma unroll 1
     for (int j = (int)step; j < (int)steps; j++) {
+        const real* now = schedule + j * schedule_width;
         noise.draw(seed, (u32)stream, path, j, j == (int)step);
-        advance(j * dt, here, noise.xi, params, params, params, there);
-        if (j + 1 == (int)steps) terminal((j + 1) * dt, there, there, params, params, params, there + DIMENSION);
+        advance(now, here, noise.xi, params, params, params, there);
+        if (j + 1 == (int)steps) terminal(params, there, there, params, params, params, there + DIMENSION);
         else evaluate<1 + NOISES>(there + DIMENSION, fit_at(there, j + 1), place + 2, bounds);
         here[DIMENSION] = there[DIMENSION];
         real gained = 0;
-        if (j > (int)step || whole) gain(j * dt, here, noise.xi, params, params, params, &gained);
+        if (j > (int)step || whole) gain(now, here, noise.xi, params, params, params, &gained);
         if (j > (int)step) {
             response += gained;
         } else {
@@ -116,7 +118,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
 // border into a neighbour that is not fitted yet.
 extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
     i64 begin, i64 end,
-    i64 paths, real t,
+    i64 paths, const real* __restrict__ now,
     const real* __restrict__ params, const real* __restrict__ fit, const real* __restrict__ bounds,
     real* __restrict__ out, i64 stride) {
     const i64 item = thread_item(begin);
@@ -129,6 +131,6 @@ extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
 #pragma unroll
     for (int i = 0; i < DIMENSION; i++) here[i] = out[(START + i) * stride];
     here[DIMENSION] = out[NEXT_Y * stride];
-    gain(t, here, no_noise, params, params, params, &gained);
+    gain(now, here, no_noise, params, params, params, &gained);
     out[Y_RESPONSE * stride] += gained;
 }

@@ -52,7 +52,7 @@ def copied(name, folder):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", calls.CHECKPOINTS)
+@pytest.mark.parametrize("name", sorted(set(calls.CHECKPOINTS) - {"stepped"}))
 def test_a_checkpoints_work_is_used(name, tmp_path, work):
     path = copied(name, tmp_path)
     result = calls.CHECKPOINTS[name](checkpoint=path, device="cpu")
@@ -60,6 +60,12 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work):
     assert max(work) <= (1 if name == "bsde" else 16 * 1024)  # only replays
     work.clear()
     assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value and not work
+
+
+def test_paths_that_missed_a_date_by_rounding_are_redone(tmp_path):
+    with pytest.warns(RuntimeWarning, match="the paths must be done again"):
+        result = calls.CHECKPOINTS["stepped"](checkpoint=copied("stepped", tmp_path))
+    assert result.value == calls.CHECKPOINTS["stepped"](seed=3).value > EXPECTED["checkpoint-stepped"]
 
 
 @pytest.mark.parametrize(

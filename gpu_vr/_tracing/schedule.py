@@ -1,0 +1,107 @@
+"""What depends on time alone: it is taken out of the kernels, and computed on the host in float64.
+
+A grid time and a user's date are seldom the same float. So each expression is also evaluated a few roundings before and
+after the time, and a comparison that changes between those is taken to meet equality.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from gpu_vr._tracing.graph import TIME, Node, apply, compute, pick, rebuild, series, substitute, walk
+
+_COMPARISONS = ("lt", "le", "eq", "pick")
+SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
+
+# A date's rounding, in units of float64's last digit: a sum of a year's daily steps is this close. Programs that guard
+# a date by 1e-12 of their own must stay clear of it.
+_DIGITS_OF_T, _DIGITS_OF_END = 32, 4
+_ROWS_AT_ONCE = 1 << 14  # so that the intermediate values stay small
+
+
+def rounding(times: np.ndarray, end: float) -> np.ndarray:
+    """How far a date may be from each time, and still be that time."""
+    return np.finfo(float).eps * (_DIGITS_OF_T * times + _DIGITS_OF_END * end) * (times > 0)
+
+
+def of_time_alone(order: Iterable[Node]) -> set[Node]:
+    """Those of a walk's nodes that depend on time, and otherwise only on numbers."""
+    found: set[Node] = set()
+    for node in order:
+        varying = [arg for arg in node.args if arg.value is None]
+        if node.op in ("t", "series") or (varying and node.op != "gather" and found.issuperset(varying)):
+            found.add(node)
+    return found
+
+
+def switches_in_time(roots: Iterable[Node]) -> list[Node]:
+    """The nodes at which a function of time alone jumps or has a kink."""
+    order = walk(roots)
+    timed = of_time_alone(order)
+    return [node for node in order if node in timed and node.op in SWITCHES]
+
+
+def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
+    """The roots, with ``column(node)`` in place of each largest part that depends on time alone."""
+    order = walk(roots)
+    if not (timed := of_time_alone(order)):
+        return list(roots)
+    done: dict[Node, Node] = {}
+
+    def outside(node: Node) -> Node:
+        return column(node) if node in timed else done.get(node, node)
+
+    for node in order:
+        if node in timed or node.value is not None or not node.args:
+            continue
+        compared = [arg for arg in node.args[:2] if arg.value is None]
+        if node.op == "pick" and compared and timed.issuperset(compared):
+            done[node] = pick(0, column(apply("lt", *node.args[:2])), *map(outside, node.args[2:]))
+        else:
+            done[node] = rebuild(node, [outside(arg) for arg in node.args])
+    return [outside(root) for root in roots]
+
+
+def resampled(roots: Sequence[Node], times: np.ndarray, rows: np.ndarray) -> list[Node]:
+    """The graphs for a grid whose step j is step ``rows[j]`` of ``times``."""
+    old = [node for node in walk(roots) if node.op == "series"]
+    new = [series(node.data[rows], bool(node.index)) for node in old]
+    return substitute(roots, [TIME, *old], [series(times[rows], is_time=True), *new])
+
+
+def _crosses_zero(values: np.ndarray) -> np.ndarray:
+    return np.sign(values[0]) * np.sign(values[2]) < 0
+
+
+def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+    """Values are (before, at, after). What is compared or rounded takes its value at the time in all three."""
+    if node.op in _COMPARISONS:
+        a, b = np.broadcast_arrays(*operands[:2])
+        return compute(node, [np.where(_crosses_zero(a - b), b[1], a[1]), b[1], *operands[2:]])
+    values = compute(node, operands)
+    if node.op in ("floor", "search"):
+        return np.fmax.reduce(values)
+    if node.op in ("add", "sub"):
+        values[1, _crosses_zero(values)] = 0
+    return values
+
+
+def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
+    """Functions of time alone, as (time, root)."""
+    table, order = np.empty((len(times), len(roots))), walk(roots)
+    for first in range(0, len(times) if roots else 0, _ROWS_AT_ONCE):
+        rows, values = slice(first, first + _ROWS_AT_ONCE), dict[Node, np.ndarray]()
+        with np.errstate(all="ignore"):
+            for node in order:
+                if node.value is not None:
+                    value = np.array(node.value)
+                elif node.args:
+                    value = _snapped(node, [values[arg] for arg in node.args])
+                else:
+                    value = times[rows] if node is TIME else node.data[rows]
+                    if node is TIME or node.index:
+                        value = value + np.outer([-1, 0, 1], rounding(value, times[-1]))
+                values[node] = np.broadcast_to(value, (3, len(table[rows])))
+        for column, root in enumerate(roots):
+            table[rows, column] = values[root][1]
+    return table

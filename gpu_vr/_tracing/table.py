@@ -1,0 +1,94 @@
+"""``Table``: a curve or a surface of data, for use inside a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._tracing.graph import Node, entries, evaluate
+from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
+from gpu_vr._tracing.traced import elementwise, holds_traced, nodes_of, traced
+from gpu_vr.host.errors import ModelError
+
+_POWERS = {"previous": 1, "linear": 2, "cubic": 4}
+_MAX_COEFFICIENTS = 1 << 23  # with room for other tables, positions are exact in float32
+
+
+def _cells(kind: str, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate along the first axis. The coefficients are (cell, power, ...)."""
+    if kind == "previous" or len(knots) == 1:
+        inner = values[:-1, None]
+    elif kind == "linear":
+        inner = linear_cells(knots, values)
+    else:
+        from scipy.interpolate import CubicSpline
+
+        inner = CubicSpline(knots, values).c[::-1].swapaxes(0, 1)
+    return with_outer_cells(inner, values[0], values[-1])
+
+
+def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
+    several = isinstance(axes, list | tuple | np.ndarray) and np.iterable(axes) and len(axes) and np.ndim(axes[0])
+    result = tuple(_checks.array("axes", axis) for axis in (axes if several else [axes]))
+    for n, knots in enumerate(result):
+        if knots.ndim != 1 or not knots.size:
+            raise ValueError(
+                f"axes must be an array of knots, or a tuple of them, but axis {n} has shape {knots.shape}"
+            )
+        if len(faults := np.flatnonzero(np.diff(knots) <= 0)):
+            raise ValueError(
+                f"axes must increase, but on axis {n} the knot {knots[faults[0] + 1]:g} follows {knots[faults[0]]:g}. "
+                "Sort the knots, and the values with them, and drop any that repeat."
+            )
+    return result
+
+
+class Table:
+    """A curve or a surface to call inside a model: ``Table(times, vols)(t)``, ``Table((times, levels), vols)(t, x)``.
+
+    ``values`` has an entry for each knot of each axis. ``kind`` is ``"previous"`` (the value at the last knot reached),
+    ``"linear"`` or ``"cubic"`` (the not-a-knot spline), or one of these for each axis. Outside its knots a table is
+    flat. It takes plain numbers and arrays too. The values are copied, and new ones compile nothing.
+    """
+
+    def __init__(self, axes: Any, values: Any, *, kind: str | Sequence[str] = "linear") -> None:
+        self._axes, self._values = _checked_axes(axes), _checks.array("values", values)
+        d, shape = len(self._axes), tuple(map(len, self._axes))
+        if self._values.shape != shape:
+            remedy = "Transpose it." if self._values.shape == shape[::-1] else "Give one value for each knot."
+            raise ValueError(f"values has shape {self._values.shape}, but the axes need {shape}. {remedy}")
+        kinds = kind if isinstance(kind, list | tuple) else [kind] * d
+        if len(kinds) != d:
+            raise ValueError(f"kind must be one name, or one for each of the {d} axes, not {kind!r}")
+        self._kinds = [_checks.choice("kind", name, _POWERS) for name in kinds]
+        size = np.prod([(n + 1.0) * _POWERS[name] for n, name in zip(shape, self._kinds, strict=True)])
+        if size > _MAX_COEFFICIENTS:
+            raise ValueError(
+                f"this table needs {size:,.0f} coefficients, and the limit is {_MAX_COEFFICIENTS:,}. Use fewer knots."
+            )
+        coefficients, searched = self._values, []
+        for n, (knots, name) in enumerate(zip(self._axes, self._kinds, strict=True)):
+            # Axis n's values become its cells, and its powers go last.
+            coefficients = np.moveaxis(_cells(name, knots, np.moveaxis(coefficients, n, 0)), (0, 1), (n, -1))
+            searched.append(Axis.of(knots, jumps=name == "previous" and bool(np.diff(self._values, axis=n).any())))
+        self._pieces = Pieces(searched, coefficients)
+
+    def __repr__(self) -> str:
+        return f"Table({' × '.join(map(str, self._values.shape))} knots, {', '.join(dict.fromkeys(self._kinds))})"
+
+    def _at(self, *point: Node) -> Node:
+        value = self._pieces.at(point)
+        return polyline(value, point[0], self._axes[0], self._values) if self._kinds == ["linear"] else value
+
+    def __call__(self, *point: Any) -> Any:
+        """The value at a point, given as one argument for each axis. Arrays broadcast, as in NumPy."""
+        if len(point) != len(self._axes):
+            raise ModelError(
+                f"{self} takes {len(self._axes)} argument(s), one for each axis, and was given {len(point)}. A curve "
+                "in time goes into a model as lambda t, x: table(t)."
+            )
+        if holds_traced(point):
+            return traced(elementwise(self._at, *map(nodes_of, point)))
+        numbers = np.broadcast_arrays(*(np.asarray(value, float) for value in point))
+        return evaluate([self._at(*entries("x", len(point)))], numbers)[0]
