@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import randomgen
 
+from gpu_vr._problem.compensation import Compensation
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.program import build_program
@@ -27,7 +28,12 @@ NORMAL = Noise("normal", 1)
 def on_device(name, dtype, nodes, inputs, noise=NORMAL, seed=0, stream=0, step=0, first_path=0):
     """Graphs in x and the noise, evaluated by the path kernel. ``inputs`` is (entry, path)."""
     device, inputs = discovery.select(name), np.atleast_2d(inputs)
-    program = build_program(SimpleNamespace(grid=TimeGrid.of(1, 1.0), noise=noise), [0.0] * len(inputs), [], nodes)
+    program = build_program(
+        SimpleNamespace(grid=TimeGrid.of(1, 1.0), noise=noise, compensation=Compensation.NONE),
+        [0.0] * len(inputs),
+        [],
+        nodes,
+    )
     launcher = Launcher(device, program, dtype, seed, stream)
     return device.download(launcher.apply(step, device.upload(inputs, dtype), first_path=first_path))
 

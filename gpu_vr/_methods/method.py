@@ -86,6 +86,10 @@ class Algorithm(ABC, Generic[Settings]):
         """Numbers in a row of the table beside the frame and the coefficients."""
         return 0
 
+    def steers(self) -> bool:
+        """Whether the test paths are drawn from another law than the chain's."""
+        return False
+
     def training_chain(self) -> Chain:
         return self.chain
 

@@ -88,6 +88,9 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
     def extra(self) -> int:
         return 0 if self.method.mode == "control" else importance.table_entries(self.chain)
 
+    def steers(self) -> bool:
+        return self.method.mode != "control"
+
     def training_chain(self) -> Chain:
         if self.method.steps is None:
             return self.chain

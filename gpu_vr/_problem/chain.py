@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_vr._problem.compensation import Compensation
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.program import build_program
@@ -19,10 +20,11 @@ from gpu_vr._tracing.packing import pack_graph
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
-from gpu_vr.host.paths import Program, Sampler
+from gpu_vr.host.paths import Launcher, Program, Sampler
 from gpu_vr.host.run import Purpose, Run
 
 MAX_OUTPUTS = 1024
+_SNAPSHOTS = 32  # at least, along a pilot path of that many steps
 _PILOT_PATHS = 2048  # these give a spread to a few percent
 
 
@@ -53,6 +55,8 @@ class Problem:
         if rate.size != 1:
             raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
         self.rate: Node = rate.item()
+        # The most steps that need no compensated sums: in noiseless entries, and in the others.
+        self.uncompensated_steps = math.inf, math.inf
 
     def traced_again(self) -> "Problem":
         return Problem(*self._given)
@@ -128,6 +132,13 @@ class Chain:
             self.initial += [0.0] * self.outputs
         self.state = entries("x", len(self.initial))
 
+    @property
+    def compensation(self) -> Compensation:
+        noiseless, noisy = self.problem.uncompensated_steps
+        if self.steps > noisy:
+            return Compensation.ALL
+        return Compensation.NOISELESS if self.steps > noiseless else Compensation.NONE
+
     def discount(self, state: Sequence[Node]) -> Node:
         return state[len(self.x)] if self._discounts else ONE
 
@@ -183,11 +194,23 @@ class Chain:
 
     def forward(self) -> Program:
         """The chain alone. It ends with its state."""
-        return build_program(self, self.start, self.following, self.x)
+        return build_program(self, self.start, self.following, self.x, compensation=Compensation.NONE)
 
-    def pilot(self, run: Run) -> np.ndarray:
+    def snapshots(self, run: Run, paths: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some evenly spaced steps, and the states of pilot paths at their starts, as (step, entry, path)."""
+        every = max(1, self.steps // _SNAPSHOTS)
+        steps = np.arange(0, self.steps, every)
+        states = np.tile(self.start[:, None], (len(steps), 1, paths))
+        if len(steps) > 1:
+            record = run.device.xp.empty(states[1:].shape, run.dtype)
+            launcher = Launcher(run.device, self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
+            launcher.run(0, paths, 0, int(steps[-1]), record=record)
+            states[1:] = run.device.download(record)
+        return steps, states
+
+    def pilot(self, run: Run, paths: int = _PILOT_PATHS) -> np.ndarray:
         """A few final states, as (entry, path) on the host, for choosing scales. Failed paths are left to the run."""
         sampler = Sampler(self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
-        states = sampler.samples(run.device, _PILOT_PATHS).astype(float)
+        states = sampler.samples(run.device, paths).astype(float)
         whole = np.isfinite(states).all(axis=0)
         return states[:, whole] if whole.any() else self.start[:, None]

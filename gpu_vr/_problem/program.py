@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_vr._problem.compensation import Compensation, compensated
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
-from gpu_vr._tracing.graph import Node, entries, inputs, literal
+from gpu_vr._tracing.graph import Node, entries, inputs, literal, substitute
 from gpu_vr._tracing.lowering import SIMPLE_COST, Lowering, cost
 from gpu_vr.host.paths import Program
 from gpu_vr.kernels.interface import Source
@@ -28,6 +29,9 @@ NO_OUTCOMES = np.empty((0, 0))
 class Stepping(Protocol):
     grid: TimeGrid
     noise: Noise
+
+    @property
+    def compensation(self) -> Compensation: ...
 
 
 class Control(NamedTuple):
@@ -49,10 +53,15 @@ def build_program(
     results: Sequence[Node],
     control: Control | None = None,
     noise: Noise | None = None,
+    compensation: Compensation | None = None,
 ) -> Program:
     """The control's sums follow the state in ``x``, where ``results`` can read them."""
     noise, lower = noise or chain.noise, Lowering()
     control = control or Control(0, literal(0), [], [], 0)
+    size, following = len(start), compensated(following, compensation or chain.compensation)
+    if len(following) > size:  # the losses come between the state and the control's sums
+        start = [*start, *[0.0] * (len(following) - size)]
+        results = substitute(results, entries("x", control.outputs, size), entries("x", control.outputs, len(start)))
     parts = [control.position, *control.weights, *control.features] if control.outputs else []
     branches = len(control.outcomes)
     state = [*following, *entries("x", control.outputs, len(start))]

@@ -41,7 +41,7 @@ class Estimate:
     converged: bool = True
     method: str = PLAIN
     fitted: Fitted | None = None
-    _note: str = ""
+    _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
 
@@ -73,9 +73,14 @@ class Estimate:
         return float(self.value)
 
     def _cut(self) -> list[str]:
+        """For a vector, its least and its greatest."""
         with np.errstate(all="ignore"):
-            cut = np.sum(self.plain_variance) / np.sum(self.variance)
-        return [f"variance cut {cut:{',.0f' if 100 <= cut < 1e7 else '.3g'}}×"] if self.fitted else []
+            cuts = np.ravel(np.divide(self.plain_variance, self.variance))
+        cuts = cuts[~np.isnan(cuts)]
+        if not (self.fitted and cuts.size):
+            return []
+        ends = (f"{cut:{',.0f' if 100 <= cut < 1e7 else '.3g'}}" for cut in (cuts.min(), cuts.max()))
+        return [f"variance cut {' to '.join(dict.fromkeys(ends))}×"]
 
     def _facts(self) -> list[str]:
         facts = [*self._cut(), f"{self.paths:,} paths", f"{self.seconds:.3g} s on {self.device}", f"seed {self.seed}"]
@@ -83,7 +88,7 @@ class Estimate:
 
     def _remarks(self) -> list[str]:
         remarks = [] if self.method == PLAIN else [f"method: {self.method}"]
-        return [*remarks, self._note] if self._note else remarks
+        return [*remarks, *self._notes]
 
     def __repr__(self) -> str:
         return "\n  ".join([f"{with_errors(self.value, self.stderr)}  ({', '.join(self._facts())})", *self._remarks()])

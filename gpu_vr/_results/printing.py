@@ -32,3 +32,8 @@ def with_errors(value: ArrayLike, error: ArrayLike) -> str:
 def html_table(rows: list[list[str]]) -> str:
     cells = ("".join(f'<td style="text-align: left">{html.escape(cell)}</td>' for cell in row) for row in rows)
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+
+def listed(one: str, many: str, numbers: np.ndarray) -> str:
+    shown = ", ".join(map(str, numbers[:_SHOWN_ENTRIES])) + (", ..." if len(numbers) > _SHOWN_ENTRIES else "")
+    return f"{many if len(numbers) > 1 else one} {shown}"

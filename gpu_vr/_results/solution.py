@@ -115,7 +115,7 @@ class Solution(Saved):
             ["z0", with_errors(self.z0, self.z0_stderr)],
             ["fit", f"{steps} steps, {strata:,} {'strata' if strata > 1 else 'stratum'}, degree {int(features > 1)}"],
             ["run", f"{self.y0.seconds:.3g} s on {self.y0.device}, seed {self.y0.seed}"],
-            ["note", Y0_NOTE],
+            *(["note", note] for note in self.y0._notes),  # noqa: SLF001
         ]
 
     def __repr__(self) -> str:
@@ -131,6 +131,6 @@ def restore_solution(header: Header, arrays: Mapping[str, np.ndarray]) -> Soluti
     if table.shape[:2] != (len(times) - 1, grid.cells.prod()) or table.shape[3] != 1 + z0.size:
         raise ValueError("its table does not match its grid")
     (terminal,) = unpack_graph(arrays, {"x": x0.size})
-    y0 = Estimate(**{name: header["y0"][name] for name in _Y0_FIELDS}, _note=Y0_NOTE)
+    y0 = Estimate(**{name: header["y0"][name] for name in _Y0_FIELDS}, _notes=(Y0_NOTE,))
     z0, z0_stderr = (as_result(z.ravel(), z.shape) for z in (z0, arrays["z0_stderr"]))
     return Solution(y0, z0, z0_stderr, times, x0, grid, table, arrays["bounds"], terminal, header.get("labels"))

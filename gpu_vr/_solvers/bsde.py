@@ -13,8 +13,10 @@ from gpu_vr._bases.strata import Strata, place
 from gpu_vr._problem.chain import Problem
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
+from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import euler
 from gpu_vr._problem.sde import SDE, Dynamics
+from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.solution import Y0_NOTE, Solution
 from gpu_vr._solvers.checkpoints import resume
@@ -116,12 +118,14 @@ def solve_bsde(
     functions = _dynamics(model, rate, last, chain.grid, reduced and paths >= features * model.noises * steps)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        notes = settle_precision(run, chain)
         shape = srmdp.Shape(steps, count, paths, model.dimension, model.noises, features, run.dtype)
         shape.plan_memory(run)
         settings = repr(strata), paths, degree, bounds, reduced, final_paths
         resume(
             run, checkpoint, forward, lambda p: (p.identity(chain.grid, *_traced(p.model, driver, terminal)), settings)
         )
+        notes += warn_of_unsuitable_steps(run, chain)
         grid, lower = place(strata, run, chain), Lowering()
         functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree)}
         listings = {name: lower(nodes) for name, nodes in functions.items()}
@@ -153,7 +157,7 @@ def solve_bsde(
         seed=run.seed,
         device=run.device_name,
         seconds=run.seconds,
-        _note=Y0_NOTE,
+        _notes=(Y0_NOTE, *notes),
     )
     z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, tally.stderr))
     times, x0 = chain.grid.times, model.start.reshape(model.shape)

@@ -11,6 +11,7 @@ from gpu_vr._methods.method import Method
 from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
+from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._problem.tangents import delta_chain
@@ -74,7 +75,8 @@ def delta(
     malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        notes = settle_precision(run, chain)
         extended = delta_chain(chain, malliavin)
         _refuse_discontinuities(run, chain, malliavin)
         advice = f"{SINGULAR_ON_PATHS} {FAILED_PATHS}" if malliavin else ""
-        return estimate(run, extended, goal, checked, checkpoint, estimator, advice)
+        return estimate(run, extended, goal, checked, checkpoint, estimator, notes, advice)

@@ -9,6 +9,7 @@ from gpu_vr import _checks
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._results.estimate import Estimate
@@ -45,4 +46,5 @@ def expectation(
     steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
-        return estimate(run, chain, goal, checked, checkpoint, "expectation")
+        notes = settle_precision(run, chain)
+        return estimate(run, chain, goal, checked, checkpoint, "expectation", notes)

@@ -1,131 +1,116 @@
-"""Giles's adaptive algorithm: how many levels to take, and how many paths on each."""
+"""The levels of one multilevel run, and what their samples say of the variance and the bias.
+
+Level k halves the first grid k times. Its job is a correction, fine less coarse, unless it is the first level in use.
+"""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gpu_vr._methods.auto import Budget
-from gpu_vr._methods.fitted import sampler_for
-from gpu_vr._methods.method import Method, algorithm_of
+from gpu_vr._methods.fitted import Fit, sampler_for
 from gpu_vr._methods.training import FAILED_PATHS
-from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.coupling import coupled
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._results.levels import decay_rate
-from gpu_vr._solvers.reduction import Reduction, prepare
-from gpu_vr._solvers.sampling import SPARE, whole_chunks
+from gpu_vr._solvers.rarity import carriers
+from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
-_BIAS_SHARE = 0.25  # of the mean squared error
-_PILOT_PATHS = 4 * CHUNK
-_SEARCHED_PATHS = 1 << 20  # on each level, before believing that a payoff never varies
-_FEWEST_LEVELS = 4  # three corrections are the fewest that show a rate
-_BIAS_LEVELS = 3  # the last level's mean can be small by chance, so two more have a say
-_CHEAP_STEPS = 256  # finer levels start with one chunk
-_ERRATIC_STEPS = 8  # on coarser grids, a rise in cost says nothing of the next grid
-_LONGEST_LEAP = 64  # times a level's paths, on the strength of its variance so far
-_FASTEST_FALL = 8  # of the variance from one level to the next; beta is at most 3
+_PILOT_PATHS, _CHEAP_STEPS = 4 * CHUNK, 32  # finer levels start with one chunk
+TRUSTED_CARRIERS = 10  # paths; these give a variance to about a third
+_SLOWEST_FALL = math.sqrt(2)  # of the variance from one level to the next, as for a jump in the payoff
+_UNSEEN_PATHS = 3  # a sample seldom misses more of a kind
+
+BIAS_LEVELS = 3  # the last level's mean can be small by chance, so two more have a say
+_SLOWEST_RATE, _SLOWEST_CLEAR_RATE, _FASTEST_RATE = 0.5, 0.25, 1.0  # that the bias is extrapolated at
+_CLEAR = 3  # standard errors
 
 
-class Start(NamedTuple):
-    steps: int
-    reduction: Reduction
+class LevelFailed(Exception):
+    """Paths overflowed or turned NaN. ``usable`` is the coarsest level that may be free of that."""
+
+    def __init__(self, usable: int, error: NumericalError) -> None:
+        self.usable, self.error = usable, error
 
 
 class Ladder:
-    """The levels of one problem, by their step counts."""
+    def __init__(self, run: Run, problem: Problem, first: TimeGrid, antithetic: bool, max_paths: int) -> None:
+        self.run, self.problem, self.antithetic, self.max_paths = run, problem, antithetic, max_paths
+        self.outputs, self.first_steps = len(problem.payoff), first.steps
+        self.grid: Callable[[int], TimeGrid] = cache(lambda level: self.grid(level - 1).halved() if level else first)
+        self.chain: Callable[[int], Chain] = cache(lambda level: problem.chain(self.grid(level)))
+        self._corrections: dict[int, Job] = {}
 
-    def __init__(
-        self, run: Run, problem: Problem, antithetic: bool, rmse: float, max_steps: int, max_paths: int
-    ) -> None:
-        self.run, self.antithetic, self.max_steps, self.max_paths = run, antithetic, max_steps, max_paths
-        self.chain, self.outputs = cache(problem.chain), len(problem.payoff)
-        self.rmse, self.variance_goal = rmse, (1 - _BIAS_SHARE) * rmse * rmse
-        self.budget = Budget(max_paths, math.sqrt(self.variance_goal))
-        self.training = 0.0  # the modelled cost of all of it, also on the levels that were passed over
+    def steps(self, level: int) -> int:
+        return self.first_steps << level
 
-    def first(self, start: Start, purpose: Purpose) -> Job:
-        return Job(self.run, sampler_for(self.run, self.chain(start.steps), start.reduction.fit, purpose.stream()))
+    def first(self, level: int, fit: Fit | None, purpose: Purpose = Purpose.LEVEL) -> Job:
+        """The level's own value, with its pilot paths."""
+        job = Job(self.run, sampler_for(self.run, self.chain(level), fit, purpose.stream()))
+        self.sample(job, level, _PILOT_PATHS, is_first=True)
+        return job
 
-    def correction(self, steps: int, purpose: Purpose) -> Job:
-        program = coupled(self.chain(steps), self.chain(steps // 2), self.antithetic)
-        return Job(self.run, Sampler(program, self.run.dtype, self.run.seed, purpose.stream(steps)))
+    def correction(self, level: int) -> Job:
+        """With its pilot paths, at least."""
+        if level not in self._corrections:
+            program, steps = coupled(self.chain(level), self.chain(level - 1), self.antithetic), self.steps(level)
+            job = Job(self.run, Sampler(program, self.run.dtype, self.run.seed, Purpose.LEVEL.stream(steps)))
+            self.sample(job, level, _PILOT_PATHS if steps <= _CHEAP_STEPS else CHUNK)
+            self._corrections[level] = job
+        return self._corrections[level]
 
-    def variance(self, job: Job, paths: int, steps: int) -> float:
-        tally = job.sample(min(paths, self.max_paths), f"level of {steps} steps")
-        tally.check(
-            f"paths on the level of {steps} steps", f"{FAILED_PATHS} min_steps skips levels that are too coarse."
-        )
-        return float(tally.variance[: self.outputs].max())
+    def sample(self, job: Job, level: int, paths: int, is_first: bool = False) -> None:
+        title = f"level of {self.steps(level)} steps"
+        try:
+            job.sample(min(paths, self.max_paths), title).check(f"paths on the {title}", FAILED_PATHS)
+        except NumericalError as error:
+            raise LevelFailed(level + 1 if is_first else level, error) from None
 
-    def best_start(self, steps: int, method: Method | Literal["auto"]) -> Start:
-        """Train on finer and finer first levels, for as long as that lowers the modelled cost of the whole run."""
+    def variances(self, tallies: Sequence[Tally], error: float) -> np.ndarray:
+        """The largest of each level's variances, raised where few paths carry it.
 
-        def effort(job: Job, steps: int) -> float:
-            """The square root of variance times cost. The run costs the square of their sum over the goal."""
-            return math.sqrt(self.variance(job, _PILOT_PATHS, steps) * job.recipe.cost)
+        A correction that few paths show may be as large as the level below allows, or as a few paths of the payoff's
+        own size would make it among as many as ``error`` calls for.
+        """
+        n, result = self.outputs, list[np.ndarray]()
+        for tally in tallies:
+            count, variance = carriers(tally, slice(n)), tally.variance[:n]
+            variance = variance * np.maximum(1, TRUSTED_CARRIERS / np.maximum(count, 1))
+            if result:
+                square = np.nan_to_num(tally.variance[n:] * tally.kurtosis[n:])  # of the values that carry the payoff
+                unseen = _UNSEEN_PATHS * square / np.maximum(tally.paths, _UNSEEN_PATHS * np.sqrt(square) / error)
+                below = result[-1] / _SLOWEST_FALL
+                floor = np.where(carriers(tally, slice(n, None)) < TRUSTED_CARRIERS, below, np.minimum(below, unseen))
+                variance = np.where(count < TRUSTED_CARRIERS, np.maximum(variance, floor), variance)
+            result.append(variance)
+        return np.max(result, axis=1)
 
-        @cache
-        def correction_effort(steps: int) -> float:
-            return effort(self.correction(steps, Purpose.LEVEL_PILOT), steps) if steps <= self.max_steps else 0.0
+    def sizes(self, levels: range, clear: bool = False) -> list[float]:
+        """Each correction's largest mean, or with ``clear`` as much of that as cannot be noise."""
+        tallies, n = [self.correction(level).tally for level in levels], self.outputs
+        margin = _CLEAR if clear else 0
+        return [max(0.0, float((np.abs(each.mean[:n]) - margin * each.stderr[:n]).max())) for each in tallies]
 
-        best, least, misses = None, math.inf, 0
-        while True:
-            chain = self.chain(steps)
-            start = Start(steps, prepare(self.run, chain, method, self.budget))
-            fit = start.reduction.fit
-            spent = algorithm_of(fit.method, chain).training_cost(fit.features) if fit else 0.0
-            self.training += spent
-            levels_above = _FEWEST_LEVELS + 1 if steps < 2 * _ERRATIC_STEPS else _FEWEST_LEVELS
-            above = sum(correction_effort(steps << n) for n in range(1, levels_above + 1))
-            cost = (effort(self.first(start, Purpose.LEVEL_PILOT), steps) + above) ** 2 / self.variance_goal
-            if best is None or cost < least:
-                best, least, misses = start, cost, 0
-            elif steps >= _ERRATIC_STEPS:
-                misses += 1
-            steps *= 2
-            # The next training costs twice the last, and could at best save about half of the run.
-            if misses == 2 or 2 * spent > least / 2 or steps << 2 > self.max_steps:
-                return best
-
-    def bias(self, tallies: list[Tally]) -> float:
-        """What the missing levels add up to."""
-        means = [float(np.abs(tally.mean[: self.outputs]).max()) for tally in tallies[1:]]
-        if not means:
+    def extrapolated_bias(self, corrections: range) -> float:
+        """What the levels above these would add, if their means went on falling as they do."""
+        if not (means := self.sizes(corrections)):
             return math.inf
-        ratio = 2 ** np.nan_to_num(np.clip(decay_rate(means), 0.5, 1), nan=1)
-        return float(max(mean / ratio**n for n, mean in enumerate(reversed(means[-_BIAS_LEVELS:]))) / (ratio - 1))
+        slowest = _SLOWEST_CLEAR_RATE if all(self.sizes(corrections[-BIAS_LEVELS:], clear=True)) else _SLOWEST_RATE
+        ratio = 2 ** np.nan_to_num(np.clip(decay_rate(means), slowest, _FASTEST_RATE), nan=_FASTEST_RATE)
+        return float(max(mean / ratio**n for n, mean in enumerate(reversed(means[-BIAS_LEVELS:]))) / (ratio - 1))
 
-    def _fill(self, jobs: dict[int, Job]) -> None:
-        """Share out paths so that the variance goal is met at the least cost, or until the levels reach their cap."""
-        costs = np.array([job.recipe.cost for job in jobs.values()])
-        wanted = [job.tally.paths or (_PILOT_PATHS if steps <= _CHEAP_STEPS else CHUNK) for steps, job in jobs.items()]
-        while True:
-            variances = np.array([self.variance(jobs[steps], n, steps) for steps, n in zip(jobs, wanted, strict=True)])
-            for k in range(2, len(jobs)):  # with a jump in the payoff, a fine level's few paths can all agree by chance
-                variances[k] = max(variances[k], variances[k - 1] / _FASTEST_FALL)
-            needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / self.variance_goal
-            if not variances.any():
-                needed[:] = _SEARCHED_PATHS
-            have = [job.tally.paths for job in jobs.values()]
-            pairs = zip(needed, have, strict=True)
-            wanted = [whole_chunks(min(SPARE * n, _LONGEST_LEAP * k), self.max_paths) if n > k else k for n, k in pairs]
-            if wanted == have:
-                return
-
-    def climb(self, start: Start) -> list[Job]:
-        """Add levels until the bias is small enough, or until ``max_steps``."""
-        jobs, steps = {start.steps: self.first(start, Purpose.LEVEL)}, 2 * start.steps
-        while True:
-            if len(jobs) >= _FEWEST_LEVELS or steps > self.max_steps:
-                self._fill(jobs)
-                bias = self.bias([job.tally for job in jobs.values()])
-                if bias <= math.sqrt(_BIAS_SHARE) * self.rmse or steps > self.max_steps:
-                    return list(jobs.values())
-            jobs[steps] = self.correction(steps, Purpose.LEVEL)
-            steps *= 2
+    def seen_bias(self, above: range) -> float:
+        """What the levels that are not in use add beyond doubt, alone or in a row."""
+        if not above:
+            return 0.0
+        tallies, n = [self.correction(level).tally for level in above], self.outputs
+        sums = np.cumsum([tally.mean[:n] for tally in tallies], axis=0)
+        errors = np.sqrt(np.cumsum([tally.stderr[:n] ** 2 for tally in tallies], axis=0))
+        return max(float((np.abs(sums) - _CLEAR * errors).max()), *self.sizes(above, clear=True))

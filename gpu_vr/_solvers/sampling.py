@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,15 @@ from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import sampler_for
 from gpu_vr._methods.method import algorithm_of
 from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._problem.branches import random_outputs, rare_branches
 from gpu_vr._problem.chain import Chain, Problem
+from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._results.estimate import Estimate, as_result
+from gpu_vr._results.printing import listed
 from gpu_vr._solvers.checkpoints import resume
+from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt, is_missed, rests_on_few
 from gpu_vr._solvers.reduction import Request, describe_method, prepare
+from gpu_vr._tracing.graph import inputs, walk
 from gpu_vr.host.job import Job
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import Tally
@@ -27,7 +33,10 @@ _FIRST_PATHS = 8 * CHUNK
 _SEARCHED_PATHS = 1 << 22  # before believing that a payoff never varies
 _LONGEST_LEAP = 16  # an early variance is rough, so it is not trusted for a larger multiple of its paths
 _FAR_OFF = 6  # standard errors
-_FEW_CARRIERS = 4  # paths
+_WORSE = 1.05  # times the plain variance
+_DOUBTFUL_LEAP = 2
+_JUMPS = ("lt", "le", "search", "floor", "rint")
+STEP_BIAS = "The error bar leaves out the bias of the time step."
 _ROUNDING = 1e-6  # of the mean, in float32
 
 
@@ -60,35 +69,48 @@ def estimate(
     method: Request,
     checkpoint: str | os.PathLike[str] | None,
     kind: str,
+    notes: list[str],
     advice: str = "",
 ) -> Estimate:
-    """``kind`` names what is estimated, for the checkpoint."""
-    size = goal.stderr or goal.paths
+    """``kind`` names what is estimated, for the checkpoint. ``notes`` are for the result to print."""
 
     def describe(problem: Problem) -> object:
-        return kind, problem.identity(chain.grid), size, describe_method(run, chain, method)
+        return kind, problem.identity(chain.grid), goal.stderr or goal.paths, describe_method(run, chain, method)
 
     resume(run, checkpoint, chain.problem, describe)
+    plain_chain = chain.problem.chain(chain.grid) if chain.tangents else chain
+    notes = notes + warn_of_unsuitable_steps(run, plain_chain, stacklevel=4)
     reduction = prepare(run, chain, method, Budget(goal.paths, goal.stderr))
-    fit, stream = reduction.fit, Purpose.TEST.stream()
+    fit, stream, n = reduction.fit, Purpose.TEST.stream(), chain.outputs
+    algorithm = algorithm_of(fit.method, chain) if fit else None
     sampler = sampler_for(run, chain, fit, stream)
     advice = advice or f"{FAILED_PATHS} simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
-    tally = _sample(Job(run, sampler), goal, chain.outputs, advice)
 
-    variance = tally.variance[: chain.outputs]
-    stderr = np.sqrt(variance / tally.paths)
-    converged = goal.stderr is None or bool(stderr.max() <= goal.stderr)
-    if not converged:
-        warnings.warn(
-            f"the standard error is {stderr.max():.3g} after max_paths={goal.paths:,} paths, not the {goal.stderr:g} "
-            'asked for. Raise max_paths, or cut the variance with method="auto".',
-            RuntimeWarning,
-            stacklevel=3,
+    # Steered paths seek the rare parts themselves. With a fixed count, only a jump is worth the search.
+    has_jumps = any(node.op in _JUMPS and inputs([node], "x") for node in walk([*chain.payoff, *chain.running]))
+    steers = bool(algorithm and algorithm.steers())
+    branches = rare_branches(run, chain) if not steers and (goal.stderr or has_jumps) else []
+    job, failure = Job(run, sampler), ""
+    if goal.stderr is None:
+        tally = job.sample(goal.paths)
+        tally.check("paths", advice)
+        variance = tally.variance[:n]
+    else:
+        rare = RareParts(branches, goal.stderr)
+        tally = _sample_until(job, goal.stderr, goal.paths, n, rare, advice)
+        variance = tally.variance[:n] + rare.unseen_variance(tally.paths)
+        if failure := _failure(tally, variance, goal.stderr, goal.paths, rare):
+            warnings.warn(failure, RuntimeWarning, stacklevel=3)
+
+    stderr, moments = np.sqrt(variance / tally.paths), (tally.mean, tally.variance)
+    plain_mean, plain_variance = algorithm.plain_moments(*moments) if algorithm else (tally.mean, variance)
+    cautions = [STEP_BIAS, *notes, *_cautions(tally, plain_mean, plain_variance, chain)]
+    if goal.stderr is None and is_missed(branches, tally.paths, stderr):
+        cautions.append(
+            "A branch of the payoff that could matter has barely been seen, so the error bar may be too small."
         )
-    moments = tally.mean, tally.variance
-    plain_mean, plain_variance = algorithm_of(fit.method, chain).plain_moments(*moments) if fit else moments
     return Estimate(
-        value=as_result(tally.mean[: chain.outputs], chain.shape),
+        value=as_result(tally.mean[:n], chain.shape),
         stderr=as_result(stderr, chain.shape),
         variance=as_result(variance, chain.shape),
         plain_variance=as_result(plain_variance, chain.shape),
@@ -96,39 +118,67 @@ def estimate(
         seed=run.seed,
         device=run.device_name,
         seconds=run.seconds,
-        converged=converged,
+        converged=not failure,
         method=reduction.name,
         fitted=reduction.fitted,
-        _note=_caution(tally, plain_mean, plain_variance),
+        _notes=tuple(cautions),
         _sampler=sampler,
         _plain=chain.plain_sampler(run, stream) if fit else None,
     )
 
 
-def _caution(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray) -> str:
-    """Signs of tails too heavy for the sample. Paths over kurtosis is about how many paths carry the variance."""
-    n = len(plain_mean)
+def _cautions(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray, chain: Chain) -> Iterator[str]:
+    """Signs of tails too heavy for the sample, and of a method that did harm."""
+    n = chain.outputs
     mean, variance, rounding = tally.mean[:n], tally.variance[:n], (_ROUNDING * tally.mean[:n]) ** 2
+
+    def where(flags: np.ndarray) -> str:
+        return f" in {listed('entry', 'entries', np.flatnonzero(flags))}" if chain.shape else ""
+
+    if (worse := variance > _WORSE * plain_variance + rounding).any():
+        yield f"The method made the variance worse{where(worse)}: give it more paths or another basis, or leave it out."
     if tally.paths < CHUNK:
-        return ""
+        return
     if ((mean - plain_mean) ** 2 > _FAR_OFF**2 * (variance + plain_variance) / tally.paths + rounding).any():
-        return "The plain mean of these paths is far off: rare paths matter, so the error bar may be too small."
-    if ((variance > rounding) & (tally.kurtosis[:n] > tally.paths / _FEW_CARRIERS)).any():
-        return "A few paths carry most of the variance, so the error bar may be too small."
-    return ""
+        yield "The plain mean of these paths is far off: rare paths matter, so the error bar may be too small."
+    elif (few := rests_on_few(tally, n)).any():
+        yield f"A few paths carry most of the variance{where(few)}, so the error bar may be too small."
+    if (still := (variance == 0) & (plain_variance == 0)).any() and (still := still & random_outputs(chain)).any():
+        yield f"No path differed from another{where(still)}, so the error bar cannot show what a rarer one would add."
 
 
-def _sample(job: Job, goal: Goal, outputs: int, advice: str) -> Tally:
-    wanted = goal.paths if goal.stderr is None else min(_FIRST_PATHS, goal.paths)
+def _sample_until(job: Job, stderr: float, cap: int, outputs: int, rare: RareParts, advice: str) -> Tally:
+    wanted, patience = min(_FIRST_PATHS, cap), PATIENCE / job.recipe.cost
     while True:
         tally = job.sample(wanted)
         tally.check("paths", advice)
-        wanted = tally.paths
-        if goal.stderr is None or wanted >= goal.paths:
-            return tally
-        needed = tally.variance[:outputs].max() / goal.stderr / goal.stderr
-        if not tally.variance.any() and wanted < _SEARCHED_PATHS:
+        variance = tally.variance[:outputs] + rare.unseen_variance(tally.paths)
+        needed = tally.variance[:outputs].max() / stderr / stderr
+        if needed <= tally.paths and not rare.doubt(tally.paths):
+            needed = variance.max() / stderr / stderr
+        needed = max(needed, rare.paths_wanted(job.recipe.cost))
+        if is_in_doubt(tally, outputs, stderr) and tally.paths < patience:
+            needed = max(needed, _DOUBTFUL_LEAP * tally.paths)
+        if not tally.variance.any() and tally.paths < _SEARCHED_PATHS:
             needed = math.inf
-        if needed <= wanted:
+        if needed <= tally.paths or tally.paths >= cap:
             return tally
-        wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * wanted), goal.paths)
+        wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * tally.paths), cap)
+
+
+def _failure(tally: Tally, variance: np.ndarray, goal: float, cap: int, rare: RareParts) -> str:
+    """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
+    if (reached := tally.stderr[: len(variance)].max()) <= goal:
+        if doubt := rare.doubt(tally.paths):
+            return f"cannot tell whether the standard error is {goal:g}: {doubt}."
+        if is_in_doubt(tally, len(variance), goal):
+            return (
+                f"cannot tell whether the standard error is {goal:g}: a few of {tally.paths:,} paths carry the "
+                "variance, as happens when it is infinite. Bound the payoff, or use importance sampling."
+            )
+        if (reached := math.sqrt(variance.max() / tally.paths)) <= goal:
+            return ""
+    return (
+        f"the standard error is {reached:.3g} after max_paths={cap:,} paths, not the {goal:g} asked for. Raise "
+        'max_paths, or cut the variance with method="auto".'
+    )

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.program import build_program
+from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
+from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._results.paths import Paths
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
@@ -43,17 +46,21 @@ def simulate(
     first_path = _checks.count("first_path", first_path, 0, 2**63 - 1 - paths)
     chain = Problem(sde, scheme, 0).chain(steps)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        settle_precision(run, chain)
+        warn_of_unsuitable_steps(run, chain)
         path_bytes = np.dtype(run.dtype).itemsize * (chain.steps + 1) * len(chain.x)
         remedy = "Lower paths, and take the rest with first_path. `expectation` stores no paths."
         memory.require(paths * path_bytes, memory.free_bytes(), "the host", f"storing {paths:,} paths", remedy)
-        result = np.empty((paths, chain.steps + 1, len(chain.x)), run.dtype)
+        result = np.empty((paths, chain.steps + 1, len(chain.x)), run.asked_dtype)
         result[:, 0] = chain.start
-        job = Job(run, Sampler(chain.forward(), run.dtype, run.seed, Purpose.TEST.stream()))
+        program = build_program(chain, chain.start, chain.following, chain.x)
+        job = Job(run, Sampler(program, run.dtype, run.seed, Purpose.TEST.stream()))
         size = max(run.batch_size(paths, 1, job.recipe.cost, path_bytes), LANES)
         run.progress.begin("paths", paths, "paths")
         done, failed = 0, []
         with job.map("whole_paths", spans(first_path, first_path + paths, size)) as batches:
             for batch in batches:
+                batch = batch[..., : len(chain.x)]  # without what compensated sums have lost
                 result[done : done + len(batch), 1:] = batch
                 failed.append(first_path + done + np.flatnonzero(~np.isfinite(batch[:, -1]).all(axis=1)))
                 done += len(batch)

@@ -1,6 +1,6 @@
 """Find the discontinuities that make a pathwise derivative wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,27 @@ _PAIRS = 48  # of samples on the two sides of a border: enough to meet each of i
 _WIDTHS = (1, 4, 16, 256)  # of the clouds that a border is sought in, in spreads of the samples
 _BISECTIONS = 60  # these reach float64's last digit
 _LEAST_JUMP = 1e-6  # of the change between the pair of samples; less may be a steep slope
+
+
+def _pairs(switch: Node, cloud: np.ndarray, others: Mapping[Node, float]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Points of the cloud that lie on different sides of the switch."""
+    crossing = np.flatnonzero(np.abs(np.diff(evaluate([switch], cloud, others)[0])) > 0)[:_PAIRS]
+    return (cloud[:, crossing], cloud[:, crossing + 1]) if len(crossing) else None
+
+
+def across_border(
+    switch: Node, cloud: np.ndarray, others: Mapping[Node, float]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Points just on each side of where the switch changes, found by bisection, or None if the cloud is on one side."""
+    if (pairs := _pairs(switch, cloud, others)) is None:
+        return None
+    near, far = pairs
+    side = evaluate([switch], near, others)[0]
+    for _ in range(_BISECTIONS):
+        between = (near + far) / 2
+        same = evaluate([switch], between, others)[0] == side
+        near, far = np.where(same, between, near), np.where(same, far, between)
+    return near, far
 
 
 def is_discontinuous(roots: Sequence[Node], samples: np.ndarray, others: dict[Node, float]) -> bool:
@@ -31,19 +52,12 @@ def is_discontinuous(roots: Sequence[Node], samples: np.ndarray, others: dict[No
     clouds = [middle + width * (samples - middle + jitter) for width in _WIDTHS]
     for switch in switches:
         for cloud in clouds:
-            sides = evaluate([switch], cloud, others)[0]
-            crossing = np.flatnonzero(np.abs(np.diff(sides)) > 0)[:_PAIRS]
-            if len(crossing):
+            if (pairs := _pairs(switch, cloud, others)) and (border := across_border(switch, cloud, others)):
                 break
         else:
             return True
-        near, far, side = cloud[:, crossing], cloud[:, crossing + 1], sides[crossing]
-        scale = np.nan_to_num(np.abs(evaluate(roots, near, others) - evaluate(roots, far, others))).max(axis=1)
-        for _ in range(_BISECTIONS):
-            between = (near + far) / 2
-            same = evaluate([switch], between, others)[0] == side
-            near, far = np.where(same, between, near), np.where(same, far, between)
-        before, after = evaluate(roots, near, others), evaluate(roots, far, others)
+        scale = np.nan_to_num(np.abs(np.subtract(*(evaluate(roots, side, others) for side in pairs)))).max(axis=1)
+        before, after = (evaluate(roots, side, others) for side in border)
         if (np.abs(before - after) > _LEAST_JUMP * scale[:, None] + 1e-12 * np.abs(before)).any():
             return True
     return False

@@ -1,0 +1,259 @@
+"""Giles's adaptive algorithm: how many levels to take, how many paths on each, and when to give up.
+
+The error is tightened in stages, so that the levels are known, and a hopeless request shows, before much is spent.
+Levels above those in use are sampled thinly, to see what the coarser grids miss.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._methods.auto import Budget
+from gpu_vr._methods.method import Method
+from gpu_vr._problem.branches import rare_branches
+from gpu_vr._problem.resolution import resolution_of
+from gpu_vr._problem.stability import Stability
+from gpu_vr._results.levels import decay_rate
+from gpu_vr._solvers.first_level import Start, cheapest_plain, cheapest_trained
+from gpu_vr._solvers.ladder import BIAS_LEVELS, Ladder, LevelFailed
+from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt
+from gpu_vr._solvers.reduction import Request, prepare
+from gpu_vr._solvers.sampling import SPARE, whole_chunks
+from gpu_vr.host.job import Job
+
+_BIAS_SHARE = 0.25  # of the mean squared error
+_STAGE = 4  # times the next stage's error, so that all earlier stages cost a fifteenth of the last
+_LONGEST_LEAP = 64  # times a level's paths, on the strength of its variance so far
+_SEARCHED_PATHS = 1 << 20  # on the first level, before believing that a payoff never varies
+_LATE_FAILURES = 3  # of paths after the pilots, before the fault is taken to be the model's
+
+LOOK_STEPS = 1024  # the grid that is always looked at
+_LOOK_SHARE = 0.1  # of the run's cost, at most, beyond the pilots
+_LOOK_ERROR = 1 / 8  # of the error: what the look would like to resolve
+_SURPRISE = 4  # times the finest used level's variance; more shows something that it cannot see
+_BRANCH_STEPS = 64  # a grid whose tails are like the SDE's
+_RATE_DOUBT = 0.25  # a fitted rate may be too low by this
+
+
+class Outcome(NamedTuple):
+    start: Start
+    jobs: list[Job]
+    variance: np.ndarray  # of the estimate, for each output
+    bias: float
+    failure: str  # why the error was not reached, or nothing
+
+
+def _level_with(steps: int, ladder: Ladder) -> int:
+    return max(0, math.ceil(math.log2(steps / ladder.first_steps)))
+
+
+class _Climb:
+    """One attempt, from a given lowest level."""
+
+    def __init__(self, plan: "_Plan", lowest: int) -> None:
+        self.plan, self.ladder, self.rmse = plan, plan.ladder, plan.rmse
+        ladder, request, goal = plan.ladder, plan.request, plan.variance_goal
+        self.top = min(plan.highest, max(plan.look, lowest + BIAS_LEVELS))  # the finest level that has a pilot
+        for level in range(self.top, lowest, -1):  # from the top, so that a failure rules out all that it can
+            ladder.correction(level)
+        if isinstance(request, Method | str):
+            self.start = cheapest_trained(ladder, request, lowest, plan.highest, goal)
+        else:
+            self.start = Start(
+                lowest, prepare(ladder.run, ladder.chain(lowest), request, Budget(ladder.max_paths, None))
+            )
+        self.first = ladder.first(self.start.level, self.start.reduction.fit)
+        self.needed = plan.resolved  # the finest level that the bias has called for
+
+    @property
+    def levels(self) -> range:
+        return range(self.start.level, min(self.plan.highest, max(self.needed, self.start.level + BIAS_LEVELS)) + 1)
+
+    @property
+    def above(self) -> range:
+        return range(self.levels.stop, self.top + 1)
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [self.first, *map(self.ladder.correction, self.levels[1:])]
+
+    def bias(self) -> float:
+        return max(self.ladder.extrapolated_bias(self.levels[1:]), self.ladder.seen_bias(self.above))
+
+    def _paths_needed(self, error: float) -> np.ndarray:
+        """The share-out that meets the error's variance at the least cost, and what rare parts ask for beyond it."""
+        jobs, rare = self.jobs, RareParts(self.plan.branches, error)
+        costs = np.array([job.recipe.cost for job in jobs])
+        variances = self.ladder.variances([job.tally for job in jobs], error)
+        goal = (1 - _BIAS_SHARE) * error * error
+        unseen = sum(np.max(rare.unseen_variance(job.tally.paths)) / job.tally.paths for job in jobs)
+        needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / max(goal - unseen, goal / 2)
+        needed = np.maximum(needed, [rare.paths_wanted(cost) for cost in costs])
+        tally = self.first.tally
+        if is_in_doubt(tally, self.ladder.outputs, error) and tally.paths * costs[0] < PATIENCE:
+            needed[0] = max(needed[0], 2 * tally.paths)
+        if not variances.any():
+            needed[0] = max(needed[0], min(_SEARCHED_PATHS, PATIENCE / costs[0]))
+        return needed
+
+    def _extend(self, jobs: list[Job], levels: range, needed: np.ndarray) -> bool:
+        """Returns whether any job got more paths."""
+        before = [job.tally.paths for job in jobs]
+        for job, level, paths, have in zip(jobs, levels, needed, before, strict=True):
+            if paths > have:
+                wanted = whole_chunks(min(SPARE * paths, _LONGEST_LEAP * have), self.ladder.max_paths)
+                self.ladder.sample(job, level, wanted, is_first=job is self.first)
+        return before != [job.tally.paths for job in jobs]
+
+    def _drop_costly_levels(self) -> None:
+        if self.plan.request is None:
+            piloted = max(self.top, self.levels[-1])
+            level = cheapest_plain(self.ladder, self.first, self.levels, piloted, self.plan.variance_goal)
+            if level > self.start.level:
+                self.start, self.first = self.start._replace(level=level), self.ladder.first(level, None)
+
+    def _look_closer(self) -> None:
+        """Give the levels above more paths, as far as that is cheap beside the run."""
+        if jobs := [self.ladder.correction(level) for level in self.above]:
+            costs = np.array([job.recipe.cost for job in jobs])
+            variances = np.array([job.tally.variance[: self.ladder.outputs].max() for job in jobs])
+            needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (_LOOK_ERROR * self.rmse) ** 2
+            allowed = _LOOK_SHARE * sum(job.tally.paths * job.recipe.cost for job in self.jobs)
+            self._extend(jobs, self.above, needed * min(1, allowed / max(needed @ costs, 1)))
+
+    def _is_surprised(self) -> bool:
+        """Whether a finer level varies more than the finest in use, and by enough to hide a bias."""
+        n, tallies = self.ladder.outputs, [job.tally for job in self.jobs]
+        usual = _SURPRISE * self.ladder.variances(tallies, self.rmse)[-1]
+        finer = (self.ladder.correction(level).tally for level in self.above)
+        return any(((each.variance[:n] > usual) & (each.stderr[:n] > _LOOK_ERROR * self.rmse)).any() for each in finer)
+
+    def _obstacle(self) -> str:
+        """What will keep the run from its error, as far as that is already clear."""
+        plan, ladder, finest = self.plan, self.ladder, max(self.top, self.levels[-1])
+        if plan.obstacle:
+            return plan.obstacle
+        last = range(max(self.start.level + 1, finest - BIAS_LEVELS), finest + 1)
+        if last and all(clear := ladder.sizes(last, clear=True)):
+            rate = max(np.nan_to_num(decay_rate(ladder.sizes(last)), nan=1), 0) + _RATE_DOUBT
+            if clear[-1] * 2 ** (-rate * (plan.highest - finest)) / (2**rate - 1) > self.rmse:
+                return self._too_biased()
+        if (needed := self._paths_needed(self.rmse).max()) > 2 * ladder.max_paths:
+            return self._too_noisy(needed)
+        return ""
+
+    def _too_biased(self) -> str:
+        finest = max(self.top, self.levels[-1])
+        rate = decay_rate(self.ladder.sizes(range(self.start.level + 1, finest + 1)))
+        if self.ladder.steps(finest) >= LOOK_STEPS and rate < _RATE_DOUBT:
+            return (
+                f"the levels' means do not fall as the step does (alpha is {rate:.2f}), so the scheme may not converge "
+                "on this problem. Check that the model has a solution and the payoff a mean"
+            )
+        return f"the step's bias is too large within max_steps={self.plan.max_steps:,}. Raise that cap"
+
+    def _too_noisy(self, needed: float) -> str:
+        if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse):
+            return _HEAVY_TAILS
+        return (
+            f"a level needs about {needed:.2g} paths, and max_paths={self.ladder.max_paths:,}. Raise that cap or rmse, "
+            'or pass method="auto"'
+        )
+
+    def run(self) -> Outcome:
+        self._drop_costly_levels()
+        error, obstacle, looked_at = self.rmse, "", range(0)
+        while _STAGE * error < math.sqrt(self._variance(RareParts([], error)).max()) < math.inf:
+            error *= _STAGE
+        while True:
+            jobs, needed = self.jobs, self._paths_needed(error)
+            cost = np.minimum(needed, self.ladder.max_paths) @ [job.recipe.cost for job in jobs]
+            if cost > PATIENCE and (obstacle := self._obstacle()):
+                break
+            can_refine = self.levels[-1] < self.plan.highest
+            if self._extend(jobs, self.levels, needed):
+                self._drop_costly_levels()
+            elif can_refine and self.bias() > math.sqrt(_BIAS_SHARE) * error:
+                self.needed = self.levels.stop
+                self._drop_costly_levels()
+            elif error > self.rmse:
+                error = max(self.rmse, error / _STAGE)
+            elif looked_at != self.levels:
+                looked_at = self.levels
+                self._look_closer()
+                if self._is_surprised():
+                    self.needed = self.levels.stop
+            else:
+                break
+        rare = RareParts(self.plan.branches, self.rmse)
+        variance, bias = self._variance(rare), self.bias()
+        return Outcome(self.start, self.jobs, variance, bias, obstacle or self._failure(rare, variance, bias))
+
+    def _variance(self, rare: RareParts) -> np.ndarray:
+        tallies, n = [job.tally for job in self.jobs], self.ladder.outputs
+        return np.sum([(each.variance[:n] + rare.unseen_variance(each.paths)) / each.paths for each in tallies], axis=0)
+
+    def _failure(self, rare: RareParts, variance: np.ndarray, bias: float) -> str:
+        if self.plan.obstacle:
+            return self.plan.obstacle
+        if doubt := rare.doubt(min(job.tally.paths for job in self.jobs)):
+            return doubt
+        if variance.max() + bias * bias > self.rmse**2:
+            causes = [self._too_biased()] if bias * bias > _BIAS_SHARE * self.rmse**2 else []
+            if variance.max() > self.plan.variance_goal:
+                causes.append(self._too_noisy(self._paths_needed(self.rmse).max()))
+            return ". Also, ".join(causes)
+        return _HEAVY_TAILS if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse) else ""
+
+
+_HEAVY_TAILS = (
+    "a few paths carry the variance however many are taken, as happens when it is infinite. Bound the payoff, or use "
+    "importance sampling"
+)
+
+
+class _Plan:
+    """What is known before any level is sampled."""
+
+    def __init__(self, ladder: Ladder, request: Request, rmse: float, max_steps: int) -> None:
+        self.ladder, self.request, self.rmse, self.max_steps = ladder, request, rmse, max_steps
+        self.variance_goal = (1 - _BIAS_SHARE) * rmse * rmse
+        self.highest = int(math.log2(max_steps // ladder.first_steps))
+        self.obstacle = ""
+
+        # The levels that the bias is extrapolated from must all see the problem's functions of time.
+        halvings, is_enough = resolution_of(ladder.problem, ladder.grid(0), self.highest)
+        self.resolved = halvings + BIAS_LEVELS if is_enough else 0
+        if not is_enough:
+            self.obstacle = f"the problem varies in time faster than max_steps={max_steps:,} can follow. Raise that cap"
+        self.look = min(self.highest, max(_level_with(LOOK_STEPS, ladder), self.resolved + 1))
+
+        # A coarse grid can be stable only because its paths never reach the steep part of the drift.
+        stability, self.lowest, level = Stability(ladder.run, ladder.chain(0)), 0, 0
+        while level <= min(self.highest, max(self.look, self.lowest)):
+            if needed := stability.steps_needed(ladder.chain(level)):
+                self.lowest = level + 1
+                if level == self.highest:
+                    self.lowest = level
+                    self.obstacle = f"the drift needs {needed:,} steps to be stable. Raise max_steps={max_steps:,}"
+            level += 1
+        fine_enough = min(self.highest, max(_level_with(_BRANCH_STEPS, ladder), self.lowest + 1, halvings))
+        self.branches = rare_branches(ladder.run, ladder.chain(fine_enough))
+
+
+def climb(ladder: Ladder, request: Request, rmse: float, max_steps: int) -> Outcome:
+    plan = _Plan(ladder, request, rmse, max_steps)
+    is_fixed = not (request is None or isinstance(request, Method | str))  # a fit suits only its own level
+    lowest, late_failures = 0 if is_fixed else plan.lowest, 0
+    while True:
+        attempt = None
+        try:
+            attempt = _Climb(plan, lowest)
+            return attempt.run()
+        except LevelFailed as failure:
+            late_failures += attempt is not None
+            finest_start = min(plan.highest, max(plan.look - 1, plan.lowest + BIAS_LEVELS))
+            if is_fixed or late_failures > _LATE_FAILURES or failure.usable > finest_start:
+                raise failure.error from None
+            lowest = failure.usable
