@@ -83,7 +83,8 @@ class Cpu(Device):
         function, model = jit.kernel(kernel.name, dtype), jit.model(source, dtype)
         values = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]
         # In float64 entries: a tile and a factor, or a few copies of each of the model's lane arrays.
-        room = width * (TILE + width) + LANES * (8 * sum(source.sizes) + 4 * ROW_SLACK)
+        lane_arrays = sum(source.sizes) + max((listing.outputs for listing in source.functions), default=0)
+        room = width * (TILE + width) + LANES * (8 * lane_arrays + 4 * ROW_SLACK)
 
         def piece(span: tuple[int, int], keep_alive: NamedTuple = arguments) -> None:
             if hasattr(_task, "stop") and _task.stop.is_set():

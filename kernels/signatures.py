@@ -85,7 +85,8 @@ class PathSizes(NamedTuple):
     finish_draws: int  # 1 if `finish` reads the noise
     controls: int
     terms: int
-    features: int
+    features: int  # in one set
+    feature_sets: int  # each serves an equal run of the controls
     local: int  # 1 if paths can differ in the coefficients that they read
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpu_vr._bases.features import Family, Setting, cell_digit
-from gpu_vr._bases.smoothing import smoothed_payoff
-from gpu_vr._tracing.graph import ONE, ZERO, Node, inputs, parameter, sqrt
+from gpu_vr._bases.kinks import Guard
+from gpu_vr._bases.smoothing import has_kinks, smoothed_payoff
+from gpu_vr._tracing.graph import ONE, ZERO, Node, finite, inputs, parameter, sqrt, symbols
 from gpu_vr._tracing.trace import shaped, trace
 
 
@@ -21,12 +22,12 @@ class OwnFunctions(Family):
     def __str__(self) -> str:
         return f"Basis({getattr(self.functions, '__name__', '...')})"
 
-    def nodes(self, setting: Setting) -> list[Node]:
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
         x = shaped(setting.model.x, setting.model.shape)
         return list(trace(self.functions, "basis", labels=setting.model.labels, flatten=True, t=setting.time, x=x).flat)
 
     def own(self, setting: Setting) -> list[list[Node]]:
-        return [self.nodes(setting)]
+        return [self.nodes(setting, ZERO)]
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,11 @@ class Joined(Family):
     def __str__(self) -> str:
         return f"{self.first} + {self.second}"
 
-    def nodes(self, setting: Setting) -> list[Node]:
-        return self.first.nodes(setting) + self.second.nodes(setting)
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+        return self.first.nodes(setting, payoff) + self.second.nodes(setting, payoff)
+
+    def reads_payoff(self) -> bool:
+        return self.first.reads_payoff() or self.second.reads_payoff()
 
     def own(self, setting: Setting) -> list[list[Node]]:
         return self.first.own(setting) + self.second.own(setting)
@@ -56,7 +60,7 @@ class Monomials(Family):
     def __str__(self) -> str:
         return f"Polynomial({self.degree}, payoff=True)" if self.payoff else f"Polynomial({self.degree})"
 
-    def nodes(self, setting: Setting) -> list[Node]:
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
         z = setting.standard
         self.require_few_functions(math.comb(len(z) + self.degree, len(z)))
         monomials: dict[tuple[int, ...], Node] = {(): ONE}
@@ -64,7 +68,16 @@ class Monomials(Family):
             for axes in itertools.combinations_with_replacement(range(len(z)), degree):
                 monomials[axes] = monomials[axes[:-1]] * z[axes[-1]]
         # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
-        return [*(setting.payoff if self.payoff else []), *monomials.values()]
+        if not self.payoff:
+            return list(monomials.values())
+        first = finite(payoff)  # it need not be defined before T
+        if has_kinks([payoff]):
+            setting.guards.append(guard := Guard(symbols(1)[0], first, self.degree))
+            first = first * guard.gate
+        return [first, *monomials.values()]
+
+    def reads_payoff(self) -> bool:
+        return self.payoff
 
 
 @dataclass(frozen=True)
@@ -90,12 +103,15 @@ class SmoothedPayoff(Family):
     def __str__(self) -> str:
         return "SmoothMax()"
 
-    def nodes(self, setting: Setting) -> list[Node]:
-        return [ONE, *smoothed_payoff(setting)]
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+        return [ONE, *smoothed_payoff(setting, payoff)]
+
+    def reads_payoff(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
-class SmoothedTimesDrivers(Family):
+class SmoothedTimesDrivers(SmoothedPayoff):
     """The smoothed payoff times each entry of x that only drives the noise of others, such as a volatility."""
 
     axes: list[int]
@@ -103,8 +119,8 @@ class SmoothedTimesDrivers(Family):
     def __str__(self) -> str:
         return f"SmoothMax() × x{self.axes}"
 
-    def nodes(self, setting: Setting) -> list[Node]:
-        smooth, paid = smoothed_payoff(setting), sorted(inputs(setting.chain.problem.payoff, "x"))
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+        smooth, paid = smoothed_payoff(setting, payoff), sorted(inputs([payoff], "x"))
         bases = [*smooth, *(setting.standard[i] for i in paid)]
         # A bounded factor cannot blow up on the rare path where both it and the payoff are large.
         factors = [z / sqrt(4 + z * z) for z in (setting.standard[axis] for axis in self.axes)]

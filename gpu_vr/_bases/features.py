@@ -5,17 +5,39 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
+from gpu_vr._bases.kinks import Guard, gates
 from gpu_vr._problem.chain import Chain
-from gpu_vr._tracing.calculus import tangent
-from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entries, entry, finite, pick, substitute
+from gpu_vr._tracing.calculus import partial, tangent
+from gpu_vr._tracing.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    apply,
+    entries,
+    entry,
+    evaluate,
+    parameter,
+    pick,
+    substitute,
+)
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.run import Run
 
 MAX_FEATURES = 1024
 MAX_CELLS = 1 << 16
+
+
+Item = TypeVar("Item")
+
+
+def split(items: Sequence[Item], parts: int) -> list[list[Item]]:
+    size = len(items) // parts
+    return [list(items[n * size : (n + 1) * size]) for n in range(parts)]
 
 
 def frame(dimension: int, offset: int = 0) -> list[Node]:
@@ -25,20 +47,40 @@ def frame(dimension: int, offset: int = 0) -> list[Node]:
 
 @dataclass(frozen=True)
 class Features:
-    """A basis as graphs in x and in the frame. ``cell`` says which of ``cells`` separate fits a point belongs to."""
+    """A basis as graphs in x and in the frame. ``cell`` says which of ``cells`` separate fits a point belongs to.
 
-    nodes: list[Node]
+    There is one set of functions for all outputs, or one for each entry of the payoff. All sets have the same length.
+    """
+
+    sets: list[list[Node]]
     cell: Node
     cells: int
     dimension: int
+    guards: Sequence[Guard] = ()
+    guarded_sets: Sequence[Sequence[Node]] = ()  # the same functions, with the guards' gates in them
 
     def __len__(self) -> int:
-        return len(self.nodes)
+        return len(self.sets[0])
+
+    @property
+    def graph(self) -> list[Node]:
+        return [self.cell, *itertools.chain(*self.sets)]
+
+    def per_set(self, items: Sequence[Item]) -> list[list[Item]]:
+        """Things that come output by output, divided among the sets."""
+        return split(items, len(self.sets))
+
+    def for_training(self, run: Run, chain: Chain, paths: int) -> "Features":
+        if not self.guards:
+            return self
+        unknowns, known = [guard.gate for guard in self.guards], gates(run, chain, self.guards, paths)
+        nodes = substitute(itertools.chain(*self.guarded_sets), unknowns, known)
+        return Features(split(nodes, len(self.sets)), self.cell, self.cells, self.dimension)
 
     def at(self, point: Sequence[Node], row_offset: int = 0) -> "Features":
         old = [*entries("x", len(point)), *frame(self.dimension)]
-        cell, *nodes = substitute([self.cell, *self.nodes], old, [*point, *frame(self.dimension, row_offset)])
-        return Features(nodes, cell, self.cells, self.dimension)
+        cell, *nodes = substitute(self.graph, old, [*point, *frame(self.dimension, row_offset)])
+        return Features(split(nodes, len(self.sets)), cell, self.cells, self.dimension)
 
 
 class Setting:
@@ -47,13 +89,27 @@ class Setting:
     def __init__(self, chain: Chain, run: Run) -> None:
         self.chain, self.run, self.model = chain, run, chain.problem.model
         d = self.model.dimension
-        self.payoff = [finite(node) for node in chain.problem.payoff]  # it need not be defined before T
+        self.guards: list[Guard] = []  # of the features that are being made
         self.time = entry("table", 0)
         self.standard = [(x - entry("table", 1 + i)) * entry("table", 1 + d + i) for i, x in enumerate(self.model.x)]
 
     @cached_property
     def pilot(self) -> np.ndarray:
         return self.chain.pilot(self.run)[: self.model.dimension]
+
+    @cached_property
+    def forecast(self) -> list[Node]:
+        """Where the drift would carry x by maturity: exact for a drift that is linear in each entry's own value."""
+        model, time = self.model, self.time
+        left = parameter(model.T) - time
+        horizons: dict[float, Node] = {}  # in many dimensions the rates are mostly equal
+        result = []
+        for x, drift in zip(model.x, model.drift, strict=True):
+            slope = float(np.nan_to_num(evaluate(partial([drift], x), model.start)[0]))
+            # Fast growth is capped, and a slope of zero gives way to a tiny one that can be divided by.
+            rate = parameter(min(slope, 1 / model.T) or 1e-9 / model.T)
+            result.append(x + drift * horizons.setdefault(slope, apply("expm1", rate * left) * (1 / rate)))
+        return substitute(result, [TIME], [time])
 
 
 def cell_digit(position: Node, last: Node) -> Node:
@@ -65,7 +121,11 @@ class Family(ABC):
     """A basis as the package sees it. ``str`` gives the basis as a user would write it."""
 
     @abstractmethod
-    def nodes(self, setting: Setting) -> list[Node]: ...
+    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+        """The functions for one entry of the payoff."""
+
+    def reads_payoff(self) -> bool:
+        return False
 
     def partition(self, setting: Setting) -> tuple[Node, int]:
         """The number of the cell that holds x, and the count of cells."""
@@ -75,24 +135,31 @@ class Family(ABC):
         """The user's own functions, of which ``str`` says nothing."""
         return []
 
-    def features(self, setting: Setting) -> Features:
-        chain, nodes = setting.chain, self.nodes(setting)
-        if chain.tangents:
+    def _set(self, setting: Setting, payoff: Node) -> list[Node]:
+        tangents, nodes = setting.chain.tangents, self.nodes(setting, payoff)
+        if tangents:
             # A delta is linear in the tangents and weights, with the plain value's derivatives as slopes.
-            slopes = (tangent(nodes, setting.model.x, direction) for direction, _ in chain.tangents)
-            products = (weight * node for _, weights in chain.tangents for weight in weights for node in nodes)
+            slopes = (tangent(nodes, setting.model.x, direction) for direction, _ in tangents)
+            products = (weight * node for _, weights in tangents for weight in weights for node in nodes)
             nodes = [ONE, *itertools.chain(*slopes), *products]
-        nodes = [node for node in dict.fromkeys(nodes) if node is not ZERO]
-        if not nodes:
+        return [node for node in dict.fromkeys(nodes) if node is not ZERO]
+
+    def features(self, setting: Setting) -> Features:
+        payoff, setting.guards = setting.chain.problem.payoff, []
+        sets = [self._set(setting, entry) for entry in (payoff if self.reads_payoff() else payoff[:1])]
+        if not (size := max(map(len, sets))):
             raise ModelError(f"{self} has no function other than zero")
-        self.require_few_functions(len(nodes))
+        self.require_few_functions(size)
+        sets = [nodes + [ZERO] * (size - len(nodes)) for nodes in sets]
         cell, cells = self.partition(setting)
         if cells > MAX_CELLS:
             raise ValueError(
                 f"{self} has {cells:,} cells on this problem, and the limit is {MAX_CELLS:,}. Give fewer cells, with 1 "
                 "on the axes that matter least, or use Polynomial or SmoothMax."
             )
-        return Features(nodes, cell, cells, setting.model.dimension)
+        guards = setting.guards
+        opened = substitute(itertools.chain(*sets), [guard.gate for guard in guards], [ONE] * len(guards))
+        return Features(split(opened, len(sets)), cell, cells, setting.model.dimension, guards, sets)
 
     def require_few_functions(self, count: int) -> None:
         if count > MAX_FEATURES:

@@ -6,10 +6,8 @@ from functools import cache, reduce
 import numpy as np
 
 from gpu_vr._bases.features import Setting
-from gpu_vr._problem.chain import Chain
-from gpu_vr._tracing.calculus import partial, tangent
+from gpu_vr._tracing.calculus import tangent
 from gpu_vr._tracing.graph import (
-    TIME,
     Node,
     apply,
     evaluate,
@@ -44,20 +42,6 @@ def has_kinks(nodes: Sequence[Node]) -> bool:
     return any(node.op in (*_KINKS, "polyline") and node.value is None for node in walk(nodes))
 
 
-def _forecast(chain: Chain, time: Node) -> list[Node]:
-    """Where the drift would carry x by maturity: exact for a drift that is linear in each entry's own value."""
-    model = chain.problem.model
-    left = parameter(model.T) - time
-    horizons: dict[float, Node] = {}  # in many dimensions the rates are mostly equal
-    result = []
-    for x, drift in zip(model.x, model.drift, strict=True):
-        slope = float(np.nan_to_num(evaluate(partial([drift], x), model.start)[0]))
-        # Fast growth is capped, and a slope of zero gives way to a tiny one that can be divided by.
-        rate = parameter(min(slope, 1 / model.T) or 1e-9 / model.T)
-        result.append(x + drift * horizons.setdefault(slope, apply("expm1", rate * left) * (1 / rate)))
-    return substitute(result, [TIME], [time])
-
-
 def _terms(node: Node, op: str) -> list[Node]:
     """The arguments of a nest of maxima, or of minima."""
     result, stack = [], [node]
@@ -78,8 +62,9 @@ class _Smoother:
         self.operands: dict[Node, tuple[Sequence[Node], list[Node]]] = {}
         share_left = maximum(1 - time * parameter(1 / chain.problem.model.T), 0)
         self.narrowing = 1 / sqrt(share_left + parameter(_LAST_SHARE * chain.grid.dts[-1] / chain.grid.T))
-        forecast = _forecast(chain, time)
-        self.done = {x: [ahead] * len(_POWERS) for x, ahead in zip(chain.problem.model.x, forecast, strict=True)}
+        self.done = {
+            x: [ahead] * len(_POWERS) for x, ahead in zip(chain.problem.model.x, setting.forecast, strict=True)
+        }
 
     def smooth(self, root: Node) -> list[Node]:
         """The expression at each sharpness. Only what ``root`` needs is visited, not the inside of a nest of maxima."""
@@ -176,10 +161,8 @@ def _with_ramps(nodes: list[Node]) -> list[Node]:
     return substitute(nodes, lines, map(as_ramps, lines))
 
 
-def smoothed_payoff(setting: Setting) -> list[Node]:
-    smoother, chain = _Smoother(setting), setting.chain
-    versions = [
-        version for payoff in _with_ramps(chain.problem.payoff) for version in smoother.smooth(payoff)
-    ] + smoother.pairs
+def smoothed_payoff(setting: Setting, payoff: Node) -> list[Node]:
+    smoother = _Smoother(setting)
+    versions = smoother.smooth(_with_ramps([payoff])[0]) + smoother.pairs
     # The forecast may leave the payoff's domain.
     return [finite(version) for version in dict.fromkeys(versions) if version.value is None]

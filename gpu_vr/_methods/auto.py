@@ -26,10 +26,10 @@ from gpu_vr.host.run import Purpose, Run
 
 _HELD_OUT = 8192  # paths; these give an ordinary variance to about 5%
 _PATHS_PER_UNKNOWN = 100  # the fit's own noise then adds about 1% to the variance that is left
-_PATHS_PER_KURTOSIS = 15  # about this many training paths then fall where the variance comes from
+_PATHS_PER_KURTOSIS = 60  # about this many training paths then fall where the variance comes from
 _FEWEST_PATHS = 4000  # with fewer, launches cost more than paths
 _MOST_TRIAL_PATHS, _MOST_RARE_PATHS, _MOST_PATHS = 20_000, 50_000, 200_000  # for a trial, a rare payoff and the winner
-_CHEAP_TRAINING = 1e8  # a tenth of a second is always affordable
+_CHEAP_TRAINING = 1e8  # a tenth of a second is always affordable, for each entry of the payoff
 _WORTH_RETRAINING = 3  # times the paths that the winner had
 _TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
 _RETRAINING_SHARE = 0.05  # more paths for the winner seldom halve its variance
@@ -101,10 +101,14 @@ class _Search:
         return _Trial(fit, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
 
     def score(self, trial: _Trial) -> float:
-        """The cost of a given error, relative to plain Monte Carlo's. No entry of the payoff may be made worse."""
+        """The cost of a given error in an entry of the payoff, relative to plain Monte Carlo's. None may be worse.
+
+        Each entry has features of its own, so it is charged its own part of what the method adds to a path's cost.
+        """
         varies = self.plain.variance > 0
         ratios = trial.variance[varies] / self.plain.variance[varies]
-        return float(ratios.mean()) * trial.cost / self.plain.cost if ratios.max() <= 1 else math.inf
+        cost = 1 + (trial.cost / self.plain.cost - 1) / len(self.chain.problem.payoff)
+        return float(ratios.mean()) * cost if ratios.max() <= 1 else math.inf
 
     def test_cost(self) -> float:
         paths, stderr = self.budget
@@ -113,6 +117,8 @@ class _Search:
     def attempt(self, method: Method, features: Features, margin: float) -> None:
         fit = train(self.run, self.chain, method, features)
         trial = self._judge(fit, Job(self.run, fit.sampler(self.run, self.chain, Purpose.HELD_OUT.stream())))
+        if (harmed := trial.variance > self.plain.variance).any() and not harmed.all():
+            trial = _Trial(fit.without(self.chain, harmed), np.minimum(trial.variance, self.plain.variance), trial.cost)
         if self.score(trial) < margin * self.score(self.best):
             self.best = trial
 
@@ -127,7 +133,7 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fit | None, str]:
             unknowns = algorithm.unknowns(algorithm.layout(features))
             method.paths = max(search.fewest, min(_PATHS_PER_UNKNOWN * unknowns, _MOST_TRIAL_PATHS))
             # The first candidate always gets its chance. Later ones must be cheap beside the run they might shorten.
-            allowance = max(_TRAINING_SHARE * search.test_cost(), _CHEAP_TRAINING)
+            allowance = max(_TRAINING_SHARE * search.test_cost(), _CHEAP_TRAINING * len(features.sets))
             if number == 0 or algorithm.training_cost(features) < allowance:
                 search.attempt(method, features, _MARGIN)
         except (ValueError, NumericalError, MemoryError):  # too large, or not finite: the test run reports real faults

@@ -1,12 +1,13 @@
 """A trained method: how it is made, used and saved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpu_vr._bases.basis import Polynomial, family_of
-from gpu_vr._bases.features import Features, Setting, cell_digit, frame
+from gpu_vr._bases.features import Features, Setting, cell_digit, frame, split
+from gpu_vr._methods import importance
 from gpu_vr._methods.method import Method, algorithm_of, method_named, settings_of
 from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
@@ -51,6 +52,13 @@ class Fit:
     def __str__(self) -> str:
         return f"{self.name}, fitted on {self.steps} steps of {self.signature['scheme']}"
 
+    def without(self, chain: Chain, outputs: np.ndarray) -> "Fit":
+        """With no control on the flagged outputs."""
+        layout, table = algorithm_of(self.method, chain).layout(self.features), self.table.copy()
+        flags = np.broadcast_to(outputs[:, None, None], layout.shape).ravel()
+        table[:, layout.offset + np.flatnonzero(flags)] = 0
+        return replace(self, table=table)
+
     def sampler(self, run: Run, chain: Chain, stream: int) -> Sampler:
         for name, value in signature(chain).items():
             if self.signature[name] != value:
@@ -64,7 +72,7 @@ class Fit:
             raise ValueError(
                 "this fitted method's table does not match its settings: its file is corrupt. Train again."
             )
-        return Sampler(algorithm.program(layout), run.dtype, run.seed, stream, self.table)
+        return Sampler(algorithm.program_for(layout, self.table), run.dtype, run.seed, stream, self.table)
 
 
 def sampler_for(run: Run, chain: Chain, fit: Fit | None, stream: int) -> Sampler:
@@ -82,14 +90,16 @@ def train(run: Run, chain: Chain, method: Method, features: Features | None = No
         return Fit(method, features, table, signature(chain), repr(method))
 
     def trained() -> np.ndarray:
-        return algorithm.table(Training(run, algorithm.training_chain(), layout, method.paths))
+        own_chain = algorithm.training_chain()
+        own_layout = algorithm.layout(features.for_training(run, own_chain, method.paths))
+        return algorithm.table(Training(run, own_chain, own_layout, method.paths), layout)
 
     def gives_the_saved_paths(table: np.ndarray) -> bool:
         return any(Job(run, fit(table).sampler(run, chain, use.stream())).has_earlier_work() for use in _USES)
 
     if (journal := run.journal) is None:
         return fit(trained())
-    key = fingerprint(chain.plain(), repr(method), list(pack_graph([features.cell, *features.nodes]).values()))
+    key = fingerprint(chain.plain(), repr(method), list(pack_graph(features.graph).values()))
     if key not in journal.entries:
         table = journal.earlier.take_table((chain.steps + 1, layout.width), gives_the_saved_paths)
         journal.record(key, trained() if table is None else table)
@@ -111,9 +121,14 @@ class Fitted(Saved):
 
     def _contents(self) -> Contents:
         fit = self._fit
-        header: Header = {"fits": dict(fit.signature), "cells": fit.features.cells, "name": fit.name}
+        header: Header = {
+            "fits": dict(fit.signature),
+            "cells": fit.features.cells,
+            "sets": len(fit.features.sets),
+            "name": fit.name,
+        }
         header |= {"method": type(fit.method).__name__, "settings": settings_of(fit.method)}
-        return Contents("fitted", header, {"table": fit.table, **pack_graph([fit.features.cell, *fit.features.nodes])})
+        return Contents("fitted", header, {"table": fit.table, **pack_graph(fit.features.graph)})
 
 
 def fit_of(fitted: Fitted) -> Fit:
@@ -128,5 +143,13 @@ def restore_fitted(header: Header, arrays: Mapping[str, np.ndarray]) -> Fitted:
     # The features stand in for the basis, which is only needed to make them.
     method = method_named(header["method"])(Polynomial(0), **header["settings"])
     # Kernels index by the cell, so a file's word for its range is not taken.
-    features = Features(nodes, cell_digit(cell, parameter(cells - 1)) if cells > 1 else ZERO, cells, d)
-    return Fitted(Fit(method, features, arrays["table"], fits, str(header["name"])))
+    sets = int(header.get("sets", 1))
+    if sets < 1 or len(nodes) % sets or fits["number of values"] % sets:
+        raise ValueError("its sets of functions do not match its values")
+    features = Features(split(nodes, sets), cell_digit(cell, parameter(cells - 1)) if cells > 1 else ZERO, cells, d)
+    table = arrays["table"]
+    if "sets" not in header and header["settings"].get("mode", "control") != "control":  # format 1
+        table = importance.from_format_1(
+            table, len(frame(d)), int(fits["number of values"]), int(fits["noise"].split()[0])
+        )
+    return Fitted(Fit(method, features, table, fits, str(header["name"])))

@@ -1,7 +1,6 @@
 """GradientCV: a hedge made from the gradients of the basis functions."""
 
 from gpu_vr._bases.basis import Basis
-from gpu_vr._bases.features import Features
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
 from gpu_vr._methods.regression import recursive_fit
@@ -39,20 +38,22 @@ class _Hedging(Algorithm[GradientCV]):
     def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
 
-    def _hedges(self, features: Features) -> list[Node]:
+    def _hedges(self, nodes: list[Node]) -> list[Node]:
         """Each has mean zero given x."""
         chain = self.chain
         move = chain.linear_move()
-        hedges = tangent(features.nodes, chain.x, move)
+        hedges = tangent(nodes, chain.x, move)
         if self.method.order == 2:
             moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
-            after = substitute(features.nodes, chain.x, moved)
+            after = substitute(nodes, chain.x, moved)
             hedges += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
         return hedges
 
     def train(self, training: Training) -> None:
-        recursive_fit(training, [*training.features.nodes, *self._hedges(training.features)])
+        recursive_fit(training, [[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])
 
     def program(self, layout: Layout) -> Program:
         features = layout.features
-        return controlled(self.chain, layout, layout.position(features, 1), [ONE], self._hedges(features))
+        return controlled(
+            self.chain, layout, layout.position(features, 1), [ONE], list(map(self._hedges, features.sets))
+        )

@@ -8,6 +8,7 @@ from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ONE
 from gpu_vr.host.conjugate import solve_products
+from gpu_vr.host.device import spans
 from gpu_vr.host.paths import Program
 from gpu_vr.host.regression import Groups
 
@@ -41,31 +42,35 @@ class _JointRegression(Algorithm[JointCV]):
     def row_cost(self, layout: Layout) -> float:
         if layout.output_stride <= _DIRECT_UNKNOWNS:
             return super().row_cost(layout)
-        return FOLD_COST * len(layout.features) ** 2 + 2 * layout.outputs * layout.output_stride
+        return (
+            FOLD_COST * len(layout.features.sets) * len(layout.features) ** 2
+            + 2 * layout.outputs * layout.output_stride
+        )
 
     def train(self, training: Training) -> None:
         chain, features, device = training.chain, training.features, training.device
         terms = [ONE, *chain.noise.terms(self.method.order)]
         if training.layout.output_stride <= _DIRECT_UNKNOWNS:
-            recursive_fit(training, [term * node for term in terms for node in features.nodes])
+            recursive_fit(training, [[term * node for term in terms for node in nodes] for nodes in features.sets])
             return
-        columns = [*features.nodes, *terms, *chain.back(training.carried(chain.outputs)), features.cell]
+        responses = features.per_set(chain.back(training.carried(chain.outputs)))
+        pairs, targets = zip(features.sets, responses, strict=True), len(responses[0])
+        columns = [*terms, *(node for nodes, own in pairs for node in (*nodes, *own)), features.cell]
         training.reserve(len(columns), features.cells * len(terms))
         make_rows, value = training.mapping(columns), training.mapping(training.layout.fit(features))
-        first, last = len(features), len(features) + len(terms)
         for step, state, carry in training.backwards():
             if step < chain.steps:
                 training.set_frame(step, state)
                 rows = make_rows.apply(step, state, carry)
-                groups = Groups.by_label(device, rows[-1], features.cells)
-                solved = solve_products(
-                    device, rows[:first], rows[first:last], rows[last:-1], groups, training.tolerance
-                )
-                training.coefficients(step)[...] = solved
+                weights, groups = rows[: len(terms)], Groups.by_label(device, rows[-1], features.cells)
+                for n, (first, last) in enumerate(spans(len(terms), len(columns) - 1, len(features) + targets)):
+                    psi, own = rows[first : last - targets], rows[last - targets : last]
+                    solved = solve_products(device, psi, weights, own, groups, training.tolerance)
+                    training.coefficients(step)[:, n * targets : (n + 1) * targets] = solved
                 value.apply(step, state, out=carry)
 
     def program(self, layout: Layout) -> Program:
         features = layout.features
         return controlled(
-            self.chain, layout, layout.position(features, 1), self.chain.noise.terms(self.method.order), features.nodes
+            self.chain, layout, layout.position(features, 1), self.chain.noise.terms(self.method.order), features.sets
         )

@@ -53,8 +53,9 @@ class Layout:
         """One block's fitted function, for each output."""
         start = self.position(features, block)
         return [
-            dot([gather(start, output * self.output_stride + k) for k in range(len(features))], features.nodes)
-            for output in range(self.outputs)
+            dot([gather(start, output * self.output_stride + k) for k in range(len(features))], nodes)
+            for nodes, outputs in zip(features.sets, features.per_set(range(self.outputs)), strict=True)
+            for output in outputs
         ]
 
 
@@ -63,7 +64,7 @@ def controlled(
     layout: Layout,
     position: Node,
     weights: Sequence[Node],
-    features: Sequence[Node],
+    features: Sequence[Sequence[Node]],
     limit: float = math.inf,
     outcomes: np.ndarray = NO_OUTCOMES,
 ) -> Program:

@@ -20,7 +20,7 @@ _MAX_ROW = 1 << 24  # positions in a row are exact in float32
 # Modelled costs of training, in the lowering's units.
 FOLD_COST = 0.05  # of one multiply-add in a reflection
 _COLUMN_COST = 2  # of making and staging one entry of a row
-_STEP_OVERHEAD = 3e5  # Python's time for one step's launches
+_STEP_OVERHEAD, _SET_OVERHEAD = 3e5, 1e5  # Python's time for one step's launches, and for each further set's
 _PASSES = 3  # over each training path: forwards, again from the snapshots, and to make its rows
 
 
@@ -97,14 +97,18 @@ class Algorithm(ABC, Generic[Settings]):
     def train(self, training: Training) -> None:
         """Fill the training's table."""
 
-    def table(self, training: Training) -> np.ndarray:
-        """The table for the test paths."""
+    def table(self, training: Training, layout: Layout) -> np.ndarray:
+        """The table for the test paths, which read it by ``layout``."""
         self.train(training)
         return training.result()
 
     @abstractmethod
     def program(self, layout: Layout) -> Program:
         """The test paths. Their outputs are the reduced values, and then those that give the plain variance."""
+
+    def program_for(self, layout: Layout, table: np.ndarray) -> Program:
+        """For a method whose program also depends on what training found."""
+        return self.program(layout)
 
     def plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance with no method, from the moments of all the program's outputs."""
@@ -127,12 +131,14 @@ class Algorithm(ABC, Generic[Settings]):
         """The modelled cost of folding one path into one step's regression."""
         unknowns = self.unknowns(layout)
         columns = min(layout.output_stride, 2 * unknowns)
-        return FOLD_COST * unknowns * (unknowns + 2 * layout.outputs) + _COLUMN_COST * columns
+        sets = len(layout.features.sets)
+        return FOLD_COST * unknowns * (sets * unknowns + 2 * layout.outputs) + _COLUMN_COST * sets * columns
 
     def training_cost(self, features: Features) -> float:
         """Modelled, for choosing between methods and levels."""
         path_step = self.row_cost(self.layout(features)) + _PASSES * self.chain.plain().step_cost
-        return self.chain.steps * (_STEP_OVERHEAD + self.method.paths * path_step)
+        overhead = _STEP_OVERHEAD + _SET_OVERHEAD * (len(features.sets) - 1)
+        return self.chain.steps * (overhead + self.method.paths * path_step)
 
     def require_discrete(self, most: int) -> None:
         name, noise = type(self.method).__name__, self.chain.noise

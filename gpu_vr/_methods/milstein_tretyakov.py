@@ -17,7 +17,7 @@ from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.malliavin import Weight
 from gpu_vr._problem.program import build_program
 from gpu_vr._tracing.calculus import gradient, partial, tangent
-from gpu_vr._tracing.graph import ZERO, Node, apply, dot, entries, substitute, symbols, total
+from gpu_vr._tracing.graph import ZERO, Node, apply, dot, entries, substitute, symbols
 from gpu_vr.host.paths import Program
 
 _SECOND_ORDER_NOISES = 8  # the second-order term costs a derivative per pair of noises
@@ -37,7 +37,8 @@ class MilsteinTretyakov(Method):
 
     ``gradient`` says where ∇u comes from: ``"basis"`` differentiates the fit (section 3.2), while ``"pathwise"`` (3.3)
     and ``"malliavin"`` (3.4) regress it on the basis too. ``mode`` is ``"control"``, ``"importance"`` or ``"both"``.
-    The importance weights are the chain's exact likelihood ratio, so they add no bias.
+    Steered paths go to each of the payoff's regions, and some stay plain. Their weights are the exact likelihood ratio
+    against that mixture, so they add no bias and are at most 22.
 
     A fit is made every ``refit_every`` steps from time ``start`` on; before that there is no control. ``steps`` gives
     training a coarser grid than the test paths have. ``order=2`` keeps the second-order terms of (4.14) and (4.28),
@@ -86,7 +87,9 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         return 1 if self.method.gradient == "basis" else 1 + len(self.chain.x)
 
     def extra(self) -> int:
-        return 0 if self.method.mode == "control" else importance.table_entries(self.chain)
+        return (
+            0 if self.method.mode == "control" else importance.table_entries(self.chain.outputs, self.chain.noise.count)
+        )
 
     def steers(self) -> bool:
         return self.method.mode != "control"
@@ -140,7 +143,7 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
     def train(self, training: Training) -> None:
         chain, features, fitted = training.chain, training.features, self._fitted_steps(training.chain)
         recursion = self._recursion(chain)
-        fit = Regression(training, features.nodes, [node for output in recursion.responses for node in output])
+        fit = Regression(training, features.sets, [node for output in recursion.responses for node in output])
         step_back = training.mapping(recursion.earlier)
         for step, state, carry in training.backwards(recursion.last):
             if step < chain.steps:
@@ -150,17 +153,18 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
             if step == fitted[-1]:
                 break
 
-    def table(self, training: Training) -> np.ndarray:
+    def table(self, training: Training, layout: Layout) -> np.ndarray:
         """Each test step gets the fit that is nearest to its end."""
         chain = self.chain
-        fitted, layout = self._fitted_steps(training.chain), training.layout
+        fitted = self._fitted_steps(training.chain)
         starts, ends = chain.grid.times, np.append(chain.grid.times[1:], chain.grid.T)
         fits_back = (fitted[0] - training.chain.grid.position(ends)) / self.method.refit_every
         nearest = np.floor(fits_back + _JUST_UNDER_HALF).clip(0, len(fitted) - 1).astype(int)
-        table = super().table(training)[np.array(fitted)[nearest]]
+        table = super().table(training, layout)[np.array(fitted)[nearest]]
         table[starts < self.method.start - 1e-6 * chain.grid.dts.min(), layout.offset :] = 0
         if self.method.mode != "control":
-            importance.tune(training, chain, self.program(layout), table, self.method.mode == "both")
+            with_control = self.method.mode == "both"
+            importance.tune(training, chain, layout, lambda n: self.program(layout, n), table, with_control)
         return table
 
     def _expansion(self, layout: Layout) -> tuple[list[Node], list[Node], list[Node]]:
@@ -186,7 +190,10 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         terms = substitute(values + first, xi + along, [ZERO] * len(xi) + xi)
         return terms[: chain.outputs], terms[chain.outputs :], second
 
-    def program(self, layout: Layout) -> Program:
+    def program_for(self, layout: Layout, table: np.ndarray) -> Program:
+        return self.program(layout, importance.regions_in(table, layout) if self.steers() else 0)
+
+    def program(self, layout: Layout, regions: int = 0) -> Program:
         chain = self.chain
         state, (levels, first, second) = chain.state, self._expansion(layout)
         discount, values = chain.discount(state), chain.value(state)
@@ -197,17 +204,21 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
             following = chain.advance(state) + [a + b for a, b in zip(sums, increments, strict=True)]
             return build_program(chain, initial, following, [a - b for a, b in zip(values, sums, strict=True)] + values)
 
-        slopes = gradient(discount * total(first), chain.noise.xi[: chain.noise.count])
-        shifts, share = importance.tilt(chain, layout, total(levels), slopes)
-        noise, xi, ratio = chain.noise.tilted(shifts)
-        (likelihood,), drawn = entries("x", 1, len(initial)), substitute(increments, chain.noise.xi, xi)
-        # Under the new chances ratio * (level + increment) has mean `level`, whatever the fit.
-        controls = [likelihood * (ratio * (level + step) - level) for level, step in zip(levels, drawn, strict=True)]
-        used = share if self.method.mode == "both" else ZERO
-        following = [*chain.advance(state, xi=xi), *(a + used * b for a, b in zip(sums, controls, strict=True))]
-        results = [likelihood * value - control for value, control in zip(values, sums, strict=True)]
-        results += [likelihood * value * value for value in values]
-        return build_program(chain, [*initial, 1.0], [*following, likelihood * ratio], results, noise=noise)
+        mixture = importance.Mixture(chain, layout, regions, len(initial))
+        factors = list(mixture.steering.factors)
+        slopes = gradient(discount * dot(factors, first), chain.noise.xi[: chain.noise.count])
+        guided, share = mixture.guide(dot(factors, levels), slopes)
+        noise, xi, (ticket, *likelihoods) = mixture.step(guided)
+        weight, next_weight = mixture.weight(mixture.likelihoods), mixture.weight(likelihoods)
+        following = chain.advance(state, xi=xi) + sums
+        if self.method.mode == "both":
+            # Under the mixture, next_weight * (level + increment) has the mean weight * level, whatever the fit.
+            drawn = substitute(increments, chain.noise.xi, xi)
+            controls = [next_weight * (a + b) - weight * a for a, b in zip(levels, drawn, strict=True)]
+            following[len(state) :] = [a + share * b for a, b in zip(sums, controls, strict=True)]
+        results = [weight * value - control for value, control in zip(values, sums, strict=True)]
+        results += [weight * value * value for value in values]
+        return build_program(chain, initial + mixture.initial, [*following, ticket, *likelihoods], results, noise=noise)
 
     def plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.method.mode == "control":

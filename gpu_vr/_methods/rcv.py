@@ -47,7 +47,7 @@ class _DirectRegression(Algorithm[RCV]):
     def train(self, training: Training) -> None:
         chain, features = training.chain, training.features
         values, terms = chain.back(training.carried(chain.outputs)), [ONE, *chain.noise.terms(self._order())]
-        fit = Regression(training, features.nodes, [value * term for value in values for term in terms])
+        fit = Regression(training, features.sets, [value * term for value in values for term in terms])
         step_back = training.mapping(values)
         for step, state, carry in training.backwards():
             if step < chain.steps:
@@ -56,8 +56,9 @@ class _DirectRegression(Algorithm[RCV]):
 
     def program(self, layout: Layout) -> Program:
         features, terms = layout.features, self.chain.noise.terms(self._order())
-        nodes, root_dt = features.nodes, sqrt(self.chain.grid.dt)
+        sets, root_dt = features.sets, sqrt(self.chain.grid.dt)
         if self.method.truncation:  # the kernel has one limit for all steps, so it gets the fit over the step's root
-            terms, nodes = [term * root_dt for term in terms], [node * (1 / root_dt) for node in nodes]
+            terms = [term * root_dt for term in terms]
+            sets = [[node * (1 / root_dt) for node in nodes] for nodes in sets]
         limit = self.method.truncation or math.inf
-        return controlled(self.chain, layout, layout.position(features, 1), terms, nodes, limit)
+        return controlled(self.chain, layout, layout.position(features, 1), terms, sets, limit)

@@ -13,48 +13,56 @@ _ROWS_PER_UNKNOWN = 4  # at least, in a block, so that merging the blocks' facto
 
 
 class Regression:
-    """Responses on a design, in each cell, and with ``strata``, separately for each value of ``stratum``."""
+    """Responses on a design, in each cell, and with ``strata``, separately for each value of ``stratum``.
+
+    There is a design for each set of features. The responses come output by output, and each meets its own set's.
+    """
 
     def __init__(
         self,
         training: Training,
-        design: Sequence[Node],
+        designs: Sequence[Sequence[Node]],
         responses: Sequence[Node],
         stratum: Node | int = 0,
         strata: int = 1,
     ) -> None:
-        self.training, self.unknowns, columns = training, len(design), len(design) + len(responses)
+        self.training, self.sets, self.unknowns = training, len(designs), len(designs[0])
+        self.columns = columns = self.unknowns + len(responses) // self.sets
         if columns > regression.MAX_COLUMNS:
             raise ValueError(
                 f"the regression needs {columns:,} columns, and the limit is {regression.MAX_COLUMNS:,}. {SMALLER}"
             )
         self.groups = training.features.cells * strata
-        self.block = max(_BLOCK_ENTRIES // columns, _ROWS_PER_UNKNOWN * self.groups * self.unknowns)
-        training.reserve(columns + 1, self.groups, self.block)
+        self.block = max(_BLOCK_ENTRIES // (self.sets * columns), _ROWS_PER_UNKNOWN * self.groups * self.unknowns)
+        training.reserve(self.sets * columns + 1, self.groups, self.block)
         label = [training.features.cell * strata + stratum] if self.groups > 1 else []
-        self.rows = training.mapping([*design, *responses, *label])
-        self.columns = columns
+        pairs = zip(designs, training.features.per_set(responses), strict=True)
+        self.rows = training.mapping([node for design, own in pairs for node in (*design, *own)] + label)
 
     def solve(self, step: int, state: Array, carry: Array, out: Array) -> None:
         """Write the coefficients to ``out``, a (group, response, unknown) view."""
-        device, factors, sizes = self.training.device, None, 0
+        device, unknowns, sizes = self.training.device, self.unknowns, 0
+        factors: list[Array] = [None] * self.sets
         self.training.set_frame(step, state)
         for first, last in spans(0, self.training.paths, self.block):
             rows = self.rows.apply(step, state[:, first:last], carry[:, first:last], first)
             groups = Groups.by_label(device, rows[-1], self.groups)
-            block = regression.qr(device, rows[: self.unknowns], rows[self.unknowns : self.columns], groups)
-            factors = block if factors is None else regression.merge(device, factors, block, self.unknowns)
             sizes = sizes + groups.sizes(device) if self.groups > 1 else 0
-        if self.groups > 1:
-            prior = regression.pooled_prior(device, factors, self.unknowns, sizes, self.unknowns)
-            factors = factors if prior is None else regression.merge(device, factors, prior, self.unknowns)
-        regression.solve(device, factors, out, self.training.tolerance)
+            for n, so_far in enumerate(factors):
+                own = rows[n * self.columns : (n + 1) * self.columns]
+                block = regression.qr(device, own[:unknowns], own[unknowns:], groups)
+                factors[n] = block if so_far is None else regression.merge(device, so_far, block, unknowns)
+        targets = self.columns - unknowns
+        for n, own in enumerate(factors):
+            prior = regression.pooled_prior(device, own, unknowns, sizes, unknowns) if self.groups > 1 else None
+            own = own if prior is None else regression.merge(device, own, prior, unknowns)
+            regression.solve(device, own, out[:, n * targets : (n + 1) * targets], self.training.tolerance)
 
 
-def recursive_fit(training: Training, design: Sequence[Node]) -> None:
-    """One regression a step. ``design`` starts with the basis, and that part of each fit is the next response."""
+def recursive_fit(training: Training, designs: Sequence[Sequence[Node]]) -> None:
+    """One regression a step. Each design starts with the basis, and that part of each fit is the next response."""
     chain, layout = training.chain, training.layout
-    fit = Regression(training, design, chain.back(training.carried(chain.outputs)))
+    fit = Regression(training, designs, chain.back(training.carried(chain.outputs)))
     value = training.mapping(layout.fit(training.features))
     for step, state, carry in training.backwards():
         if step < chain.steps:

@@ -1,6 +1,9 @@
 """Recursive RCV, from the same paper as RCV."""
 
+import dataclasses
 import math
+
+import numpy as np
 
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.features import Features
@@ -41,14 +44,15 @@ class _SumOverOutcomes(Algorithm[RRCV]):
 
     def layout(self, features: Features) -> Layout:
         """The payoff joins the features, to stand for the value at the last step exactly."""
-        extended = Features(
-            [*features.nodes, *map(finite, self.chain.payoff)], features.cell, features.cells, features.dimension
-        )
-        return super().layout(extended)
+        payoffs = features.per_set([finite(value) for value in self.chain.payoff])
+        sets = [nodes + own for nodes, own in zip(features.sets, payoffs, strict=True)]
+        return super().layout(dataclasses.replace(features, sets=sets))
 
     def train(self, training: Training) -> None:
-        chain, size = training.chain, len(training.features) - training.chain.outputs
-        fit = Regression(training, training.features.nodes[:size], chain.back(training.carried(chain.outputs)))
+        chain, sets = training.chain, training.features.sets
+        payoffs = chain.outputs // len(sets)  # in each set
+        size = len(training.features) - payoffs
+        fit = Regression(training, [nodes[:size] for nodes in sets], chain.back(training.carried(chain.outputs)))
         values = training.layout.fit(training.features)
         if bound := self.method.truncation:
             values = [minimum(maximum(value, parameter(-bound)), parameter(bound)) for value in values]
@@ -57,7 +61,7 @@ class _SumOverOutcomes(Algorithm[RRCV]):
             coefficients = training.coefficients(step)[:, :, 0]
             if step == chain.steps:
                 training.set_frame(step, state)
-                coefficients[:, :, size:] = training.device.xp.eye(chain.outputs)
+                coefficients[:, :, size:] = training.device.upload(np.tile(np.eye(payoffs), (len(sets), 1)), float)
             elif step:
                 fit.solve(step, state, carry, coefficients[:, :, :size])
                 value.apply(step, state, out=carry)
@@ -71,7 +75,7 @@ class _SumOverOutcomes(Algorithm[RRCV]):
             layout,
             layout.position(features, 0) + layout.width,
             [factor * chain.noise.outcome_weight(self.method.order)],
-            features.nodes,
+            features.sets,
             limit=self.method.truncation or math.inf,
             outcomes=chain.noise.outcomes(),
         )

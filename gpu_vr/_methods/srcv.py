@@ -57,7 +57,7 @@ class _StratifiedRegression(Algorithm[SRCV]):
         noise, outcomes, keeps_strata = chain.noise, chain.noise.outcomes(), self._keeps_strata()
         strata, cells = len(outcomes), features.cells
         responses = chain.back(training.carried(chain.outputs))
-        fit = Regression(training, features.nodes, responses, noise.outcome_number(), strata)
+        fit = Regression(training, features.sets, responses, noise.outcome_number(), strata)
 
         # The value and each term's coefficient are averages over strata: equations (11) and (12).
         terms = [ONE] if keeps_strata else [ONE, *noise.terms(self.method.order)]
@@ -74,7 +74,7 @@ class _StratifiedRegression(Algorithm[SRCV]):
                 chain.outputs,
                 position,
                 [chance],
-                features.nodes,
+                features.sets,
                 layout.output_stride,
                 self.method.truncation,
                 outcomes,
@@ -99,8 +99,8 @@ class _StratifiedRegression(Algorithm[SRCV]):
         if bound := self.method.truncation:
             number = entry("extra", len(noise.xi) + 1)  # of the outcome that is being summed over
             position, weights = layout.position(features, number + 1), [noise.outcome_weight(self.method.order)]
-            return controlled(chain, layout, position, weights, features.nodes, bound, noise.outcomes())
+            return controlled(chain, layout, position, weights, features.sets, bound, noise.outcomes())
         if self._is_full():  # all terms together are the drawn stratum's fit less the mean of the fits
             position = layout.position(features, noise.outcome_number() + 1)
-            return controlled(chain, layout, position, [ONE], features.nodes)
-        return controlled(chain, layout, layout.position(features, 1), noise.terms(self.method.order), features.nodes)
+            return controlled(chain, layout, position, [ONE], features.sets)
+        return controlled(chain, layout, layout.position(features, 1), noise.terms(self.method.order), features.sets)

@@ -196,10 +196,10 @@ class Chain:
         """The chain alone. It ends with its state."""
         return build_program(self, self.start, self.following, self.x, compensation=Compensation.NONE)
 
-    def snapshots(self, run: Run, paths: int) -> tuple[np.ndarray, np.ndarray]:
-        """Some evenly spaced steps, and the states of pilot paths at their starts, as (step, entry, path)."""
-        every = max(1, self.steps // _SNAPSHOTS)
-        steps = np.arange(0, self.steps, every)
+    def snapshots(self, run: Run, paths: int, until: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Evenly spaced steps before ``until``, and pilot paths' states at their starts, as (step, entry, path)."""
+        until = until or self.steps
+        steps = np.arange(0, until, max(1, until // _SNAPSHOTS))
         states = np.tile(self.start[:, None], (len(steps), 1, paths))
         if len(steps) > 1:
             record = run.device.xp.empty(states[1:].shape, run.dtype)

@@ -123,23 +123,30 @@ class Noise:
             return apply("eq", self.outcome_number(), number) - chance
         return chance * total(a * b for a, b in zip(self.terms(order), self.terms(order, outcome), strict=True))
 
-    def tilted(self, tilt: list[Node]) -> tuple["Noise", list[Node], Node]:
-        """Draw with chances in proportion to the plain ones times exp(tilt . xi).
-
-        Returns the raw noise to ask for, the tilted draws, and the exact ratio of their plain to their new likelihood.
-        """
-        raw = self.xi[: self.count]
+    def tilted(self, tilt: list[Node]) -> tuple["Noise", list[Node]]:
+        """Draw with chances in proportion to the plain ones times exp(tilt . xi): the raw noise, and those draws."""
+        pairs, others = zip(tilt, self.xi, strict=False), self.xi[self.count :]
         if self.kind == "normal":
-            ratio = exp(-total(shift * (draw + 0.5 * shift) for shift, draw in zip(tilt, raw, strict=True)))
-            return self, [draw + shift for shift, draw in zip(tilt, raw, strict=True)], ratio
+            return self, [draw + shift for shift, draw in pairs] + others
+        draws, top = [], LAWS[self.kind][0][-1]
+        for shift, uniform in pairs:
+            down, middle, up = self._tilted_masses(shift)
+            point = uniform * (down + middle + up)
+            draws.append(pick(point, down, -top, pick(point, down + middle, 0, top)))
+        return Noise("uniform", self.count, self.signs), draws + others
+
+    def _tilted_masses(self, shift: Node) -> tuple[Node, float, Node]:
+        """Of the lowest value, of zero and of the highest. The laws are symmetric."""
         values, chances = LAWS[self.kind]
-        top, outer = values[-1], chances[-1]  # the laws are symmetric
-        draws, ratio = [], ONE
-        for shift, uniform in zip(tilt, raw, strict=True):
-            up = exp(top * shift)
-            down = 1 / up
-            below = outer * down + (1 - 2 * outer)
-            mass = below + outer * up
-            draws.append(pick(uniform * mass, outer * down, -top, pick(uniform * mass, below, 0, top)))
-            ratio = ratio * mass * pick(draws[-1], 0, up, pick(0, draws[-1], down, 1))
-        return Noise("uniform", self.count, self.signs), draws + self.xi[self.count :], ratio
+        factor = exp(values[-1] * shift)
+        return chances[0] / factor, 1 - 2 * chances[0], chances[0] * factor
+
+    def likelihood(self, tilt: list[Node], draws: list[Node]) -> Node:
+        """The exact ratio of the draws' chance under a tilt to their plain one."""
+        pairs = list(zip(tilt, draws, strict=False))
+        if self.kind == "normal":
+            return exp(total(shift * (draw - 0.5 * shift) for shift, draw in pairs))
+        ratio = exp(total(shift * draw for shift, draw in pairs))
+        for shift in tilt:
+            ratio = ratio / total(self._tilted_masses(shift))
+        return ratio

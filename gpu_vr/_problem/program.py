@@ -1,5 +1,6 @@
 """Assemble graphs into programs for the path kernel."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -40,7 +41,7 @@ class Control(NamedTuple):
     outputs: int
     position: Node  # of the first coefficient in the step's row of the table
     weights: Sequence[Node]
-    features: Sequence[Node]
+    features: Sequence[Sequence[Node]]  # sets of one length, each for an equal run of the outputs
     stride: int  # between the coefficients of two outputs
     limit: float = math.inf
     outcomes: np.ndarray = NO_OUTCOMES
@@ -57,12 +58,12 @@ def build_program(
 ) -> Program:
     """The control's sums follow the state in ``x``, where ``results`` can read them."""
     noise, lower = noise or chain.noise, Lowering()
-    control = control or Control(0, literal(0), [], [], 0)
+    control = control or Control(0, literal(0), [], [[]], 0)
     size, following = len(start), compensated(following, compensation or chain.compensation)
     if len(following) > size:  # the losses come between the state and the control's sums
         start = [*start, *[0.0] * (len(following) - size)]
         results = substitute(results, entries("x", control.outputs, size), entries("x", control.outputs, len(start)))
-    parts = [control.position, *control.weights, *control.features] if control.outputs else []
+    parts = [control.position, *control.weights, *itertools.chain(*control.features)] if control.outputs else []
     branches = len(control.outcomes)
     state = [*following, *entries("x", control.outputs, len(start))]
     functions = PathFunctions(
@@ -80,7 +81,8 @@ def build_program(
         finish_draws=int(bool(inputs(results, "xi"))),
         controls=control.outputs,
         terms=len(control.weights),
-        features=len(control.features),
+        features=len(control.features[0]),
+        feature_sets=len(control.features),
         local=int(control.position.value is None),
     )
     products = sizes.controls * max(sizes.terms, _TERMS_AT_ONCE) * sizes.features

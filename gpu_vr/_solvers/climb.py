@@ -14,9 +14,8 @@ from gpu_vr._methods.method import Method
 from gpu_vr._problem.branches import rare_branches
 from gpu_vr._problem.resolution import resolution_of
 from gpu_vr._problem.stability import Stability
-from gpu_vr._results.levels import decay_rate
 from gpu_vr._solvers.first_level import Start, cheapest_plain, cheapest_trained
-from gpu_vr._solvers.ladder import BIAS_LEVELS, Ladder, LevelFailed
+from gpu_vr._solvers.ladder import BIAS_LEVELS, CLEAR, Ladder, LevelFailed
 from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt
 from gpu_vr._solvers.reduction import Request, prepare
 from gpu_vr._solvers.sampling import SPARE, whole_chunks
@@ -24,6 +23,7 @@ from gpu_vr.host.job import Job
 
 _BIAS_SHARE = 0.25  # of the mean squared error
 _STAGE = 4  # times the next stage's error, so that all earlier stages cost a fifteenth of the last
+_CHEAP_RUN = 1e8  # modelled; a run that costs less than its set-up takes up to twice the paths, as a margin
 _LONGEST_LEAP = 64  # times a level's paths, on the strength of its variance so far
 _SEARCHED_PATHS = 1 << 20  # on the first level, before believing that a payoff never varies
 _LATE_FAILURES = 3  # of paths after the pilots, before the fault is taken to be the model's
@@ -89,6 +89,7 @@ class _Climb:
         goal = (1 - _BIAS_SHARE) * error * error
         unseen = sum(np.max(rare.unseen_variance(job.tally.paths)) / job.tally.paths for job in jobs)
         needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / max(goal - unseen, goal / 2)
+        needed *= np.clip(_CHEAP_RUN / max(needed @ costs, 1), 1, 2)
         needed = np.maximum(needed, [rare.paths_wanted(cost) for cost in costs])
         tally = self.first.tally
         if is_in_doubt(tally, self.ladder.outputs, error) and tally.paths * costs[0] < PATIENCE:
@@ -135,17 +136,21 @@ class _Climb:
         if plan.obstacle:
             return plan.obstacle
         last = range(max(self.start.level + 1, finest - BIAS_LEVELS), finest + 1)
-        if last and all(clear := ladder.sizes(last, clear=True)):
-            rate = max(np.nan_to_num(decay_rate(ladder.sizes(last)), nan=1), 0) + _RATE_DOUBT
-            if clear[-1] * 2 ** (-rate * (plan.highest - finest)) / (2**rate - 1) > self.rmse:
+        if (clear := ladder.sizes(last, -CLEAR)).any():
+            level, size = max((level, size) for level, size in zip(last, clear, strict=True) if size)
+            rate = max(np.nan_to_num(ladder.clear_rate(self._sound_levels()), nan=1), 0) + _RATE_DOUBT
+            if size * 2 ** (-rate * (plan.highest - level)) / (2**rate - 1) > self.rmse:
                 return self._too_biased()
         if (needed := self._paths_needed(self.rmse).max()) > 2 * ladder.max_paths:
             return self._too_noisy(needed)
         return ""
 
+    def _sound_levels(self) -> range:
+        return range(self.start.level + 1, max(self.top, self.levels[-1]) + 1)
+
     def _too_biased(self) -> str:
         finest = max(self.top, self.levels[-1])
-        rate = decay_rate(self.ladder.sizes(range(self.start.level + 1, finest + 1)))
+        rate = self.ladder.clear_rate(self._sound_levels())
         if self.ladder.steps(finest) >= LOOK_STEPS and rate < _RATE_DOUBT:
             return (
                 f"the levels' means do not fall as the step does (alpha is {rate:.2f}), so the scheme may not converge "

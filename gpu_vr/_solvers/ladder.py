@@ -30,7 +30,7 @@ _UNSEEN_PATHS = 3  # a sample seldom misses more of a kind
 
 BIAS_LEVELS = 3  # the last level's mean can be small by chance, so two more have a say
 _SLOWEST_RATE, _SLOWEST_CLEAR_RATE, _FASTEST_RATE = 0.5, 0.25, 1.0  # that the bias is extrapolated at
-_CLEAR = 3  # standard errors
+CLEAR, _LIKELY = 3, 1.5  # standard errors
 
 
 class LevelFailed(Exception):
@@ -92,19 +92,32 @@ class Ladder:
             result.append(variance)
         return np.max(result, axis=1)
 
-    def sizes(self, levels: range, clear: bool = False) -> list[float]:
-        """Each correction's largest mean, or with ``clear`` as much of that as cannot be noise."""
+    def sizes(self, levels: range, margin: float = 0) -> np.ndarray:
+        """Each correction's largest mean, with ``margin`` standard errors added."""
         tallies, n = [self.correction(level).tally for level in levels], self.outputs
-        margin = _CLEAR if clear else 0
-        return [max(0.0, float((np.abs(each.mean[:n]) - margin * each.stderr[:n]).max())) for each in tallies]
+        return np.array([max(0, (np.abs(each.mean[:n]) + margin * each.stderr[:n]).max()) for each in tallies])
+
+    def clear_rate(self, levels: range) -> float:
+        """The rate at which the means halve, from those that stand clear of their noise."""
+        sizes = np.where(self.sizes(levels, -CLEAR) > 0, self.sizes(levels), 0)
+        return decay_rate(np.trim_zeros(sizes, "b").tolist())
 
     def extrapolated_bias(self, corrections: range) -> float:
-        """What the levels above these would add, if their means went on falling as they do."""
-        if not (means := self.sizes(corrections)):
+        """What the levels above these would add, if their means went on falling as they do.
+
+        A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it as
+        it is would add levels until three in a row were small by luck.
+        """
+        if not corrections:
             return math.inf
-        slowest = _SLOWEST_CLEAR_RATE if all(self.sizes(corrections[-BIAS_LEVELS:], clear=True)) else _SLOWEST_RATE
-        ratio = 2 ** np.nan_to_num(np.clip(decay_rate(means), slowest, _FASTEST_RATE), nan=_FASTEST_RATE)
-        return float(max(mean / ratio**n for n, mean in enumerate(reversed(means[-BIAS_LEVELS:]))) / (ratio - 1))
+        sizes, is_clear = self.sizes(corrections), self.sizes(corrections, -CLEAR) > 0
+        slowest = _SLOWEST_CLEAR_RATE if is_clear[-BIAS_LEVELS:].all() else _SLOWEST_RATE
+        rate = np.nan_to_num(self.clear_rate(corrections), nan=_SLOWEST_RATE)
+        ratio = 2 ** np.clip(rate, slowest, _FASTEST_RATE)
+        lows, highs = self.sizes(corrections, -_LIKELY), self.sizes(corrections, _LIKELY)
+        for n in np.flatnonzero(~is_clear[1:]) + 1:
+            sizes[n] = np.clip(sizes[n - 1] / ratio, lows[n], highs[n])
+        return float(max(size / ratio**n for n, size in enumerate(sizes[::-1][:BIAS_LEVELS])) / (ratio - 1))
 
     def seen_bias(self, above: range) -> float:
         """What the levels that are not in use add beyond doubt, alone or in a row."""
@@ -113,4 +126,4 @@ class Ladder:
         tallies, n = [self.correction(level).tally for level in above], self.outputs
         sums = np.cumsum([tally.mean[:n] for tally in tallies], axis=0)
         errors = np.sqrt(np.cumsum([tally.stderr[:n] ** 2 for tally in tallies], axis=0))
-        return max(float((np.abs(sums) - _CLEAR * errors).max()), *self.sizes(above, clear=True))
+        return max(float((np.abs(sums) - CLEAR * errors).max()), *self.sizes(above, -CLEAR))

@@ -14,12 +14,14 @@ def accumulate(
     count: int,
     terms: int,
     features: int,
+    sets: int,
     local: int,
 ) -> None:
     """``local`` says whether lanes can differ in the coefficients that they read."""
-    weights, psi = offset(parts, LANES), offset(parts, (1 + terms) * LANES)
+    weights = offset(parts, LANES)
     low, high = zeros(row) - limit, zeros(row) + limit
     for output in range(count):
+        psi = offset(weights, (terms + output * sets // count * features) * LANES)
         control = load(controls, output * LANES)
         if local:
             index = to_uint32(load(parts, 0))

@@ -37,8 +37,8 @@ def paths(
     size, outputs, finish_draws = model[_SLOT.state], model[_SLOT.outputs], model[_SLOT.finish_draws]
     kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
     controls, local = model[_SLOT.controls], model[_SLOT.local]
-    terms, features = model[_SLOT.terms], model[_SLOT.features]
-    room = max(size + 1 + terms + features, outputs) * LANES
+    terms, features, sets = model[_SLOT.terms], model[_SLOT.features], model[_SLOT.feature_sets]
+    room = max(size + 1 + terms + sets * features, outputs) * LANES
     state, following, noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
     for base in range(begin, end, LANES):
         live, path = end - base, counting_from(first_path + base)
@@ -64,7 +64,7 @@ def paths(
                     if outcome_count:
                         extra = offset(outcomes, outcome * (draws + signs + 2))
                         call(branch, now, state, xi, extra, params, row, parts)
-                    accumulate(sums, parts, row, control_stride, limit, controls, terms, features, local)
+                    accumulate(sums, parts, row, control_stride, limit, controls, terms, features, sets, local)
             state, following = following, state
             if j + 1 == due:
                 for i in range(size):

@@ -40,7 +40,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
     const real* now = schedule + first_step * schedule_width;
     int due = (int)(first_step + record_every);
     for (int j = (int)first_step; j < (int)last_step; j++, row += table_width, now += schedule_width) {
-        real next[STATE + 1 + TERMS + FEATURES];
+        real next[STATE + 1 + TERMS + FEATURE_SETS * FEATURES];
         real* controls = next + STATE - CONTROLS;
         noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
         step(now, state, noise.xi, outcomes, params, row, next);
