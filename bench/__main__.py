@@ -16,7 +16,15 @@ from gpu_vr._cli.command import versions
 _SECTIONS: dict[str, Callable[[bool], Rows]] = {
     section.__name__: section
     for section in (
-        *(speed.heston, speed.threads, speed.accuracy, speed.scalar_listing, speed.devices, speed.startup),
+        *(
+            speed.heston,
+            speed.threads,
+            speed.tables,
+            speed.accuracy,
+            speed.scalar_listing,
+            speed.devices,
+            speed.startup,
+        ),
         *(papers.options, papers.srcv, papers.rcv, papers.milstein_tretyakov, papers.multilevel),
         *(srmdp_tables.srmdp_best, srmdp_tables.srmdp_rows, complexity.complexity, nvrtc.registers),
     )

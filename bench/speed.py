@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import gpu_vr as vr
 from bench import listing, peers
 from bench.measure import Rows, on_one_core, side_by_side
@@ -59,6 +61,41 @@ def _heston(dtype: str) -> Rows:
 def heston(long: bool) -> Rows:
     """Heston Euler paths, one core against one core."""
     return on_one_core(_heston, "float32") + on_one_core(_heston, "float64")
+
+
+_FIRST_CALL = """
+import time
+from bench.speed import _local_volatility
+_local_volatility(0, 2, {dtype!r})()
+start = time.perf_counter()
+_local_volatility({knots}, 2, {dtype!r})()
+print(time.perf_counter() - start)
+"""
+
+
+def tables(long: bool) -> Rows:
+    """A local volatility from a Table: the first call in an empty cache, and a step against a GBM step."""
+    rows, paths = [], 1 << 18
+    for dtype in ("float32", "float64"):
+        best = side_by_side({knots: _local_volatility(knots, paths, dtype) for knots in (0, 5, 200)})
+        for knots in (5, 200):
+            with tempfile.TemporaryDirectory() as folder:
+                command = [sys.executable, "-c", _FIRST_CALL.format(knots=knots, dtype=dtype)]
+                first = subprocess.check_output(command, env=os.environ | {"GPU_VR_CACHE_DIR": folder})
+            row = {"dtype": dtype, "knots an axis": knots, "first call, s": float(first)}
+            rows.append(row | {"ns per step": best[knots] / paths / 100 * 1e9, "times GBM": best[knots] / best[0]})
+    return rows
+
+
+def _local_volatility(knots: int, paths: int, dtype: str) -> peers.Run:
+    """With no knots, it is a GBM."""
+    sde = vr.models.GBM(100, 0, 0.2, 1)
+    if knots:
+        times, levels = np.linspace(0, 1, knots), np.geomspace(20, 400, knots)
+        vol = vr.Table((times, levels), np.outer(1 + times / 10, 2 / np.sqrt(levels)))
+        sde = vr.SDE(0, lambda t, x: vol(t, x) * x, 100.0, 1)
+    settings: dict[str, Any] = {"steps": 100, "paths": paths, "dtype": dtype, "seed": 1, "device": "cpu", "threads": 1}
+    return lambda: vr.expectation(sde, lambda x: np.maximum(x - 100, 0), **settings).value
 
 
 def threads(long: bool) -> Rows:

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 LANES = 32  # paths that one CPU thread advances together
 CHUNK = 1024  # paths behind one set of partial moments
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
-ROW_SLACK = 8  # entries that a vector load may read past the end of SRMDP's coefficient table
+ROW_SLACK = 8  # entries that a vector load may read past the end of the parameters, or of SRMDP's coefficients
 
 
 class Draw(IntEnum):

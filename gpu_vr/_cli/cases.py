@@ -66,6 +66,16 @@ def _paths(size: int, **options: Any) -> np.ndarray:
     return np.asarray(vr.simulate(_heston(), steps=7, paths=45 * size, first_path=2**33, **options)).ravel()
 
 
+def _uneven(size: int, **options: Any) -> np.ndarray:
+    vol = vr.Table(([0, 0.4, 1], [0.5, 0.9, 1, 2]), np.linspace(0.4, 0.1, 12).reshape(3, 4))
+    sde, method = (
+        vr.SDE(lambda t, x: t > 0.3, lambda t, x: vol(t, x) * x, 1.0, 1.0),
+        vr.JointCV(_LINEAR, paths=701 * size),
+    )
+    settings: dict[str, Any] = {"steps": [0.1, 0.3, 0.8, 1], "paths": 1037 * size, "method": method}
+    return _summary(vr.expectation(sde, lambda x: np.maximum(x - np.array([1, 1.5]), 0), **settings, **options))
+
+
 _LINEAR, _QUADRATIC = vr.Polynomial(1, payoff=True), vr.Polynomial(2)
 _CELLS = vr.Piecewise(1, cells=[3, 1], box=([0.7, 0], [1.3, 1]))
 _GENERAL: dict[str, Any] = {"discount": lambda t, x: 0.02 + x[1], "running": lambda t, x: [t * x[0], np.sin(x[0])]}
@@ -94,6 +104,7 @@ CASES: dict[str, Case] = {
     "MilsteinTretyakov": _priced(_steered(), **_GENERAL),
     "MilsteinTretyakov pathwise": _priced(_steered(gradient="pathwise", mode="both")),
     "MilsteinTretyakov malliavin": _priced(_steered(gradient="malliavin", mode="importance"), _OWN),
+    "uneven grid and Table": _uneven,
     "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
     "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
     "multilevel": _levels(),

@@ -7,7 +7,8 @@ not they add up.
 from collections.abc import Sequence
 from enum import Enum
 
-from gpu_vr._tracing.graph import ONE, Node, apply, entry, total, walk
+from gpu_vr._tracing.graph import Node, apply, entry, total, walk
+from gpu_vr._tracing.schedule import of_time_alone
 
 
 class Compensation(Enum):
@@ -26,19 +27,22 @@ def _increment(x: Node, following: Node) -> Node | None:
         terms.append(second if following.op == "add" else -second)
         following = first
     if following.op == "mul" and x in following.args:
-        factor = following.args[following.args[0] is x]
-        if factor.op == "exp":
-            return total([x * apply("expm1", factor.args[0]), *terms])
-        if factor.op == "add" and (growth := _increment(_one_in(factor), factor)):
-            return total([x * growth, *terms])
+        growth = _less_one(following.args[following.args[0] is x])
+        return total([x * growth, *terms]) if growth else None
     return total(reversed(terms)) if following is x and terms else None
 
 
-def _one_in(factor: Node) -> Node:
-    """The 1 that a sum such as 1 + a + b starts with."""
-    while factor.op == "add" and factor.args:
-        factor = factor.args[0]
-    return factor if factor.value == 1 else ONE
+def _less_one(factor: Node) -> Node | None:
+    """A factor near 1, less 1, if that can be had without rounding the factor to float32 first."""
+    if factor.value is not None:
+        return factor - 1 if abs(factor.value - 1) < 0.5 else None
+    if factor in of_time_alone(walk([factor])):
+        return factor - 1
+    if factor.op == "exp":
+        return apply("expm1", factor.args[0])
+    if factor.op in ("add", "sub") and (first := _less_one(factor.args[0])):
+        return apply(factor.op, first, factor.args[1])
+    return None
 
 
 def compensated(following: Sequence[Node], which: Compensation) -> list[Node]:

@@ -135,15 +135,15 @@ class _Climb:
         plan, ladder, finest = self.plan, self.ladder, max(self.top, self.levels[-1])
         if plan.obstacle:
             return plan.obstacle
-        last = range(max(self.start.level + 1, finest - BIAS_LEVELS), finest + 1)
+        causes, last = [], range(max(self.start.level + 1, finest - BIAS_LEVELS), finest + 1)
         if (clear := ladder.sizes(last, -CLEAR)).any():
             level, size = max((level, size) for level, size in zip(last, clear, strict=True) if size)
             rate = max(np.nan_to_num(ladder.clear_rate(self._sound_levels()), nan=1), 0) + _RATE_DOUBT
             if size * 2 ** (-rate * (plan.highest - level)) / (2**rate - 1) > self.rmse:
-                return self._too_biased()
+                causes.append(self._too_biased())
         if (needed := self._paths_needed(self.rmse).max()) > 2 * ladder.max_paths:
-            return self._too_noisy(needed)
-        return ""
+            causes.append(self._too_noisy(needed))
+        return ". Also, ".join(causes)
 
     def _sound_levels(self) -> range:
         return range(self.start.level + 1, max(self.top, self.levels[-1]) + 1)

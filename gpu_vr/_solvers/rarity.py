@@ -10,6 +10,7 @@ from gpu_vr.host.tally import Tally
 
 PATIENCE = 4e9  # the modelled work, a few seconds, that is spent on a doubt before giving up
 FEW_CARRIERS = 5  # paths; a variance that rests on fewer may be off by orders of magnitude
+_BELIEVED_CARRIERS = 16  # to stop on; where the variance is infinite, fewer turn up by luck
 _HARMLESS = 1000  # times such a variance, if that would still meet the goal
 _ROUNDING = 1e-6  # of the mean, in float32
 
@@ -23,14 +24,15 @@ def carriers(tally: Tally, columns: slice) -> np.ndarray:
     return np.nan_to_num(tally.paths / tally.kurtosis[columns], posinf=0)
 
 
-def rests_on_few(tally: Tally, outputs: int) -> np.ndarray:
+def rests_on_few(tally: Tally, outputs: int, few: int = FEW_CARRIERS) -> np.ndarray:
     varies = tally.variance[:outputs] > (_ROUNDING * tally.mean[:outputs]) ** 2
-    return varies & (carriers(tally, slice(outputs)) < FEW_CARRIERS)
+    return varies & (carriers(tally, slice(outputs)) < few)
 
 
 def is_in_doubt(tally: Tally, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
-    return bool((rests_on_few(tally, outputs) & (_HARMLESS * tally.stderr[:outputs] ** 2 > error * error)).any())
+    few = rests_on_few(tally, outputs, _BELIEVED_CARRIERS)
+    return bool((few & (_HARMLESS * tally.stderr[:outputs] ** 2 > error * error)).any())
 
 
 class RareParts:

@@ -30,12 +30,16 @@ class Pieces:
     """``coefficients`` has an axis of cells for each of ``axes``, and then an axis of powers for each."""
 
     def __init__(self, axes: Sequence[Axis], coefficients: np.ndarray) -> None:
-        self.axes, self.shape, self.data = axes, coefficients.shape, np.ascontiguousarray(coefficients).ravel()
-        self.is_finite = bool(np.isfinite(self.data).all())
+        self.axes, self.shape, self.is_finite = axes, coefficients.shape, bool(np.isfinite(coefficients).all())
+        # A cell's row ends with its anchor on the last axis, the one most likely to differ from path to path.
+        rows = coefficients.reshape(*self.shape[: len(axes)], -1)
+        anchors = np.broadcast_to(axes[-1].anchors[:, None], (*rows.shape[:-1], 1))
+        self.row, self.data = rows.shape[-1] + 1, np.concatenate([rows, anchors], axis=-1).ravel()
 
     def at(self, point: Sequence[Node]) -> Node:
         d = len(self.axes)
-        strides = [math.prod(self.shape[n + 1 :]) for n in range(2 * d)]
+        strides = [self.row * math.prod(self.shape[n + 1 : d]) for n in range(d)]
+        strides += [math.prod(self.shape[n + 1 :]) for n in range(d, 2 * d)]
         cells = [search(x, axis.knots, axis.jumps) for x, axis in zip(point, self.axes, strict=True)]
         position = total(cell * parameter(stride) for cell, stride in zip(cells, strides, strict=False))
         # Held within the knots, an infinite x gives the edge's value, and a NaN still gives NaN.
@@ -58,7 +62,9 @@ class Pieces:
                 result = coefficient + rise
             return result
 
-        distances = [x - look(cell, axis.anchors) for x, cell, axis in zip(held, cells, self.axes, strict=True)]
+        anchors = [look(cell, axis.anchors) for cell, axis in zip(cells[:-1], self.axes, strict=False)]
+        anchors.append(look(position, self.data, self.row - 1))
+        distances = [x - anchor for x, anchor in zip(held, anchors, strict=True)]
         return polynomial(0, 0)
 
 
@@ -109,8 +115,10 @@ def search_by_buckets(node: Node) -> Node:
     x = pick(x, last, x, last)  # NaN too, so that every index is in range
     distance = (x - parameter(knots[0])) * parameter(1 / width)
     top = parameter(buckets)
-    cell = look(apply("floor", pick(0, distance, pick(distance, top, distance, top), 0)), first * 1.0)
-    padded = np.append(knots, np.full(1 << rounds, np.inf))
-    for step in (1 << n for n in reversed(range(rounds))):
+    bucket = apply("floor", pick(0, distance, pick(distance, top, distance, top), 0))
+    padded, step = np.append(knots, np.full(1 << rounds, np.inf)), 1 << (rounds - 1)
+    pairs = np.column_stack([first, padded[first + step - 1]]).ravel()  # one read gives the first knot to try as well
+    cell = look(2 * bucket, pairs) + pick(x, look(2 * bucket, pairs, 1), ZERO, step)
+    while step := step // 2:
         cell = cell + pick(x, look(cell, padded, step - 1), ZERO, step)
     return cell

@@ -13,7 +13,7 @@ from gpu_vr._tracing.lookup import search_by_buckets
 from gpu_vr._tracing.schedule import hoist, tabulate
 from gpu_vr.host import memory
 from gpu_vr.host.errors import ModelError
-from gpu_vr.kernels.interface import GATHERS, Instruction, Listing
+from gpu_vr.kernels.interface import GATHERS, ROW_SLACK, Instruction, Listing
 
 MAX_OPERATIONS = 250_000
 _MAX_PARAMS = 1 << 24  # positions among them are exact in float32
@@ -70,7 +70,8 @@ class Lowering:
             values[self._slot(start)], end = end, end + len(data)
         if end > _MAX_PARAMS:
             raise ModelError(f"the tables hold {end:,} numbers, and the limit is {_MAX_PARAMS:,}. Use fewer knots.")
-        return np.concatenate([values, *(data for _, data in self._data.values())])
+        slack = np.zeros(ROW_SLACK if self._data else 0)
+        return np.concatenate([values, *(data for _, data in self._data.values()), slack])
 
     def schedule(self, times: np.ndarray) -> np.ndarray:
         if (size := 8 * len(times) * len(self._columns)) > _LARGE_SCHEDULE:

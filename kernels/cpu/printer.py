@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from gpu_vr.kernels.cpu import elementary
 from gpu_vr.kernels.cpu.vector import F32, F64, I32, I64, Vector
-from gpu_vr.kernels.interface import GATHERS, INPUTS, LANES, Listing, Source
+from gpu_vr.kernels.interface import INPUTS, LANES, ROW_SLACK, Listing, Source
 
 
 def _truth(flag: Vector, a: Vector, b: Vector) -> Vector:
@@ -90,6 +90,8 @@ class _Function:
         self.called: dict[tuple[Any, ...], Any] = {}
         self.varying: dict[int, Vector] = {}
         self.uniform: dict[int, Callable[[Any], Any]] = {}  # each makes its scalar with the builder that it is given
+        self.looks = [tuple(operands) for op, *operands in code if op == "look"]
+        self.rows: dict[tuple[int, int], list[Vector]] = {}
         for number, (op, *operands) in enumerate(code):
             self._emit(number, op, operands)
         following = self.body.add(self.lane, I64(self.width))
@@ -108,6 +110,16 @@ class _Function:
     def _address(self, array: str, index: int) -> Any:
         return self.body.gep(self.body.gep(self.arrays[array], [self.lane]), [I64(index * LANES)])
 
+    def _looked_up(self, position: int, offset: int) -> Vector:
+        """Looks at one position read adjacent entries, which each lane loads as a row. That beats gathering them."""
+        block, place = divmod(offset, ROW_SLACK)
+        if (position, block) not in self.rows:
+            last = max(n % ROW_SLACK for other, n in self.looks if (other, n // ROW_SLACK) == (position, block))
+            base = self.body.gep(self.arrays["params"], [I64(block * ROW_SLACK)])
+            lanes, indices = self._lanes(position).convert("fptosi", I32), self.before.alloca(I32, self.width)
+            self.rows[position, block] = lanes.rows(base, self.real, 1 << last.bit_length(), indices)
+        return self.rows[position, block][place]
+
     def _emit(self, number: int, op: str, operands: list[Any]) -> None:
         if op == "literal":
             self.uniform[number] = lambda _: self.real(operands[0])
@@ -117,8 +129,10 @@ class _Function:
             self.varying[number] = Vector.load(self.body, self._address(op, operands[0]), self.real, self.width)
         elif op == "out":
             self._lanes(operands[0]).store(self._address(op, operands[1]))
-        elif op in GATHERS:
-            base = self.body.gep(self.arrays[GATHERS[op]], [I64(operands[1])])
+        elif op == "look":
+            self.varying[number] = self._looked_up(*operands)
+        elif op == "gather":
+            base = self.body.gep(self.arrays["table"], [I64(operands[1])])
             self.varying[number] = self._lanes(operands[0]).convert("fptosi", I32).gather(base, self.real)
         elif all(operand in self.uniform for operand in operands):
             narrow = [Vector.splat(self.before, self.uniform[n](self.before), 2) for n in operands]

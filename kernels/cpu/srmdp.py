@@ -30,7 +30,7 @@ from gpu_vr.kernels.cpu.lanes import (
     zeros,
 )
 from gpu_vr.kernels.cpu.philox import draw, draw_words
-from gpu_vr.kernels.cpu.vector import I64, Vector
+from gpu_vr.kernels.cpu.vector import I64, Vector, joined, transposed
 from gpu_vr.kernels.interface import LANES, ROW_SLACK, Bound, Draw
 from gpu_vr.kernels.signatures import KERNELS
 
@@ -41,15 +41,9 @@ _NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
 _GROUP = 16  # lanes whose rows are read together
 
 
-def _joined(parts: list[Vector]) -> Vector:
-    while len(parts) > 1:
-        parts = [a.shuffle(list(range(2 * a.width)), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
-
-
 def _emit_rows(builder: Any, kind: Any, table: Any, starts: Any) -> Vector:
     places = [builder.gep(table, [builder.load(builder.gep(starts, [I64(lane)]))]) for lane in range(_GROUP)]
-    return _joined([Vector.load(builder, place, kind.element, ROW_SLACK) for place in places])
+    return joined([Vector.load(builder, place, kind.element, ROW_SLACK) for place in places])
 
 
 def _emit_repeated(builder: Any, kind: Any, values: Any) -> Vector:
@@ -57,12 +51,7 @@ def _emit_repeated(builder: Any, kind: Any, values: Any) -> Vector:
 
 
 def _emit_columns(builder: Any, _: Any, out: Any, rows: Vector) -> None:
-    """Transpose by parting the even and the odd entries, once for each bit of the row's length."""
-    parts = [rows.shuffle(list(range(start, start + _GROUP))) for start in range(0, rows.width, _GROUP)]
-    for _ in range(ROW_SLACK.bit_length() - 1):
-        pairs = list(zip(parts[::2], parts[1::2], strict=True))
-        parts = [a.shuffle(list(range(odd, 2 * _GROUP, 2)), b) for odd in (0, 1) for a, b in pairs]
-    for column, part in enumerate(parts):
+    for column, part in enumerate(transposed(rows, ROW_SLACK)):
         part.store(builder.gep(out, [I64(column * LANES)]))
 
 

@@ -113,6 +113,17 @@ class Vector:
         order = ir.Constant(ir.VectorType(I32, len(lanes)), lanes)
         return self.wrap(self.builder.shuffle_vector(self.value, (second or self).value, order))
 
+    def rows(self, pointer: Any, element: Any, length: int, indices: Any) -> list["Vector"]:
+        """Load ``length`` adjacent values at ``pointer[self]``, a power of two, and return a vector for each place.
+
+        The lanes go through the memory at ``indices``, which is cheaper than extracting each.
+        """
+        builder = self.builder
+        self.store(indices)
+        places = (builder.gep(pointer, [builder.load(builder.gep(indices, [I32(lane)]))]) for lane in range(self.width))
+        whole = joined([Vector.load(builder, place, element, length) for place in places])
+        return transposed(whole, length)
+
     def any(self) -> Any:
         packed = self.builder.bitcast(self.value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
@@ -157,3 +168,19 @@ class Vector:
             scalars = [builder.extract_element(vector.value, lane) for vector in (self, *others)]
             result = builder.insert_element(result, builder.call(function, scalars), lane)
         return self.wrap(result)
+
+
+def joined(parts: list[Vector]) -> Vector:
+    while len(parts) > 1:
+        parts = [a.shuffle(list(range(2 * a.width)), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def transposed(rows: Vector, length: int) -> list[Vector]:
+    """The columns of rows of ``length``, by parting the even and the odd entries once for each bit of that length."""
+    height = rows.width // length
+    parts = [rows.shuffle(list(range(start, start + height))) for start in range(0, rows.width, height)]
+    for _ in range(length.bit_length() - 1):
+        pairs = list(zip(parts[::2], parts[1::2], strict=True))
+        parts = [a.shuffle(list(range(odd, 2 * height, 2)), b) for odd in (0, 1) for a, b in pairs]
+    return parts

@@ -123,3 +123,16 @@ def test_second_order_steps_keep_to_their_own_side_of_a_knot():
 def test_bad_times_are_refused(steps, message):
     with pytest.raises(ValueError, match=f"^steps .*{message}"):
         vr.simulate(STOCK, steps=steps, paths=1)
+
+
+def test_a_month_boundary_in_the_volatility():
+    def vol(t, x):
+        return np.select([t < (k + 1) / 12 for k in range(12)], [0.2] * 7 + [0.6] + [0.2] * 4)
+
+    sde = vr.SDE(lambda t, x: -0.5 * vol(t, x) ** 2, vol, np.log(100), 1)
+    assert agrees(vr.expectation(sde, lambda x: CALL.payoff(np.exp(x)), steps=12, paths=200_000, seed=1), 10.272104)
+
+
+def test_the_slope_at_a_knot_is_not_counted_twice():
+    ramp = total(lambda t: np.interp(t, [0, 0.25, 0.5, 0.75, 1], [0, 1, 2, 3, 4]), 4, scheme="weak_taylor2")
+    assert ramp == pytest.approx(2, rel=1e-12)

@@ -52,7 +52,7 @@ def copied(name, folder):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", sorted(set(calls.CHECKPOINTS) - {"stepped"}))
+@pytest.mark.parametrize("name", sorted(set(calls.CHECKPOINTS) - {"stepped", "multilevel"}))
 def test_a_checkpoints_work_is_used(name, tmp_path, work):
     path = copied(name, tmp_path)
     result = calls.CHECKPOINTS[name](checkpoint=path, device="cpu")
@@ -60,6 +60,20 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work):
     assert max(work) <= (1 if name == "bsde" else 16 * 1024)  # only replays
     work.clear()
     assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value and not work
+
+
+@pytest.mark.filterwarnings("error")
+def test_saved_levels_are_built_on(tmp_path):
+    """Their streams are today's too, so only a mark on one shows that it was used."""
+    header, arrays = archive.read(FOLDER / "checkpoint-multilevel.npz")
+    longest = max(arrays.values(), key=len)
+    longest[1 + longest[1:, 0, Moment.M2].argmin(), 0, Moment.MEAN] += 1  # a chunk that is not replayed
+    archive.write(tmp_path / "marked", "checkpoint", header, arrays)
+    plain, marked = (
+        calls.CHECKPOINTS["multilevel"](checkpoint=p) for p in (copied("multilevel", tmp_path), tmp_path / "marked")
+    )
+    assert plain.value == pytest.approx(EXPECTED["checkpoint-multilevel"], abs=0.04)
+    assert marked.value - plain.value == pytest.approx(1024 / plain.levels[0].paths, rel=1e-6)
 
 
 def test_paths_that_missed_a_date_by_rounding_are_redone(tmp_path):

@@ -112,3 +112,15 @@ def test_orders_that_disagree_need_labels_on_x0():
 def test_labels_of_something_else_go_by_position():
     strikes = pd.Series([0, 1, 2], ["low", "middle", "high"])
     assert priced(vr.SDE(0, 0, START, 1), lambda x: x[2] - strikes).tolist() == [3, 2, 1]
+
+
+def test_an_exchange_option_with_a_shuffled_correlation():
+    sde = vr.models.GBM(pd.Series(100.0, NAMES), 0, SIGMA, 1, correlation=CORRELATION.loc[OTHER, OTHER])
+    result = vr.expectation(sde, lambda x: np.maximum(x[0] - x[1], 0), steps=50, paths=200_000, seed=1)
+    assert abs(result.value - 4.717597) < 4 * result.stderr
+
+
+def test_a_scheme_that_draws_is_refused():
+    scheme = vr.Scheme(lambda t, x, dt, xi: x + np.sqrt(dt) * np.random.randn())
+    with pytest.raises(vr.ModelError, match="in step.*draws from np.random"):
+        vr.simulate(vr.SDE(0, 1, 0.0, 1), steps=50, paths=9, scheme=scheme)
