@@ -5,7 +5,7 @@ that takes one side, a table's last cell. The pilot is then stretched about its 
 they change in the payoff is the branch's size, and the stretch that it took gives its chance.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -13,10 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.compensation import Compensation
 from gpu_vr._problem.program import build_program
+from gpu_vr._problem.reach import reach_of
 from gpu_vr._tracing.discontinuities import across_border
-from gpu_vr._tracing.graph import TIME, Node, apply, evaluate, evaluate_all, inputs, parameter, substitute, walk
+from gpu_vr._tracing.graph import (
+    TIME,
+    Node,
+    apply,
+    entries,
+    evaluate,
+    evaluate_all,
+    inputs,
+    maximum,
+    minimum,
+    parameter,
+    substitute,
+    walk,
+)
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 
@@ -30,9 +43,12 @@ _WINDOW_SHARE = 0.01  # a tail takes more of the widest cloud than this, and a n
 _MOST_NODES, _MOST_POINTS = 256, 32  # each node costs an evaluation of the payoff on that many points
 _STEPS = ("search", "floor", "rint")
 _BORDERS = ("lt", "le", "abs", "max", "min")
+_STEP_SWITCHES = ("lt", "le", "and", "max", "min", "exp", *_STEPS)
+_STEP_PATHS, _MOST_TRIALS = 1024, 4
+_ROUNDING = 1e-5  # of a value, in float32
+_ONE_SIDED = 0.4  # away from half of some rough points
 
 Values = dict[Node, Any]
-Usual = Callable[[Values], Any]  # what a dormant node would be if it stayed as it is on the pilot
 
 
 class Branch(NamedTuple):
@@ -41,18 +57,38 @@ class Branch(NamedTuple):
     possible: float  # its chance if they are exponential
 
 
-def _usual(node: Node, values: Values) -> Usual | None:
-    own = values[node]
+def _usual(node: Node, values: Values, few: int = _FEW) -> Node | None:
+    """What a dormant node would be if it stayed as it is on nearly all paths, which are its values' last axis."""
+
+    def is_rare(flags: np.ndarray) -> bool:
+        return bool(np.count_nonzero(flags.any(axis=0)) < few)
+
+    own = np.atleast_2d(values[node])
     if node.op in ("max", "min"):
         for side in node.args:
-            if np.count_nonzero(own != values[side]) < _FEW:
-                return lambda other, side=side: other[side]  # type: ignore[misc]
+            if is_rare(own != values[side]):
+                return side
     if node.op in _STEPS:
-        low, high = np.sort(own)[[_FEW, -_FEW]]
-        return lambda other: np.clip(other[node], low, high)
-    middle = np.median(own[: 2 * _FEW + 1])
+        low, high = np.sort(own.min(axis=0))[few], np.sort(own.max(axis=0))[-few]
+        twin = Node(node.op, node.args, index=node.index, data=node.data)
+        return minimum(maximum(twin, parameter(low)), parameter(high))
+    middle = np.median(own[:, : 2 * _FEW + 1])
     departures = np.abs(own - middle)
-    return (lambda _: middle) if np.count_nonzero(departures > _STIRS * departures.max()) < _FEW else None
+    return parameter(middle) if is_rare(departures > _STIRS * departures.max()) else None
+
+
+def _woken(node: Node, usual: Node, values: Values) -> np.ndarray:
+    departures = np.nan_to_num(np.abs(values[node] - evaluate_all([usual], [], values)[usual]), posinf=0)
+    return np.flatnonzero(departures > _STIRS * departures.max())
+
+
+def _graded(found: Iterable[tuple[float, int, np.ndarray]]) -> Iterator[Branch]:
+    """From each stretch, the count of points that it woke, and their size."""
+    largest, normal = 0.0, NormalDist()
+    for by, count, size in found:
+        if size.max() > _NEW_BRANCH * largest:
+            largest, share = size.max(), min(count / _PATHS, 0.5)
+            yield Branch(size, normal.cdf(by * normal.inv_cdf(share)), share**by)
 
 
 def _stretched(states: np.ndarray) -> Callable[[float], np.ndarray]:
@@ -67,31 +103,25 @@ def _stretched(states: np.ndarray) -> Callable[[float], np.ndarray]:
     return lambda by: np.where(by_log, middle * (states / middle) ** by, middle + by * (states - middle))
 
 
-def _with_more_noise(run: Run, chain: Chain, by: float) -> np.ndarray:
-    following = substitute(chain.following, chain.noise.xi, [parameter(by) * draw for draw in chain.noise.xi])
-    program = build_program(chain, chain.start, following, chain.x, compensation=Compensation.NONE)
-    return Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).samples(run.device, _PATHS).astype(float)
-
-
 def _random_entries(chain: Chain) -> set[int]:
     """The entries of the state that a draw can reach."""
-    entries: set[int] = set()
+    found: set[int] = set()
     order = walk(chain.following)
     while True:
         random: set[Node] = set()
         for node in order:
-            if node.op == "xi" or (node.op == "x" and node.index in entries) or not random.isdisjoint(node.args):
+            if node.op == "xi" or (node.op == "x" and node.index in found) or not random.isdisjoint(node.args):
                 random.add(node)
-        if (reached := {i for i, node in enumerate(chain.following) if node in random}) == entries:
-            return entries
-        entries = reached
+        if (reached := {i for i, node in enumerate(chain.following) if node in random}) == found:
+            return found
+        found = reached
 
 
 def random_outputs(chain: Chain) -> np.ndarray:
     """Flags for the outputs that a draw can reach."""
-    entries = _random_entries(chain)
+    random = _random_entries(chain)
     parts = zip(chain.payoff, chain.running, strict=True)
-    return np.array([bool(entries & inputs([*pair, chain.problem.rate], "x")) for pair in parts])
+    return np.array([bool(random & inputs([*pair, chain.problem.rate], "x")) for pair in parts])
 
 
 class _Search:
@@ -108,40 +138,31 @@ class _Search:
         for node, usual in [(node, usual) for node, usual in dormant if usual][:_MOST_NODES]:
             yield from self._of(node, usual)
 
-    def _woken(self, node: Node, usual: Usual, values: Values) -> np.ndarray:
-        departures = np.nan_to_num(np.abs(values[node] - usual(values)), posinf=0)
-        return np.flatnonzero(departures > _STIRS * departures.max())
-
-    def _size(self, node: Node, usual: Usual, points: np.ndarray) -> np.ndarray:
+    def _size(self, node: Node, usual: Node, points: np.ndarray) -> np.ndarray:
         points = points[:, :_MOST_POINTS]
-        asleep = {node: usual(evaluate_all([node], points, self.time))}
+        asleep = {node: evaluate([usual], points, self.time)[0]}
         change = evaluate(self.roots, points, self.time) - evaluate(self.roots, points, self.time | asleep)
         return np.nan_to_num(np.abs(change), posinf=0).mean(axis=1)
 
-    def _of(self, node: Node, usual: Usual) -> Iterator[Branch]:
-        woken = {by: self._woken(node, usual, self.values(by)) for by in _STRETCHES}
+    def _of(self, node: Node, usual: Node) -> Iterator[Branch]:
+        woken = {by: _woken(node, usual, self.values(by)) for by in _STRETCHES}
         if any(map(len, woken.values())):
             if (pattern := np.concatenate(list(woken.values())).tobytes()) in self.seen:
                 return  # a multiple of a flag is the flag's branch
             self.seen.add(pattern)
         if max(map(len, woken.values())) < _WINDOW_SHARE * _PATHS and (window := self._window(node, usual)):
             yield window
-        largest = 0.0
-        for by, points in woken.items():
-            if len(points) >= _ENOUGH_WOKEN:
-                size, share = self._size(node, usual, self.cloud(by)[:, points]), min(len(points) / _PATHS, 0.5)
-                if size.max() > _NEW_BRANCH * largest:
-                    largest, normal = size.max(), NormalDist()
-                    yield Branch(size, normal.cdf(by * normal.inv_cdf(share)), share**by)
+        enough = {by: points for by, points in woken.items() if len(points) >= _ENOUGH_WOKEN}
+        yield from _graded((by, len(at), self._size(node, usual, self.cloud(by)[:, at])) for by, at in enough.items())
 
-    def _window(self, node: Node, usual: Usual) -> Branch | None:
+    def _window(self, node: Node, usual: Node) -> Branch | None:
         """A narrow region lies along the border of something that many paths cross."""
         for switch in [each for each in walk([node]) if each.op in _BORDERS and inputs([each], "x")][-_FEW:]:
             gap = switch.args[0] if switch.op == "abs" else switch.args[0] - switch.args[1]
             for by in (1.0, 2.0):
                 if (sides := across_border(apply("lt", gap, 0), self.cloud(by), self.time)) is not None:
                     points = np.hstack(sides)
-                    if len(inside := self._woken(node, usual, evaluate_all([node], points, self.time))):
+                    if len(inside := _woken(node, usual, evaluate_all([node], points, self.time))):
                         size = self._size(node, usual, points[:, inside])
                         if size.max() > _STIRS * np.ptp(evaluate(self.roots, self.cloud(1.0), self.time)):
                             return Branch(size, 0.0, _FEW / _PATHS)
@@ -149,26 +170,69 @@ class _Search:
         return None
 
 
+def _changes_with_more_noise(
+    run: Run, chain: Chain, asleep: dict[Node, Node]
+) -> Iterator[tuple[float, int, np.ndarray]]:
+    """Pairs of paths on the same enlarged draws, one of which never wakes these nodes of its step."""
+    size, step = len(chain.state), chain.advance(chain.state)
+    twin, frozen = entries("x", size, size), substitute(step, asleep, asleep.values())
+    gaps = [a - b for a, b in zip(chain.value(chain.state), chain.value(twin), strict=True)]
+    both = step + substitute(frozen, chain.state, twin)
+    for by in _STRETCHES[:-1]:
+        stretch = parameter(by)
+        following = substitute(both, chain.noise.xi, [stretch * draw for draw in chain.noise.xi])
+        program = build_program(chain, chain.initial * 2, following, gaps + chain.value(twin))
+        changes, values = np.split(
+            Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).samples(run.device, _PATHS).astype(float), 2
+        )
+        changes = np.nan_to_num(np.abs(changes), posinf=0)
+        woken = (changes > _ROUNDING * np.abs(values)).any(axis=0)
+        if woken.sum() >= _ENOUGH_WOKEN:
+            yield by, int(woken.sum()), changes[:, woken].mean(axis=1)
+
+
+def _in_the_step(run: Run, chain: Chain, widest: np.ndarray) -> Iterator[Branch]:
+    """The branches of the drift, the diffusion and the discount, whose effect only paths can show."""
+    roots = [*chain.following, chain.log_factor]
+    switches = [node for node in walk(roots) if node.op in _STEP_SWITCHES and inputs([node], "x")]
+    if not switches:
+        return
+    steps, states = chain.snapshots(run, _STEP_PATHS)
+    along = evaluate_all(switches, states.swapaxes(0, 1), {TIME: chain.grid.times[steps, None]})
+    far = evaluate_all(switches, widest, {TIME: np.resize(chain.grid.times, widest.shape[1])})
+    usuals = ((node, _usual(node, along, few=_FEW * _STEP_PATHS // _PATHS)) for node in switches)
+    dormant = {node: usual for node, usual in usuals if usual and len(_woken(node, usual, far))}
+    # Each trial compiles, so only the first few jumps get one of their own.
+    alone = [node for node in dormant if node.op not in ("max", "min")][:_MOST_TRIALS]
+    for nodes in [*([node] for node in alone), [node for node in dormant if node not in alone]]:
+        if nodes:
+            yield from _graded(_changes_with_more_noise(run, chain, {node: dormant[node] for node in nodes}))
+
+
+def may_have_rare_branches(chain: Chain) -> bool:
+    """A guess that takes no paths: whether a jump of the step, or any switch of the payoff, is one-sided."""
+    order = walk([*chain.payoff, *chain.running])
+    switches = [node for node in order if node.op in (*_BORDERS, *_STEPS) and inputs([node], "x")]
+    if any(node.op not in ("max", "min") for node in switches):
+        return True
+    if any(node.op in ("lt", "le") and inputs([node], "x") for node in walk([*chain.following, chain.log_factor])):
+        return True
+    if not switches:
+        return False
+    shares = (evaluate([apply("lt", *node.args) for node in switches], reach_of(chain).points) == 1).mean(axis=1)
+    return bool((np.abs(shares - 0.5) > _ONE_SIDED).any()) or len(switches) > len(chain.payoff)
+
+
 def rare_branches(run: Run, chain: Chain) -> list[Branch]:
     states = chain.pilot(run, _PATHS)
     if states.shape[1] < _PATHS // 2:  # the run will report the failed paths
         return []
     with np.errstate(all="ignore"):
-        read = inputs([*chain.payoff, *chain.running], "x")
-        still = {i for i in read if _usual(chain.x[i], {chain.x[i]: states[i]})}
-        # No stretch moves an entry that is itself dormant, such as a count of rare events.
-        by_noise = bool(still and still & _random_entries(chain))
         stretched = _stretched(states)
-
-        @cache
-        def cloud(by: float) -> np.ndarray:
-            if by == 1:
-                return states
-            return _with_more_noise(run, chain, by) if by_noise else stretched(by)
-
+        cloud = cache(lambda by: states if by == 1 else stretched(by))
         branches = list(_Search(chain.payoff, chain.grid.T, cloud).branches())
         if inputs(chain.running, "x"):
             earned = [rate * parameter(chain.grid.T) for rate in chain.running]
             for step in {chain.steps // 2, chain.steps - 1}:
                 branches += _Search(earned, chain.grid.times[step], cloud).branches()
-    return branches
+        return branches + list(_in_the_step(run, chain, cloud(_STRETCHES[-1])))

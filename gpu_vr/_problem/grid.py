@@ -18,7 +18,8 @@ class TimeGrid:
     def __init__(self, times: np.ndarray) -> None:
         self.steps, self.T = len(times) - 1, float(times[-1])
         even = np.arange(self.steps + 1) * self.T / self.steps
-        self.is_even = bool((np.abs(times - even) <= rounding(even, self.T)).all())
+        summed = np.finfo(float).eps * self.steps * even  # as by np.cumsum
+        self.is_even = bool((np.abs(times - even) <= np.maximum(rounding(times, self.T), summed)).all())
         self.times = np.append(even[:-1], self.T) if self.is_even else times
 
     @classmethod

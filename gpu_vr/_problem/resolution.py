@@ -7,8 +7,9 @@ import numpy as np
 
 from gpu_vr._problem.chain import Problem
 from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._tracing.graph import TIME, Node, apply, entry, evaluate, literal, walk
-from gpu_vr._tracing.schedule import hoist, switches_in_time, tabulate
+from gpu_vr._problem.reach import reach_of
+from gpu_vr._tracing.graph import TIME, Node, apply, entries, evaluate, literal, parameter, substitute, walk
+from gpu_vr._tracing.schedule import functions_of_time, switches_in_time, tabulate
 from gpu_vr.host.errors import ModelError
 
 _SCANNED = 1 << 12  # times at which a switch's changes are sought
@@ -76,6 +77,27 @@ def dates_of(problem: Problem) -> np.ndarray:
     return dates[np.diff(dates, append=T) > _SAME_DATE * T]
 
 
+def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> list[Node]:
+    """The nodes at x0 and at a point nearby, so that time shows even where it is mixed with x.
+
+    An entry with a constant drift and no noise is a clock, and follows time.
+    """
+    model, moved = problem.model, []
+    is_clock = [
+        drift.value and all(column[i].value == 0 for column in model.columns) for i, drift in enumerate(model.drift)
+    ]
+    if not any(is_clock) and not any(node is TIME for node in walk(nodes)):
+        return []
+    chain = problem.chain(grid)
+    for point in (model.start, reach_of(chain).points[:, 0]):
+        state = [
+            parameter(start) + drift * TIME if clock else parameter(value)
+            for start, drift, clock, value in zip(model.start, model.drift, is_clock, point, strict=True)
+        ]
+        moved += substitute(nodes, [*model.x, *entries("xi", model.noises)], [*state, *[1.0] * model.noises])
+    return moved
+
+
 class Resolution(NamedTuple):
     halvings: int  # of the first grid, until it shows every function of time
     is_enough: bool  # False if no grid within the limit does
@@ -86,11 +108,10 @@ def resolution_of(problem: Problem, first: TimeGrid, most_halvings: int) -> Reso
 
     That fails for a narrow bump between two times, and for a period that the step is a multiple of.
     """
-    nodes, found = _traced(problem), dict[Node, None]()
-    if not any(node is TIME for node in walk(nodes)):
+    nodes, T = _traced(problem), first.T
+    functions = functions_of_time(nodes + _at_fixed_points(problem, nodes, first))
+    if not functions:
         return Resolution(0, True)
-    hoist(nodes, lambda node: found.setdefault(node) or entry("schedule", 0))
-    functions, T = list(found), first.T
     count = max(min(_FINEST, _FINEST_ENTRIES // len(functions)), _SCANNED)
     scattered = (np.arange(count) + np.random.default_rng(0).random(count)) * (T / count)  # no period divides these
 

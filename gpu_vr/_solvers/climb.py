@@ -13,7 +13,7 @@ from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.method import Method
 from gpu_vr._problem.branches import rare_branches
 from gpu_vr._problem.resolution import resolution_of
-from gpu_vr._problem.stability import Stability
+from gpu_vr._problem.stability import stable_step
 from gpu_vr._solvers.first_level import Start, cheapest_plain, cheapest_trained
 from gpu_vr._solvers.ladder import BIAS_LEVELS, CLEAR, Ladder, LevelFailed
 from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt
@@ -158,9 +158,17 @@ class _Climb:
             )
         return f"the step's bias is too large within max_steps={self.plan.max_steps:,}. Raise that cap"
 
+    def _too_rare(self) -> str:
+        if self.first.tally.paths >= self.ladder.max_paths:
+            return f"a few paths carry the variance at max_paths={self.ladder.max_paths:,}. Raise that cap"
+        return (
+            "a few paths carry the variance however many are taken, as happens when it is infinite. Bound the payoff, "
+            "or use importance sampling"
+        )
+
     def _too_noisy(self, needed: float) -> str:
         if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse):
-            return _HEAVY_TAILS
+            return self._too_rare()
         return (
             f"a level needs about {needed:.2g} paths, and max_paths={self.ladder.max_paths:,}. Raise that cap or rmse, "
             'or pass method="auto"'
@@ -209,13 +217,7 @@ class _Climb:
             if variance.max() > self.plan.variance_goal:
                 causes.append(self._too_noisy(self._paths_needed(self.rmse).max()))
             return ". Also, ".join(causes)
-        return _HEAVY_TAILS if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse) else ""
-
-
-_HEAVY_TAILS = (
-    "a few paths carry the variance however many are taken, as happens when it is infinite. Bound the payoff, or use "
-    "importance sampling"
-)
+        return self._too_rare() if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse) else ""
 
 
 class _Plan:
@@ -235,13 +237,13 @@ class _Plan:
         self.look = min(self.highest, max(_level_with(LOOK_STEPS, ladder), self.resolved + 1))
 
         # A coarse grid can be stable only because its paths never reach the steep part of the drift.
-        stability, self.lowest, level = Stability(ladder.run, ladder.chain(0)), 0, 0
+        self.lowest, level = 0, 0
         while level <= min(self.highest, max(self.look, self.lowest)):
-            if needed := stability.steps_needed(ladder.chain(level)):
+            if step := stable_step(ladder.run, ladder.chain(level)):
                 self.lowest = level + 1
                 if level == self.highest:
                     self.lowest = level
-                    self.obstacle = f"the drift needs {needed:,} steps to be stable. Raise max_steps={max_steps:,}"
+                    self.obstacle = f"the drift needs steps of {step:.2g} to be stable. Raise max_steps={max_steps:,}"
             level += 1
         fine_enough = min(self.highest, max(_level_with(_BRANCH_STEPS, ladder), self.lowest + 1, halvings))
         self.branches = rare_branches(ladder.run, ladder.chain(fine_enough))

@@ -16,7 +16,7 @@ from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.resolution import dates_of
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
-from gpu_vr._problem.stability import reaches_a_singularity
+from gpu_vr._problem.singularity import reaches_a_singularity
 from gpu_vr._results.estimate import as_result
 from gpu_vr._results.levels import MultilevelEstimate, decay_rate, describe_level
 from gpu_vr._solvers.checkpoints import resume

@@ -16,6 +16,7 @@ _ROUNDING = 1e-6  # of the mean, in float32
 
 _SIGHTINGS = 30  # of a branch, after which the variance speaks for it
 _UNSEEN_SHARE = 1 / 6  # of the error, for one path in the branch: n paths miss a chance of 3/n only one time in 20
+_FOUND_SHARE = 0.01  # a branch's chance may be off by orders of magnitude
 _NEGLIGIBLE_SHARE = 0.1  # of the error
 
 
@@ -66,8 +67,8 @@ class RareParts:
         if not unsettled:
             return ""
         return (
-            f"a branch of the payoff that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
-            'Price it apart, with MilsteinTretyakov(..., mode="importance")'
+            f"a branch that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
+            'Raise max_paths, or price it apart with MilsteinTretyakov(..., mode="importance")'
         )
 
 
@@ -75,3 +76,8 @@ def is_missed(branches: Sequence[Branch], paths: int, stderr: np.ndarray) -> boo
     """Whether a branch that a fixed number of paths has barely seen probably outweighs their error bar."""
     chances = [(branch, branch.likely or 1 / paths) for branch in branches]
     return any(paths * chance < FEW_CARRIERS and (chance * branch.size > stderr).any() for branch, chance in chances)
+
+
+def unseen_by_steering(branches: Sequence[Branch], plain_squares: np.ndarray) -> list[Branch]:
+    """Steered paths that have found a branch show its share of the plain second moment."""
+    return [each for each in branches if (plain_squares < _FOUND_SHARE * each.likely * each.size**2).any()]

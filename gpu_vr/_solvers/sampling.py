@@ -13,15 +13,14 @@ from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import sampler_for
 from gpu_vr._methods.method import algorithm_of
 from gpu_vr._methods.training import FAILED_PATHS
-from gpu_vr._problem.branches import random_outputs, rare_branches
+from gpu_vr._problem.branches import Branch, may_have_rare_branches, random_outputs, rare_branches
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import listed
 from gpu_vr._solvers.checkpoints import resume
-from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt, is_missed, rests_on_few
+from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt, is_missed, rests_on_few, unseen_by_steering
 from gpu_vr._solvers.reduction import Request, describe_method, prepare
-from gpu_vr._tracing.graph import inputs, walk
 from gpu_vr.host.job import Job
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import Tally
@@ -35,7 +34,6 @@ _LONGEST_LEAP = 16  # an early variance is rough, so it is not trusted for a lar
 _FAR_OFF = 6  # standard errors
 _WORSE = 1.05  # times the plain variance
 _DOUBTFUL_LEAP = 2
-_JUMPS = ("lt", "le", "search", "floor", "rint")
 STEP_BIAS = "The error bar leaves out the bias of the time step."
 _ROUNDING = 1e-6  # of the mean, in float32
 
@@ -86,29 +84,24 @@ def estimate(
     sampler = sampler_for(run, chain, fit, stream)
     advice = advice or f"{FAILED_PATHS} simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
 
-    # Steered paths seek the rare parts themselves. With a fixed count, only a jump is worth the search.
-    has_jumps = any(node.op in _JUMPS and inputs([node], "x") for node in walk([*chain.payoff, *chain.running]))
-    steers = bool(algorithm and algorithm.steers())
-    branches = rare_branches(run, chain) if not steers and (goal.stderr or has_jumps) else []
-    job, failure = Job(run, sampler), ""
-    if goal.stderr is None:
-        tally = job.sample(goal.paths)
-        tally.check("paths", advice)
-        variance = tally.variance[:n]
-    else:
-        rare = RareParts(branches, goal.stderr)
-        tally = _sample_until(job, goal.stderr, goal.paths, n, rare, advice)
-        variance = tally.variance[:n] + rare.unseen_variance(tally.paths)
-        if failure := _failure(tally, variance, goal.stderr, goal.paths, rare):
-            warnings.warn(failure, RuntimeWarning, stacklevel=3)
+    is_worth_a_search = goal.stderr or (goal.paths >= CHUNK and may_have_rare_branches(chain))
+    branches, sought = rare_branches(run, chain) if is_worth_a_search else [], list[Branch]()
+    if algorithm and algorithm.steers():  # such paths seek the tails themselves, but may miss a narrow window
+        branches, sought = ([each for each in branches if bool(each.likely) == tail] for tail in (False, True))
+    job, rare = Job(run, sampler), RareParts(branches, goal.stderr or math.inf)
+    tally = _sample_until(job, goal.stderr, goal.paths, n, rare, advice) if goal.stderr else job.sample(goal.paths)
+    tally.check("paths", advice)
 
+    variance = tally.variance[:n] + rare.unseen_variance(tally.paths)
     stderr, moments = np.sqrt(variance / tally.paths), (tally.mean, tally.variance)
     plain_mean, plain_variance = algorithm.plain_moments(*moments) if algorithm else (tally.mean, variance)
-    cautions = [STEP_BIAS, *notes, *_cautions(tally, plain_mean, plain_variance, chain)]
-    if goal.stderr is None and is_missed(branches, tally.paths, stderr):
-        cautions.append(
-            "A branch of the payoff that could matter has barely been seen, so the error bar may be too small."
-        )
+    branches += unseen_by_steering(sought, plain_variance + plain_mean**2)
+    cautions, failure = [STEP_BIAS, *notes, *_cautions(tally, plain_mean, plain_variance, chain)], ""
+    if goal.stderr is None:
+        if is_missed(branches, tally.paths, stderr):
+            cautions.append("A branch that could matter has barely been seen, so the error bar may be too small.")
+    elif failure := _failure(tally, stderr.max(), goal.stderr, goal.paths, RareParts(branches, goal.stderr), n):
+        warnings.warn(failure, RuntimeWarning, stacklevel=3)
     return Estimate(
         value=as_result(tally.mean[:n], chain.shape),
         stderr=as_result(stderr, chain.shape),
@@ -166,18 +159,19 @@ def _sample_until(job: Job, stderr: float, cap: int, outputs: int, rare: RarePar
         wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * tally.paths), cap)
 
 
-def _failure(tally: Tally, variance: np.ndarray, goal: float, cap: int, rare: RareParts) -> str:
+def _failure(tally: Tally, reached: float, goal: float, cap: int, rare: RareParts, outputs: int) -> str:
     """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
-    if (reached := tally.stderr[: len(variance)].max()) <= goal:
+    if tally.stderr[:outputs].max() <= goal:
         if doubt := rare.doubt(tally.paths):
             return f"cannot tell whether the standard error is {goal:g}: {doubt}."
-        if is_in_doubt(tally, len(variance), goal):
+        if is_in_doubt(tally, outputs, goal):
+            remedy = "Raise max_paths" if tally.paths >= cap else "It may be infinite: bound the payoff"
             return (
                 f"cannot tell whether the standard error is {goal:g}: a few of {tally.paths:,} paths carry the "
-                "variance, as happens when it is infinite. Bound the payoff, or use importance sampling."
+                f"variance. {remedy}, or use importance sampling."
             )
-        if (reached := math.sqrt(variance.max() / tally.paths)) <= goal:
-            return ""
+    if reached <= goal:
+        return ""
     return (
         f"the standard error is {reached:.3g} after max_paths={cap:,} paths, not the {goal:g} asked for. Raise "
         'max_paths, or cut the variance with method="auto".'

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import TIME, Node, apply, compute, pick, rebuild, series, substitute, walk
+from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, pick, rebuild, series, substitute, walk
 
 _COMPARISONS = ("lt", "le", "eq", "pick")
 SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
@@ -16,12 +16,20 @@ SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
 # A date's rounding, in units of float64's last digit: a sum of a year's daily steps is this close. Programs that guard
 # a date by 1e-12 of their own must stay clear of it.
 _DIGITS_OF_T, _DIGITS_OF_END = 32, 4
+_SHORT_BITS = 16  # a number that needs no more, like 3/8, was not rounded
 _ROWS_AT_ONCE = 1 << 14  # so that the intermediate values stay small
 
 
-def rounding(times: np.ndarray, end: float) -> np.ndarray:
-    """How far a date may be from each time, and still be that time."""
-    return np.finfo(float).eps * (_DIGITS_OF_T * times + _DIGITS_OF_END * end) * (times > 0)
+def _came_from_float32(values: np.ndarray) -> np.ndarray:
+    """float32 holds such a number exactly, and needs most of its digits to."""
+    mantissas = np.frexp(values)[0]
+    return (np.ldexp(mantissas, 24) % 1 == 0) & (np.ldexp(mantissas, _SHORT_BITS) % 1 != 0)
+
+
+def rounding(times: np.ndarray, end: float, single: np.ndarray | bool = False) -> np.ndarray:
+    """How far a date may be from each time, and still be that time. ``single`` says that one was kept in float32."""
+    double = np.finfo(float).eps * (_DIGITS_OF_T * times + _DIGITS_OF_END * end) * (times > 0)
+    return np.where(single | _came_from_float32(times), 2 * float(np.finfo(np.float32).eps) * times, double)
 
 
 def of_time_alone(order: Iterable[Node]) -> set[Node]:
@@ -62,6 +70,13 @@ def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
     return [outside(root) for root in roots]
 
 
+def functions_of_time(roots: Sequence[Node]) -> list[Node]:
+    """The largest parts that depend on time alone."""
+    found: dict[Node, Node] = {}
+    hoist(roots, lambda node: found.setdefault(node, entry("schedule", 0)))
+    return list(found)
+
+
 def resampled(roots: Sequence[Node], times: np.ndarray, rows: np.ndarray) -> list[Node]:
     """The graphs for a grid whose step j is step ``rows[j]`` of ``times``."""
     old = [node for node in walk(roots) if node.op == "series"]
@@ -89,6 +104,11 @@ def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
 def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
     """Functions of time alone, as (time, root)."""
     table, order = np.empty((len(times), len(roots))), walk(roots)
+    dates = [node.data for node in order if node.op == "search"]
+    dates += [np.array([arg.value or 0.0]) for node in order if node.op in _COMPARISONS for arg in node.args[:2]]
+    with np.errstate(all="ignore"):
+        single = any(_came_from_float32(some[np.isfinite(some)]).any() for some in dates)
+    longest = np.diff(times).min() / 4
     for first in range(0, len(times) if roots else 0, _ROWS_AT_ONCE):
         rows, values = slice(first, first + _ROWS_AT_ONCE), dict[Node, np.ndarray]()
         with np.errstate(all="ignore"):
@@ -100,7 +120,7 @@ def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
                 else:
                     value = times[rows] if node is TIME else node.data[rows]
                     if node is TIME or node.index:
-                        value = value + np.outer([-1, 0, 1], rounding(value, times[-1]))
+                        value = value + np.outer([-1, 0, 1], np.minimum(rounding(value, times[-1], single), longest))
                 values[node] = np.broadcast_to(value, (3, len(table[rows])))
         for column, root in enumerate(roots):
             table[rows, column] = values[root][1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._tracing.graph import Node, entries, evaluate
+from gpu_vr._tracing.labels import is_pandas
 from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
 from gpu_vr._tracing.traced import elementwise, holds_traced, nodes_of, traced
 from gpu_vr.host.errors import ModelError
@@ -44,6 +45,14 @@ def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
     return result
 
 
+def _in_order(values: Any, axes: Sequence[np.ndarray]) -> Any:
+    """A pandas object whose labels are the knots goes by its labels."""
+    for n, (labels, knots) in enumerate(zip(values.axes if is_pandas(values) else (), axes, strict=False)):
+        if labels.dtype.kind in "if" and np.array_equal(np.sort(labels), knots):
+            values = values.take(np.argsort(labels), axis=n)
+    return values
+
+
 class Table:
     """A curve or a surface to call inside a model: ``Table(times, vols)(t)``, ``Table((times, levels), vols)(t, x)``.
 
@@ -53,7 +62,7 @@ class Table:
     """
 
     def __init__(self, axes: Any, values: Any, *, kind: str | Sequence[str] = "linear") -> None:
-        self._axes, self._values = _checked_axes(axes), _checks.array("values", values)
+        self._axes, self._values = _checked_axes(axes), _checks.array("values", _in_order(values, _checked_axes(axes)))
         d, shape = len(self._axes), tuple(map(len, self._axes))
         if self._values.shape != shape:
             remedy = "Transpose it." if self._values.shape == shape[::-1] else "Give one value for each knot."

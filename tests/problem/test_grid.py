@@ -136,3 +136,10 @@ def test_a_month_boundary_in_the_volatility():
 def test_the_slope_at_a_knot_is_not_counted_twice():
     ramp = total(lambda t: np.interp(t, [0, 0.25, 0.5, 0.75, 1], [0, 1, 2, 3, 4]), 4, scheme="weak_taylor2")
     assert ramp == pytest.approx(2, rel=1e-12)
+
+
+def test_times_and_dates_that_were_kept_in_float32():
+    for steps in (np.linspace(0, 1, 11, dtype="f4"), np.float32([0.3, 0.7, 0.9, 1])):
+        assert total(lambda t: t >= 0.7, steps) == pytest.approx(0.3)
+    assert total(vr.Table(np.float32([0, 0.3]), [0, 1], kind="previous"), 10) == pytest.approx(0.7)
+    assert total(lambda t: t >= np.float32(0.3), 10) == pytest.approx(0.7)

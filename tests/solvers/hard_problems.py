@@ -65,6 +65,15 @@ PROBLEMS = {
     "a hidden burst": Hard(
         vr.SDE([0, 1], lambda t, x: [1 + 9 * (abs(x[1] - 0.83) < 0.005), 0], [0, 0], 1), lambda x: x[0] ** 2, 1.99, 0.1
     ),
+    "a needle that depends on x": Hard(
+        vr.SDE(lambda t, x: np.exp(-(((t - 0.7311) / 1e-4) ** 2) - x * x / 1e6) / 1e-4 / np.pi**0.5, 1, 0.0, 1),
+        same,
+        1,
+        0.05,
+    ),
+    "a hidden period": Hard(
+        vr.SDE(lambda t, x: [np.cos(2048 * np.pi * x[1]), 1], [1, 0], [0, 0], 1), lambda x: x[0], 0, 0.05
+    ),
     "weekends": Hard(WIENER, 0, 2 / 7, 0.005, {"running": lambda t, x: (t * 28 % 7 >= 5) * np.exp(x - t / 2)}),
     # Coarse levels that do harm
     "unstable levels": Hard(OrnsteinUhlenbeck(0, 50, 0, 1, 2), lambda x: x > 0.1, 0.158655, 0.005),
@@ -99,5 +108,11 @@ PROBLEMS = {
         GBM(1, 0, 0.5, 1), lambda x: 100 * (x > 5), 100 * norm.sf(np.log(5) / 0.5 + 0.25), 0.003, {"scheme": "euler"}
     ),
     "a narrow window": Hard(WIENER, lambda x: 1e3 * (abs(x - 0.5) < 1e-4), 0.2 * norm.pdf(0.5), 0.01),
+    "a rare drift": Hard(
+        vr.SDE(lambda t, x: [0, 2e4 * (x[0] > 3.6)], 1, [0, 0], 1),
+        lambda x: x[1],
+        2e4 * integrate.quad(lambda t: norm.sf(3.6 / np.sqrt(t)), 0, 1)[0],
+        0.08,
+    ),
     "a heavy tail": Hard(GBM(1, 0, 0.9, 1), np.square, np.exp(0.81), 0.02),
 }

@@ -6,7 +6,7 @@ import pytest
 import gpu_vr as vr
 from tests.solvers.hard_problems import PROBLEMS, STOCK, WIENER, bump, call, same
 
-COSTLY = {"long Heston", "CIR at zero", "a tail that one step cannot reach", "a narrow window"}
+COSTLY = {"long Heston", "CIR at zero", "a tail that one step cannot reach", "a narrow window", "a rare drift"}
 
 
 @pytest.mark.slow

@@ -23,6 +23,18 @@ STEP = vr.Table([0, 1, 4.2], [0, 1, 1e4], kind="previous")
         (WIENER, STEP, {}, norm.sf(1) + 9999 * norm.sf(4.2)),
         (PLANE, lambda x: x[0] + 1e4 * (x[0] > 2.7) * (x[1] < -2.7), {}, 1e4 * norm.sf(2.7) ** 2),
         (WIENER, lambda x: x, {"running": lambda t, x: 2e4 * (x > 3), "steps": 2}, 1e4 * norm.sf(3 * 2**0.5)),
+        (
+            vr.SDE(lambda t, x: [0, 2e4 * (x[0] > 3)], 1, [0, 0], 1),
+            lambda x: x[1],
+            {"steps": 2},
+            1e4 * norm.sf(3 * 2**0.5),
+        ),
+        (
+            WIENER,
+            lambda x: 1 + x,
+            {"discount": lambda t, x: -15 * (x > 3), "steps": 2},
+            1 + 1807 * (norm.sf(18**0.5) + norm.pdf(18**0.5) / 2**0.5),
+        ),
         (COUNTER, lambda x: x[0] + 2e4 * x[1], {"steps": 2}, 1e4 * norm.sf(3 * 2**0.5)),
     ],
 )
@@ -53,6 +65,7 @@ def test_a_fixed_run_says_what_it_has_not_seen():
         return str(vr.expectation(WIENER, payoff, steps=1, paths=5000, seed=1))
 
     assert "barely been seen" in printed(lambda x: x + 1e4 * (x > 4.2))
+    assert "barely been seen" in printed(lambda x: x + 1e6 * call(x, 4.5))
     assert "No path differed from another in entry 1" in printed(lambda x: [x, call(x, 5), 3])
     assert printed(lambda x: x > 1).splitlines()[1:] == ["  The error bar leaves out the bias of the time step."]
 
@@ -79,6 +92,13 @@ def test_importance_sampling_keeps_every_region(sde, payoff, truth, mode):
     method = vr.MilsteinTretyakov(vr.SmoothMax(), paths=2e4, mode=mode)
     result = vr.expectation(sde, payoff, steps=10, paths=1e5, method=method, seed=0)
     assert agrees(result, truth) and np.all(result.plain_variance > 100 * result.variance)
+
+
+def test_a_window_that_steering_may_miss_is_not_vouched_for():
+    method = vr.MilsteinTretyakov(vr.SmoothMax(), paths=20_000, mode="importance")
+    settings = {"steps": 10, "stderr": 2e-5, "max_paths": 1e6, "method": method, "seed": 2}
+    with pytest.warns(RuntimeWarning):
+        assert not vr.expectation(WIENER, lambda x: (x > 3) + 1e4 * (abs(x + 4) < 0.001), **settings).converged
 
 
 def test_importance_weights_are_bounded():

@@ -140,3 +140,8 @@ def test_other_look_ups_point_to_table(vol):
 def test_bad_tables_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_values_that_are_labelled_by_the_knots_go_by_their_labels():
+    frame = pd.DataFrame(SURFACE, TIMES, LEVELS).iloc[::-1, RNG.permutation(40)]
+    assert vr.Table((TIMES, LEVELS), frame)(TIMES[:, None], LEVELS).tolist() == SURFACE.tolist()
