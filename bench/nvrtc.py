@@ -6,6 +6,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -29,7 +30,7 @@ class Report(NamedTuple):
     cubin: bytes
 
 
-def compile_kernel(name: str, code: str, architecture: int) -> Report:
+def compile_module(code: str, architecture: int) -> tuple[bytes, str]:
     """With CuPy's own options. Its public ways to compile all need a driver."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda.compiler import _NVRTCProgram
@@ -39,8 +40,16 @@ def compile_kernel(name: str, code: str, architecture: int) -> Report:
     cubin, _ = _NVRTCProgram(code, "kernel.cu", method="cubin").compile(
         assemble_cupy_compiler_options(()) + options, log
     )
+    return cubin, log.getvalue()
+
+
+_compiled = cache(compile_module)
+
+
+def compile_kernel(name: str, code: str, architecture: int) -> Report:
+    cubin, log = _compiled(code, architecture)
     pattern = rf"properties for {name}\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-    ((stack, spilled, registers),) = re.findall(pattern, log.getvalue(), re.DOTALL)
+    ((stack, spilled, registers),) = re.findall(pattern, log, re.DOTALL)
     return Report(int(registers), int(stack), int(spilled), cubin)
 
 
@@ -49,14 +58,14 @@ def cuda_sources(run: Callable[[], Any]) -> list[tuple[str, str]]:
     seen, launch = {}, Device.launch
 
     def spy(
-        device: Device, arguments: Any, dtype: Any, items: int, cost: float, source: Source = NO_MODEL, width: int = 0
+        device: Device, arguments: Any, dtype: Any, items: int, cost: float, source: Source = NO_MODEL, **shape: Any
     ) -> None:
         seen[KERNEL_TAKING[type(arguments)].name, np.dtype(dtype).name, source.digest] = source
-        launch(device, arguments, dtype, items, cost, source, width)
+        launch(device, arguments, dtype, items, cost, source, **shape)
 
     with mock.patch.object(Device, "launch", spy):
         run()
-    return [(name, print_module(name, source, dtype)) for (name, dtype, _), source in seen.items()]
+    return [(name, print_module(KERNELS[name].file, source, dtype)) for (name, dtype, _), source in seen.items()]
 
 
 def paper_examples() -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -4,14 +4,18 @@ A job and its updates are the results of tasks, not scattered data. So the sched
 can make it again when a worker dies.
 """
 
+import socket
 import threading
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from gpu_vr.host import discovery
+from gpu_vr.host.cuda import Cuda
+from gpu_vr.host.device import Device
 
 _QUEUED_PER_WORKER, _QUEUED = 4, 16  # tasks in flight: enough that one slow worker idles no other
 
@@ -29,11 +33,30 @@ class _Parcel:
         return _Parcel, (self.job,)
 
 
+class Place(NamedTuple):
+    """A worker's device. Under dask-cuda every worker calls its card device 0, so a card is told by its address."""
+
+    name: str
+    card: str  # empty for a CPU
+    float64_penalty: int
+
+
+def _place_of(device: Device) -> Place:
+    if not isinstance(device, Cuda):
+        return Place(device.name, "", 1)
+    address = device.xp.cuda.Device(device.index).pci_bus_id
+    return Place(device.name, f"{socket.gethostname()} {address}", device.float64_penalty)
+
+
+def _survey(device: str) -> Place:
+    return _place_of(discovery.select(device))
+
+
 def _keep(value: Any) -> Any:
     return value
 
 
-def _work(parcel: _Parcel, device: str, threads: int, method: str, item: Any, *updates: Any) -> tuple[str, Any]:
+def _work(parcel: _Parcel, device: str, threads: int, method: str, item: Any, *updates: Any) -> tuple[Place, Any]:
     with parcel.lock:
         if parcel.bound is None:
             chosen = discovery.select(device, threads)
@@ -43,8 +66,9 @@ def _work(parcel: _Parcel, device: str, threads: int, method: str, item: Any, *u
             for update in updates[parcel.updates :]:
                 parcel.bound.receive(*update)
         parcel.updates = max(parcel.updates, len(updates))
-    with parcel.bound.device.active():
-        return parcel.bound.device.name, getattr(parcel.bound, method)(item)
+    own = parcel.bound.device
+    with own.active():
+        return _place_of(own), own.arrived(getattr(parcel.bound, method)(item))
 
 
 class Cluster:
@@ -53,7 +77,25 @@ class Cluster:
             raise TypeError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r}")
         self.client, self.device, self.threads = client, device, threads or 1
         self.workers = max(1, sum(client.nthreads().values()))
-        self.devices: set[str] = set()  # those that have answered
+        self.answered: set[Place] = set()
+
+    @cached_property
+    def places(self) -> list[Place]:
+        """What the workers will run on. If none has started yet, the first to do so speaks for all."""
+        if self.device == "cpu":
+            return [Place("cpu", "", 1)]
+        return list(self.client.run(_survey, self.device).values()) or [self._submit(_survey, self.device).result()]
+
+    @property
+    def has_cards(self) -> bool:
+        return any(place.card for place in self.places)
+
+    @property
+    def name(self) -> str:
+        """Of the devices that have answered."""
+        cards = {place.card: place.name for place in self.answered if place.card}
+        names = ["cpu"] if any(not place.card for place in self.answered) else []
+        return "+".join(names + (list(cards.values()) if len(cards) < 2 else [f"{len(cards)} GPUs"]))
 
     def _submit(self, function: Any, *arguments: Any) -> Any:
         return self.client.submit(function, *arguments, key=f"gpu_vr{function.__name__}-{uuid.uuid4().hex}")
@@ -71,9 +113,9 @@ class Cluster:
         pending: deque[Any] = deque()
 
         def collect() -> Any:
-            device, result = pending[0].result()
+            place, result = pending[0].result()
             pending.popleft()
-            self.devices.add(device)
+            self.answered.add(place)
             return result
 
         try:

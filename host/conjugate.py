@@ -6,83 +6,91 @@ design is nearly orthonormal, and a few iterations do.
 
 import numpy as np
 
-from gpu_vr.host import regression
 from gpu_vr.host.device import Array, Device, stride
-from gpu_vr.host.regression import Groups, matmul
-from gpu_vr.kernels.signatures import Project
+from gpu_vr.host.groups import Groups
+from gpu_vr.host.regression import LeastSquares, matmul, slice_rows
+from gpu_vr.kernels.interface import Descent
+from gpu_vr.kernels.signatures import Descend, Project
 
 _ITERATIONS = 40  # at most, as each keeps its residual in memory
 _TOLERANCE = 1e-3  # of the first gradient: far below the sampling noise of any fit
+_VECTORS = 5  # that `descend` keeps for a group, beside the residuals
 
 
-def solve_products(
-    device: Device, psi: Array, weights: Array, responses: Array, groups: Groups, tolerance: float
-) -> Array:
-    """The coefficients, as (group, response, term, feature). ``weights[0]`` is the constant 1."""
-    xp, features, terms = device.xp, len(psi), len(weights)
-    parts = groups.parts(features)
-    factors = regression.qr(device, psi, responses, groups)
-    prior = regression.pooled_prior(device, factors, features, groups.sizes(device), features * terms)
-    if prior is not None:
-        factors = regression.merge(device, factors, prior, features)
-        prior = prior[:features].reshape(features, groups.count, features).transpose(1, 0, 2)
-        prior = matmul(device, prior, prior.transpose(0, 2, 1))
+class Products:
+    """Such regressions, of one shape, for ``count`` groups."""
 
-    # Solving for the identity as well gives R's inverse on the columns that are kept.
-    extended = xp.empty((len(factors) + features, groups.count, features), np.float64)
-    extended[: len(factors)] = factors.reshape(len(factors), groups.count, features)
-    extended[len(factors) :] = xp.eye(features)[:, None, :]
-    solved = xp.empty((groups.count, len(responses) + features, features), np.float64)
-    regression.solve(device, extended.reshape(len(extended), -1), solved, tolerance)
-    inverse = solved[:, len(responses) :]
+    def __init__(self, device: Device, dtype: str, count: int, features: int, terms: int, targets: int) -> None:
+        self.device, self.dtype, self.count = device, dtype, count
+        self.features, self.terms, self.targets = features, terms, targets
+        # Solving for the identity as well gives R's inverse on the columns that are kept.
+        identities = np.tile(np.eye(features), count)
+        self.extended = device.upload(np.vstack([np.zeros((features + targets, count * features)), identities]), float)
 
-    def gradient(coefficients: Array, response: Array) -> Array:
-        """A^T (response - A coefficients), in the orthonormal coordinates."""
-        sums = xp.empty((groups.count, parts, terms, features), np.float64)
-        arguments = Project(
+    def _preconditioned(self, psi: Array, responses: Array, groups: Groups, sizes: Array) -> tuple[Array, Array]:
+        """The fits on psi alone followed by R's inverse, and the matrices of the thin groups' prior, if any."""
+        device, count, features, unknowns = self.device, self.count, self.features, self.features * self.terms
+        plain = LeastSquares(device, self.dtype, count, features, self.targets, self.extended[:-features])
+        plain.add(psi, responses, groups)
+        prior = None
+        if plain.may_be_thin(sizes, unknowns):
+            rows = plain.add_prior(sizes, groups.rows, unknowns)[:features].reshape(features, count, features)
+            prior = matmul(device, self.dtype, rows.transpose(1, 0, 2), rows.transpose(1, 2, 0))
+        solved = device.xp.empty((count, self.targets + features, features), np.float64)
+        inverting = LeastSquares(device, self.dtype, count, features, self.targets + features)
+        inverting.add_factors(self.extended, Groups.even(count, features), solved)
+        return solved, prior
+
+    def solve(self, psi: Array, weights: Array, responses: Array, groups: Groups, sizes: Array, out: Array) -> None:
+        """Write the coefficients to ``out``, as (group, response, term, feature). ``weights[0]`` is the constant 1."""
+        device, xp, count, size = self.device, self.device.xp, self.count, self.features * self.terms
+        solved, prior = self._preconditioned(psi, responses, groups, sizes)
+        groups = groups.sliced(device, self.dtype, slice_rows(device, self.features))
+        sums, move = xp.empty((groups.slices, size), np.float64), xp.empty((count, size), np.float64)
+        progress = xp.empty((count, len(Descent)), np.float64)
+        projecting = Project(
             design=psi,
             weights=weights,
-            response=response,
+            response=None,
             stride=stride(psi),
             order=groups.order,
             offsets=groups.offsets,
-            rows=groups.rows,
-            parts=parts,
-            features=features,
-            terms=terms,
-            coefficients=coefficients,
+            first_slices=groups.first_slices,
+            groups=count,
+            unit=groups.unit,
+            parts=groups.parts,
+            features=self.features,
+            terms=self.terms,
+            coefficients=move,
+            progress=progress,
             sums=sums,
         )
-        cost = 0.1 * terms * features * (groups.rows / parts + 64)
-        device.launch(arguments, psi.dtype, groups.count * parts, cost, width=features + terms + 1)
-        total = sums.sum(axis=1)
-        if prior is not None and response is None:  # thin groups pay for leaving the starting fit
-            total = total - matmul(device, coefficients, prior)
-        return matmul(device, total, inverse.transpose(0, 2, 1))
-
-    def dot(a: Array, b: Array) -> Array:
-        return (a * b).sum(axis=(1, 2), keepdims=True)
-
-    result = xp.zeros((groups.count, len(responses), terms, features), np.float64)
-    seen = xp.empty((groups.count, _ITERATIONS, terms * features), np.float64)
-    for n in range(len(responses)):
-        coefficients = xp.zeros((groups.count, terms, features), np.float64)
-        coefficients[:, 0] = solved[:, n]
-        direction = residual = gradient(coefficients, responses[n])
-        size = dot(residual, residual)
-        enough = _TOLERANCE**2 * float(size.sum())
-        for done in range(1, _ITERATIONS + 1):
-            seen[:, done - 1] = (residual / xp.sqrt(xp.maximum(size, 1e-300))).reshape(groups.count, -1)
-            move = matmul(device, direction, inverse)
-            change = gradient(move, None)
-            length = size / xp.maximum(-dot(direction, change), 1e-300)
-            coefficients, residual = coefficients + length * move, residual + length * change
-            # Rounding would let old directions creep back in, and then two devices would take different routes.
-            overlaps = matmul(device, residual.reshape(groups.count, 1, -1), seen[:, :done].transpose(0, 2, 1))
-            residual = residual - matmul(device, overlaps, seen[:, :done]).reshape(*residual.shape)
-            previous, size = size, dot(residual, residual)
-            if not float(size.sum()) > enough:
-                break
-            direction = residual + size / xp.maximum(previous, 1e-300) * direction
-        result[:, n] = coefficients
-    return result
+        work = xp.empty((count, _VECTORS + _ITERATIONS, size), np.float64)
+        slice_cost, step_cost = 0.1 * size * (groups.rows / groups.slices + 64), size * (self.features + groups.parts)
+        for n in range(self.targets):
+            descending = Descend(
+                iteration=-1,
+                iterations=_ITERATIONS,
+                tolerance=_TOLERANCE,
+                features=self.features,
+                terms=self.terms,
+                sums=sums,
+                first_slices=groups.first_slices,
+                parts=groups.parts,
+                start=solved[:, n],
+                inverse=solved[:, self.targets :],
+                solved_stride=stride(solved),
+                prior=prior,
+                move=move,
+                work=work,
+                progress=progress,
+                out=out[:, n],
+                out_stride=stride(out),
+            )
+            device.launch(descending, self.dtype, count, size)
+            for iteration in range(_ITERATIONS + 1):
+                arguments = projecting._replace(response=None if iteration else responses[n])
+                device.launch(arguments, self.dtype, groups.slices, slice_cost, width=self.features + self.terms + 1)
+                device.launch(descending._replace(iteration=iteration), self.dtype, count, step_cost)
+                if (known := device.peek(progress)) is not None and known[:, Descent.FINISHED].all():
+                    break

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr.host import jit, memory
-from gpu_vr.host.device import Array, Device, Item, Result, spans
+from gpu_vr.host.device import Array, Device, Item, Result, Shape, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.interface import LANES, ROW_SLACK, TILE, Source
 from gpu_vr.kernels.signatures import Kernel
@@ -37,6 +37,9 @@ class Cpu(Device):
     name = "cpu"
     xp = np
     launch_cost = 2e7  # 20 ms
+    batch_cost = launch_cost
+    slice_rows = 1024
+    panel = math.inf
     path_cost = 1e6  # so that one vector of paths takes little longer
     batch_bytes = 4 << 20  # stays in cache between kernels, and outweighs Python's time between them
 
@@ -78,13 +81,13 @@ class Cpu(Device):
                 future.cancel()
 
     def _launch(
-        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, shape: Shape
     ) -> None:
         function, model = jit.kernel(kernel.name, dtype), jit.model(source, dtype)
         values = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]
         # In float64 entries: a tile and a factor, or a few copies of each of the model's lane arrays.
         lane_arrays = sum(source.sizes) + max((listing.outputs for listing in source.functions), default=0)
-        room = width * (TILE + width) + LANES * (8 * lane_arrays + 4 * ROW_SLACK)
+        room = shape.width * (TILE + shape.width) + LANES * (8 * lane_arrays + 4 * ROW_SLACK)
 
         def piece(span: tuple[int, int], keep_alive: NamedTuple = arguments) -> None:
             if hasattr(_task, "stop") and _task.stop.is_set():

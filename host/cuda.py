@@ -1,17 +1,20 @@
-"""An NVIDIA GPU as a device, through CuPy."""
+"""An NVIDIA GPU as a device. CuPy only allocates, copies, launches and waits: its own array operations would each
+compile a kernel, and no test could run them."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpu_vr.host.device import Array, Device, spans
+from gpu_vr.host.device import Array, Device, Later, Shape, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.cuda.printer import print_module
-from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.interface import PANEL, Source
 from gpu_vr.kernels.signatures import KERNELS, Kernel
 
 _TILE_ROWS = 32  # a warp stages a column in one read
@@ -19,10 +22,19 @@ _MAX_BATCH_BYTES = 256 << 20  # a larger batch fills no card better
 _NULL = np.uint64(0)
 _TILE_BYTES = 46 << 10  # a block gets 48 KB without asking, and `project` has a static array too
 _MAX_ITEMS = 1 << 30  # a grid has fewer than 2^31 blocks
+_LAUNCHES_A_BATCH = 16  # of the longest kind, so that the host's work for a batch is small beside the card's
+_QUEUED_LAUNCHES = 2  # long ones: enough that the card never idles, and few enough that Ctrl-C is soon heard
+
+# float32's rate over float64's, by compute capability. Most cards for data centres have 2.
+_FLOAT64_PENALTIES = {(6, 0): 2, (7, 0): 2, (7, 5): 32, (8, 0): 2, (9, 0): 2, (10, 0): 2}
+_USUAL_FLOAT64_PENALTY = 64
+
+FREE_IT = "`nvidia-smi` shows what holds it. Free it, or pick another card, as in device='cuda:1'."
 
 
 @cache
-def _kernels(cupy: Any, index: int) -> dict[tuple[str, str, str], Any]:
+def _loaded(cupy: Any, index: int) -> dict[tuple[str, str, str], Any]:
+    """Modules by file, and functions by name."""
     return {}
 
 
@@ -36,18 +48,35 @@ def _casts(name: str, dtype: str) -> list[Callable[[Any], Any]]:
     return [pointer if kind.is_pointer else np.dtype(kind.dtype(dtype)).type for kind in KERNELS[name].kinds.values()]
 
 
+class _Download(NamedTuple):
+    host: np.ndarray  # pinned, or the copy would wait for all that is queued
+    done: Any  # an event
+    source: Array  # kept until then
+
+
+def is_full_or_busy(error: BaseException) -> bool:
+    words = str(error).lower().replace("_", " ")
+    signs = ("out of memory", "memoryallocation", "busy", "devicesunavailable", "device unavailable", "already in use")
+    return isinstance(error, MemoryError) or any(sign in words for sign in signs)
+
+
 class Cuda(Device):
     workers = 1
+    slice_rows = 2048  # two tiles of the largest block
+    panel = PANEL
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp = cupy
         self.index = index
         self.name = f"cuda:{index}"
+        facts = cupy.cuda.runtime.getDeviceProperties(index)
+        self.float64_penalty = _FLOAT64_PENALTIES.get((facts["major"], facts["minor"]), _USUAL_FLOAT64_PENALTY)
         # Taking the slowest card for five CPU cores, a launch under a watchdog lasts a tenth of the 2 s allowed.
-        watchdog = cupy.cuda.runtime.getDeviceProperties(index)["kernelExecTimeoutEnabled"]
-        self.launch_cost = 1e9 if watchdog else 4e9
+        self.launch_cost = 1e9 if facts["kernelExecTimeoutEnabled"] else 4e9
+        self.batch_cost = _LAUNCHES_A_BATCH * self.launch_cost
         self.path_cost = 2e4  # long paths go in stages, so that a launch of that size still fills the card
-        with self.active():
+        self._queued: deque[Any] = deque()
+        with cupy.cuda.Device(index):
             self.batch_bytes = min(_MAX_BATCH_BYTES, self.free_bytes() // 8)
 
     @contextlib.contextmanager
@@ -56,6 +85,8 @@ class Cuda(Device):
             with self.xp.cuda.Device(self.index):
                 yield
         except (self.xp.cuda.runtime.CUDARuntimeError, self.xp.cuda.driver.CUDADriverError) as error:
+            if is_full_or_busy(error):
+                raise DeviceError(f"{self.name} is full or busy ({error}). {FREE_IT}") from error
             raise DeviceError(
                 f"{self.name} failed: {error}. Restart Python, since CUDA may not recover, and run `gpu-vr check`; "
                 'or pass device="cpu".'
@@ -64,34 +95,78 @@ class Cuda(Device):
     def download(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
+    def overwrite(self, view: Array, values: ArrayLike) -> None:
+        view.set(np.ascontiguousarray(values, view.dtype))
+
+    def peek(self, array: Array) -> None:
+        return None
+
+    def _event(self) -> Any:
+        event = self.xp.cuda.Event(disable_timing=True)
+        event.record()
+        return event
+
+    def download_later(self, array: Array) -> Later:
+        memory = self.xp.cuda.alloc_pinned_memory(array.nbytes)
+        host = np.frombuffer(memory, array.dtype, array.size).reshape(array.shape)
+        array.get(out=host, blocking=False)
+        return _Download(host, self._event(), array)
+
+    def arrived(self, result: Later) -> Any:
+        if not isinstance(result, _Download):
+            return result
+        result.done.synchronize()
+        return result.host.copy()  # pinned memory is scarce
+
+    def in_turn(self, results: Iterable[Later]) -> Iterator[Any]:
+        waiting: deque[Later] = deque()
+        for result in results:
+            waiting.append(result)
+            if len(waiting) > 1:
+                yield self.arrived(waiting.popleft())
+        yield from map(self.arrived, waiting)
+
     def free_bytes(self) -> int:
         """Freed arrays stay in CuPy's pool, where the driver counts them as used."""
         pool = self.xp.get_default_memory_pool()
         free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
-    def kernel(self, name: str, dtype: str, source: Source) -> Any:
-        """CuPy keeps the binaries on disk, keyed by their whole source."""
-        loaded, key = _kernels(self.xp, self.index), (name, dtype, source.digest)
+    def _function(self, kernel: Kernel, dtype: str, source: Source) -> Any:
+        """A file's kernels are compiled together. CuPy keeps the binaries on disk, keyed by their whole source."""
+        loaded, key = _loaded(self.xp, self.index), (kernel.name, dtype, source.digest)
         if key not in loaded:
-            loaded[key] = self.xp.RawModule(code=print_module(name, source, dtype)).get_function(name)
+            file = (f"{kernel.file}.cu", dtype, source.digest)
+            if file not in loaded:
+                loaded[file] = self.xp.RawModule(code=print_module(kernel.file, source, dtype))
+            loaded[key] = loaded[file].get_function(kernel.name)
         return loaded[key]
 
+    def probe(self) -> None:
+        """A missing NVRTC shows only at first use."""
+        loaded = _loaded(self.xp, self.index)
+        if ("probe", "", "") not in loaded:
+            with self.xp.cuda.Device(self.index):
+                module = self.xp.RawModule(code='extern "C" __global__ void probe() {}')
+                loaded["probe", "", ""] = module.get_function("probe")
+
     def _launch(
-        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, shape: Shape
     ) -> None:
-        function = self.kernel(kernel.name, dtype, source)
+        function = self._function(kernel, dtype, source)
         values = [cast(value) for cast, value in zip(_casts(kernel.name, dtype), arguments, strict=True)]
         shared = 0
         if kernel.tiled:
-            row_bytes = 8 * (width | 1)
+            row_bytes = 8 * (shape.width | 1)
             tile_rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes)
             values.insert(0, np.int64(tile_rows))
             shared = tile_rows * row_bytes
-        per_block = 1 if kernel.block_per_item else kernel.threads
+        per_block = 1 if kernel.block_per_item else shape.threads
         size = per_block * math.ceil(min(self.launch_cost / cost, _MAX_ITEMS) / per_block)
         for begin, end in spans(0, items, size):
             grid = (math.ceil((end - begin) / per_block),)
-            function(grid, (kernel.threads,), (np.int64(begin), np.int64(end), *values), shared_mem=shared)
-            if (end - begin) * cost > self.launch_cost / 10:  # a queue of long launches would hold up Ctrl-C
-                self.xp.cuda.get_current_stream().synchronize()
+            function(grid, (shape.threads,), (np.int64(begin), np.int64(end), *values), shared_mem=shared)
+            if (end - begin) * cost > self.launch_cost / 10:
+                self._queued.append(self._event())
+                if len(self._queued) > _QUEUED_LAUNCHES:
+                    self._queued.popleft().synchronize()

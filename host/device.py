@@ -17,6 +17,7 @@ from gpu_vr.host import memory
 from gpu_vr.kernels.interface import NO_MODEL, Source
 from gpu_vr.kernels.signatures import KERNEL_TAKING, KERNELS, Array, Kernel
 
+Later = Any  # an array on its way to the host, which `Device.arrived` gives
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _WORTH_CHECKING = 1 << 20  # bytes; asking for the free memory takes longer than a smaller allocation
@@ -29,12 +30,20 @@ def _pointers(name: str, dtype: str) -> list[tuple[int, str, np.dtype]]:
     return [(n, argument, np.dtype(kind.dtype(dtype))) for n, (argument, kind) in kinds if kind.is_pointer]
 
 
+class Shape(NamedTuple):
+    width: int
+    threads: int
+
+
 class Device(ABC):
     name: str
-    xp: Any  # NumPy or CuPy, for allocation and for glue on small arrays
+    xp: Any  # NumPy or CuPy, for `empty` and `zeros` alone
     workers: int  # batches that can run at once
     launch_cost: float  # the most work in one launch, so that Ctrl-C and a display's watchdog get their turn
     path_cost: float  # the most work on one path in one launch
+    batch_cost: float  # the most work in one batch
+    slice_rows: int  # of a QR, at least
+    panel: float  # the columns that a QR folds without storing its reflections
     batch_bytes: int  # the working set of one batch
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
@@ -47,9 +56,28 @@ class Device(ABC):
         if needed > _WORTH_CHECKING:
             memory.require(needed, self.free_bytes(), self.name, what, remedy)
 
+    def overwrite(self, view: Array, values: ArrayLike) -> None:
+        """Copy from the host into a contiguous part of an array."""
+        view[...] = values
+
+    def peek(self, array: Array) -> np.ndarray | None:
+        """The array, if reading it takes no wait."""
+        return array
+
+    def download_later(self, array: Array) -> Later:
+        return array
+
+    def arrived(self, result: Later) -> Any:
+        """Wait for a download. Anything else passes through."""
+        return result
+
+    def in_turn(self, results: Iterable[Later]) -> Iterator[Any]:
+        """Each result once it has arrived. A device that works by itself gets the next one's work first."""
+        return iter(results)
+
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Run batches, and yield their results in order."""
-        return map(function, items)
+        return self.in_turn(map(function, items))
 
     def launch(
         self,
@@ -59,8 +87,12 @@ class Device(ABC):
         cost: float,
         source: Source = NO_MODEL,
         width: int = 0,
+        threads: int | None = None,
     ) -> None:
-        """Run the kernel that takes ``arguments``, on ``items`` items of ``cost`` each. ``width`` is a tile's."""
+        """Run the kernel that takes ``arguments``, on ``items`` items of ``cost`` each.
+
+        ``width`` is a tile's, and ``threads`` may ask for a smaller CUDA block than the kernel's own.
+        """
         kernel = KERNEL_TAKING[type(arguments)]
         real = "float32" if dtype in ("float32", np.float32) else "float64"
         for position, name, wanted in _pointers(kernel.name, real):
@@ -68,11 +100,19 @@ class Device(ABC):
             if array is not None and array.dtype != wanted:
                 raise TypeError(f"kernel {kernel.name} takes {name} as {wanted}, and was given {array.dtype}")
         if items:
-            self._launch(kernel, arguments, real, items, max(cost, 1.0), source, width)
+            self._launch(
+                kernel,
+                arguments,
+                real,
+                items,
+                max(cost, 1.0),
+                source,
+                Shape(width, min(threads or kernel.threads, kernel.threads)),
+            )
 
     @abstractmethod
     def _launch(
-        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, width: int
+        self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, shape: Shape
     ) -> None: ...
 
     @abstractmethod

@@ -15,10 +15,9 @@ from typing import Any
 
 from gpu_vr.host import memory
 from gpu_vr.host.cpu import Cpu
-from gpu_vr.host.cuda import Cuda
+from gpu_vr.host.cuda import FREE_IT, Cuda, is_full_or_busy
 from gpu_vr.host.device import Device
 from gpu_vr.host.errors import DeviceError
-from gpu_vr.kernels.interface import NO_MODEL
 
 _CUDA_ERROR_NO_DEVICE = 100
 _INSTALL = (
@@ -57,6 +56,8 @@ def _cupy() -> tuple[Any, int]:
     try:
         return cupy, cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
+        if is_full_or_busy(error):
+            raise DeviceError(f"the GPU is full or busy ({error}). {FREE_IT}") from None
         raise DeviceError(f"CUDA finds no GPU or no driver ({error}). Check `nvidia-smi`. {_INSTALL}") from None
 
 
@@ -66,9 +67,10 @@ def _open_gpu(index: int) -> Cuda:
         raise DeviceError(f"there is no GPU {index}: CUDA sees {count}. gpu_vr.devices() lists them.")
     try:
         gpu = Cuda(cupy, index)
-        with gpu.active():
-            gpu.kernel("moments", "float64", NO_MODEL)  # a missing NVRTC shows only at first use
+        gpu.probe()
     except Exception as error:
+        if is_full_or_busy(error):
+            raise DeviceError(f"GPU {index} is full or busy ({error}). {FREE_IT}") from None
         raise DeviceError(f"CuPy cannot compile for GPU {index} ({error}). {_INSTALL}") from None
     return gpu
 

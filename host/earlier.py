@@ -32,8 +32,8 @@ def _mean_and_spread(chunk: np.ndarray) -> np.ndarray:
 
 def _witnesses(state: np.ndarray, head: np.ndarray | None) -> list[tuple[int, np.ndarray]]:
     """The first path and the moments of the unmerged chunks that vary most."""
-    merged = int(state[0, 0, Moment.COUNT])
-    chunks = {merged + n * CHUNK: chunk for n, chunk in enumerate(state[1:])}
+    ends = state[:, 0, Moment.COUNT].cumsum().astype(int).tolist()
+    chunks = {first: part for first, part in zip(ends, state[1:], strict=False) if part[0, Moment.COUNT] <= CHUNK}
     chunks |= {n * CHUNK: chunk for n, chunk in enumerate(() if head is None else head)}
     return sorted(chunks.items(), key=lambda item: -item[1][:, Moment.M2].sum())[:WITNESSES]
 

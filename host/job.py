@@ -10,9 +10,12 @@ import numpy as np
 from gpu_vr.host.device import Device, spans
 from gpu_vr.host.earlier import HEAD, WITNESSES
 from gpu_vr.host.journal import Journal, fingerprint
-from gpu_vr.host.run import Purpose, Run
-from gpu_vr.host.tally import Tally, whole_chunks_of
+from gpu_vr.host.run import PATHS, Purpose, Run
+from gpu_vr.host.tally import Tally, aligned_spans, whole_chunks_of
 from gpu_vr.kernels.interface import CHUNK
+
+_PARTS = {Purpose.TEST: PATHS, Purpose.LEVEL: PATHS}
+_MANY_ROUNDS = 8  # of batches; with so many, their sizes need not share out evenly
 
 
 class Recipe(Protocol):
@@ -31,20 +34,30 @@ class Recipe(Protocol):
     def stream(self) -> int: ...
 
     def bind(self, device: Device) -> Any:
-        """The object whose methods each do a batch. It has ``moments``, at least."""
+        """The object whose methods each do a batch. It is ``Sampled``, at least."""
 
 
 class Job:
     """Work that runs in batches, on the run's device or on its cluster."""
 
-    def __init__(self, run: Run, recipe: Recipe) -> None:
-        self.run, self.recipe = run, recipe
-        self.local = recipe.bind(run.device)
+    def __init__(self, run: Run, recipe: Recipe, device: Device | None = None) -> None:
+        """``device`` is for a recipe whose state is already on one."""
+        self.run, self.recipe, self._device = run, recipe, device
+        self._bound: dict[str, Any] = {}
         self.tally = Tally(recipe.outputs)
         self._parcel = run.cluster and run.cluster.share_job(recipe)
         self._updates: list[Any] = []
         self._head: np.ndarray | None = None
         self._inherited: dict[int, np.ndarray] | None = None
+
+    def on(self, device: Device) -> Any:
+        """The recipe, bound to a device of the calling process."""
+        if device.name not in self._bound:
+            self._bound[device.name] = self.recipe.bind(device)
+        return self._bound[device.name]
+
+    def _replay(self, span: tuple[int, int]) -> np.ndarray:
+        return self.on(self._device or self.run.device_for("", (span[1] - span[0]) * self.recipe.cost)).chunks(span)
 
     def publish(self, *update: Any) -> None:
         """Have each worker call ``receive(*update)`` before its next batch."""
@@ -52,13 +65,13 @@ class Job:
             self._updates.append(self.run.cluster.share(update))
 
     @contextlib.contextmanager
-    def map(self, method: str, items: Iterable[Any]) -> Iterator[Iterator[Any]]:
+    def map(self, device: Device, method: str, items: Iterable[Any]) -> Iterator[Iterator[Any]]:
         """The batches' results, in order. Leaving the block stops those still running."""
         results: Any
         if self.run.cluster:
             results = self.run.cluster.map(self._parcel, self._updates, method, items)
         else:
-            results = self.run.device.map(getattr(self.local, method), items)
+            results = device.map(getattr(self.on(device), method), items)
         try:
             yield results
         finally:
@@ -72,15 +85,14 @@ class Job:
         if journal:
             self._recall(journal, key, paths, title)
         if tally.paths < paths:
-            chunks = math.ceil((paths - tally.paths) / CHUNK)
-            size = CHUNK * run.batch_size(chunks, CHUNK, self.recipe.cost, CHUNK * self.recipe.path_bytes)
+            # The whole request decides, so that a resumed run goes on where an unbroken one would.
+            part = _PARTS.get(Purpose.of(self.recipe.stream), "trials")
+            device = self._device or run.device_for(part, paths * self.recipe.cost)
             run.progress.begin(title, paths, "paths", tally.paths)
-            with self.map("moments", spans(tally.paths, paths, size)) as batches:
-                for partials in batches:
+            with self._batches(device, paths) as batches:
+                for subtrees in batches:
                     before = tally.paths
-                    if not before:
-                        self._head = partials[:WITNESSES].copy()
-                    tally.add(partials)
+                    tally.add(subtrees)
                     if tally.stopped:
                         break
                     run.progress.advance(tally.paths - before)
@@ -88,7 +100,20 @@ class Job:
                         self._record(journal, key)
         return tally
 
+    def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:
+        run, first, path_bytes = self.run, self.tally.paths, self.recipe.path_bytes
+        chunks = math.ceil((paths - first) / CHUNK)
+        # A worker cuts its task into batches itself, so memory does not limit a task.
+        size = run.batch_size(device, chunks, CHUNK, self.recipe.cost, 0 if run.cluster else CHUNK * path_bytes)
+        is_long = chunks > _MANY_ROUNDS * size * (run.cluster or device).workers
+        batches = aligned_spans(first, paths, size) if is_long else spans(first, paths, CHUNK * size)
+        if run.cluster:
+            return self.map(device, "moments_in_batches", ((*span, path_bytes) for span in batches))
+        return self.map(device, "moments", batches)
+
     def _record(self, journal: Journal, key: str) -> None:
+        if self._head is None and self.tally.paths:
+            self._head = self._replay((0, min(self.tally.paths, WITNESSES * CHUNK)))
         if self._head is not None:
             journal.entries[key + HEAD] = self._head
         journal.record(key, self.tally.state())
@@ -98,7 +123,7 @@ class Job:
         if self._inherited is None:
             purpose = Purpose.of(self.recipe.stream)
             sole = purpose == Purpose.TEST and self.run.chain_is_as_released
-            self._inherited = journal.earlier.take_tallies(self.recipe.outputs, self.local.moments, sole)
+            self._inherited = journal.earlier.take_tallies(self.recipe.outputs, self._replay, sole)
             if not self._inherited and key not in journal.entries:
                 journal.earlier.found_no_tally(title, is_last=purpose == Purpose.TEST)
         if key in journal.entries:
@@ -108,11 +133,9 @@ class Job:
             exact = self._inherited.get(paths)
             state = whole_chunks_of(self._inherited[max(self._inherited)]) if exact is None else exact
             self.tally.restore(state)
-            if self.tally.paths:
-                self._head = self.local.moments((0, min(self.tally.paths, WITNESSES * CHUNK)))
             self._record(journal, key)
 
     def has_earlier_work(self) -> bool:
         """Whether another release's checkpoint holds paths of this job."""
         journal = self.run.journal
-        return bool(journal and journal.earlier.matching(self.recipe.outputs, self.local.moments))
+        return bool(journal and journal.earlier.matching(self.recipe.outputs, self._replay))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, spans, stride
-from gpu_vr.host.tally import chunk_moments
+from gpu_vr.host.run import Run
+from gpu_vr.host.tally import Sampled
 from gpu_vr.kernels.interface import Source
 from gpu_vr.kernels.signatures import PathFunctions, Paths, PathSizes
 
@@ -67,7 +68,7 @@ def _recorded_stages(first_step: int, last_step: int, span: int, record: Array) 
             yield _Stage(start, stop, record[snapshot:], stop - start)
 
 
-class Launcher:
+class Launcher(Sampled):
     """A program on a device, drawing from one stream. ``table`` is a device array with a row per step."""
 
     def __init__(
@@ -161,9 +162,6 @@ class Launcher:
         self.run(first, last - first, 0, self.program.steps, out=out)
         return out
 
-    def moments(self, span: tuple[int, int]) -> np.ndarray:
-        return chunk_moments(self.device, self.results(*span))
-
     def whole_paths(self, span: tuple[int, int]) -> np.ndarray:
         """A batch's states after each step, as (path, step, entry) on the host."""
         record = self.device.xp.empty((self.program.steps, self.size, span[1] - span[0]), self.dtype)
@@ -174,13 +172,13 @@ class Launcher:
         """Yield (j, X_j) of ``count`` paths, from the last step down to 0. Each state is valid until the next.
 
         A first run keeps a few snapshots. The stretches between them are then run again from the counter-based
-        generator, recursively, so memory does not grow with the number of steps.
+        generator, recursively, so memory does not grow with the number of steps. The program must end with its state.
         """
         steps, xp = self.program.steps, self.device.xp
         depth, fan = replay_plan(steps)
         snapshots = [xp.empty((fan, self.size, count), self.dtype) for _ in range(depth)]
         origin = xp.empty((self.size, count), self.dtype)
-        origin[...] = self.start[:, None]
+        self.run(0, count, 0, 0, out=origin)
 
         def replay(level: int, first: int, last: int, state: Array) -> Iterator[tuple[int, Array]]:
             every = fan**level
@@ -228,6 +226,9 @@ class Sampler:
     def bind(self, device: Device) -> Launcher:
         table = None if self.table is None else device.upload(self.table, self.dtype)
         return Launcher(device, self.program, self.dtype, self.seed, self.stream, table)
+
+    def pilot(self, run: Run, count: int) -> np.ndarray:
+        return self.samples(run.device_for("", count * self.cost), count).astype(float)
 
     def samples(self, device: Device, count: int) -> np.ndarray:
         """The first paths' outputs, on the host."""

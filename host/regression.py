@@ -1,12 +1,11 @@
 """Least squares on the device, for many groups of rows and many responses at once. Matrices are (column, row)."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, stride
-from gpu_vr.kernels.signatures import Combine, Fold, Solve
+from gpu_vr.host.groups import Groups
+from gpu_vr.kernels.interface import ROWS_PER_THREAD, TILE
+from gpu_vr.kernels.signatures import Combine, Fold, Place, Prior
 
 WITH_FACTORS = 9 / 8  # a design's memory, times this, leaves room for its slices' factors
 MAX_COLUMNS = 4096  # one row must fit in a CUDA block's shared memory
@@ -19,108 +18,137 @@ RANK_TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 _PRIOR_ROWS = 0.05
 _ENOUGH_ROWS = 4  # per unknown, for a group to stand on its own
 
-# A slice has at least this many rows, and this many per feature, so that merging the slices' factors costs little.
-_SLICE_ROWS, _SLICE_ROWS_PER_FEATURE = 1024, 16
+_SLICE_ROWS_PER_FEATURE = 16  # at least, so that merging the slices' factors costs little
+_WARP = 32
 
 
-@dataclass(frozen=True)
-class Groups:
-    """``count`` groups of ``rows`` rows each, or else of the rows ``order[offsets[g]:offsets[g + 1]]``."""
-
-    count: int
-    rows: int
-    order: Array = None
-    offsets: Array = None
-
-    @classmethod
-    def by_label(cls, device: Device, labels: Array, count: int) -> "Groups":
-        """The sort is stable, so the order of rows, and with it the rounding, is the same everywhere."""
-        if count == 1:
-            return cls(1, len(labels))
-        xp, kind = device.xp, np.int16 if count < 2**15 else np.int32  # NumPy sorts int16 by radix
-        labels = labels.astype(kind)
-        order = xp.argsort(labels, kind="stable").astype(np.int64, copy=False)
-        offsets = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=kind)).astype(np.int64, copy=False)
-        return cls(count, math.ceil(len(labels) / count), order, offsets)
-
-    def sizes(self, device: Device) -> Array:
-        offsets = device.xp.arange(self.count + 1) * self.rows if self.offsets is None else self.offsets
-        return offsets[1:] - offsets[:-1]
-
-    def parts(self, features: int) -> int:
-        """Slices per group. The number of threads has no say in it."""
-        return max(1, self.rows // max(_SLICE_ROWS, _SLICE_ROWS_PER_FEATURE * features))
+def slice_rows(device: Device, features: int) -> int:
+    return max(device.slice_rows, _SLICE_ROWS_PER_FEATURE * features)
 
 
-def qr(device: Device, design: Array, responses: Array, groups: Groups) -> Array:
-    """Each group's [R | Q^T responses], as (column, group * feature). Both inputs have the same stride."""
-    features, columns = len(design), len(design) + len(responses)
-    parts = groups.parts(features)
-    factors = device.xp.empty((columns, groups.count * parts * features), np.float64)
-    cost = (groups.rows / parts + 32) * (columns + 0.05 * features * (2 * columns - features))
-    arguments = Fold(
-        design=design,
-        responses=responses if len(responses) else None,
-        stride=stride(design),
-        order=groups.order,
-        offsets=groups.offsets,
-        rows=groups.rows,
-        parts=parts,
-        features=features,
-        targets=len(responses),
-        factors=factors,
-        factors_stride=stride(factors),
-    )
-    device.launch(arguments, design.dtype, groups.count * parts, cost, width=columns)
-    return factors if parts == 1 else refold(device, factors, features, groups.count)
+class LeastSquares:
+    """The factors [R | Q^T responses] of ``count`` regressions, as (column, group * feature), and their solution.
 
-
-def refold(device: Device, factors: Array, features: int, groups: int) -> Array:
-    """Merge runs of adjacent factors into one for each of ``groups``."""
-    return qr(device, factors[:features], factors[features:], Groups(groups, factors.shape[1] // groups))
-
-
-def merge(device: Device, first: Array, second: Array, features: int) -> Array:
-    """Merge two sets of factors, group by group."""
-    columns, groups = len(first), first.shape[1] // features
-    stacked = device.xp.empty((columns, groups, 2, features), np.float64)
-    stacked[:, :, 0], stacked[:, :, 1] = (part.reshape(columns, groups, features) for part in (first, second))
-    return refold(device, stacked.reshape(columns, -1), features, groups)
-
-
-def pooled_prior(device: Device, factors: Array, features: int, sizes: Array, unknowns: int) -> Array:
-    """Factors that pull each thin group towards the fit of all rows together, or None if no group is thin.
-
-    They stand for made-up rows, spread like the pooled ones and lying on the pooled fit. A group with enough rows
-    gets none, so a basis that is exact stays exact.
+    Rows are folded in by one or more calls. The last takes ``out``, a (group, response, feature) view for the
+    coefficients, in ``dtype`` or in float64.
     """
-    shortfall = device.xp.maximum(1 - sizes / (_ENOUGH_ROWS * unknowns), 0)
-    if len(sizes) == 1 or not float(shortfall.sum()):
-        return None
-    weights = device.xp.sqrt(_PRIOR_ROWS * shortfall * unknowns / sizes.sum())
-    return (refold(device, factors, features, 1)[:, None, :] * weights[None, :, None]).reshape(len(factors), -1)
+
+    def __init__(
+        self, device: Device, dtype: str, count: int, features: int, targets: int, factors: Array = None
+    ) -> None:
+        self.device, self.dtype, self.count, self.features, self.targets = device, dtype, count, features, targets
+        self.factors = (
+            device.xp.empty((features + targets, count * features), np.float64) if factors is None else factors
+        )
+        self.tolerance = RANK_TOLERANCE[dtype]
+        self._is_begun = False
+        self._launches: list[tuple[Fold, Groups]] = []  # those of the last call, if it kept its reflections
+
+    def add(self, design: Array, responses: Array, groups: Groups, out: Array = None, keep: bool = False) -> None:
+        """Both inputs have the same stride. With ``keep``, ``solve_again`` can follow."""
+        self._fold(design, responses, None, groups, out, keep)
+
+    def add_factors(self, stacked: Array, groups: Groups, out: Array = None) -> None:
+        self._fold(None, None, stacked, groups, out, keep=False)
+
+    def solve_again(self, responses: Array, out: Array) -> None:
+        """For as many other responses, or fewer, on the one design that was added. It is not factored again."""
+        for arguments, groups in self._launches:
+            others = responses if arguments.stacked is None else None
+            arguments = arguments._replace(responses=others, targets=len(responses), reuse=1)
+            self._launch(arguments, groups, out if arguments.factors is self.factors else None)
+
+    def _fold(self, design: Array, responses: Array, stacked: Array, groups: Groups, out: Array, keep: bool) -> None:
+        """Slices give factors, which are rows for the next launch, until each group is one slice."""
+        xp, features, columns = self.device.xp, self.features, self.features + self.targets
+        while True:
+            groups = groups.sliced(self.device, self.dtype, slice_rows(self.device, features))
+            is_last, reflectors, heads = groups.parts == 1, None, None
+            factors = self.factors if is_last else xp.empty((columns, groups.slices * features), np.float64)
+            if keep or columns > self.device.panel:
+                reflectors = xp.empty((features, groups.rows), np.float64)
+                heads = xp.empty((groups.rows // TILE + groups.slices, features, 2), np.float64)
+            arguments = Fold(
+                design=design,
+                responses=responses if self.targets else None,
+                stacked=stacked,
+                stride=stride(design if stacked is None else stacked),
+                order=groups.order,
+                offsets=groups.offsets,
+                first_slices=groups.first_slices,
+                groups=groups.count,
+                unit=groups.unit,
+                parts=groups.parts,
+                features=features,
+                targets=self.targets,
+                factors=factors,
+                factors_stride=stride(factors),
+                resume=int(is_last and self._is_begun),
+                reflectors=reflectors,
+                reflectors_stride=groups.rows,
+                heads=heads,
+                reuse=0,
+            )
+            self._launch(arguments, groups, out if is_last else None)
+            if keep:
+                self._launches.append((arguments, groups))
+            if is_last:
+                self._is_begun = True
+                return
+            design, responses, stacked, groups = None, None, factors, groups.of_factors(features)
+
+    def _launch(self, arguments: Fold, groups: Groups, out: Array) -> None:
+        features, targets, rows = self.features, arguments.targets, groups.rows / groups.slices
+        columns = features + targets
+        reflections = 2 * features * targets + (0 if arguments.reuse else features * features)
+        cost = (rows + 32) * (columns + 0.05 * reflections)
+        if out is not None:
+            cost += 50 + 0.5 * features**2 * (features / 3 + targets)
+            is_real = out.dtype == self.dtype
+            arguments = arguments._replace(
+                tolerance=self.tolerance,
+                work=self.device.xp.empty((self.count, columns + 3, features), np.float64),
+                out=out if is_real else None,
+                exact=None if is_real else out,
+                group_stride=stride(out),
+                feature_stride=stride(out, 2),
+                target_stride=stride(out, 1),
+            )
+        # As many warps as the rows of a usual slice keep busy. The count must not depend on the batch.
+        warps = max(1, int(rows) // (ROWS_PER_THREAD * _WARP))
+        self.device.launch(arguments, self.dtype, groups.slices, cost, width=columns, threads=_WARP * warps)
+
+    def may_be_thin(self, sizes: Array, unknowns: int) -> bool:
+        if self.count == 1:
+            return False
+        known = self.device.peek(sizes)
+        return known is None or known.min() < _ENOUGH_ROWS * unknowns
+
+    def add_prior(self, sizes: Array, rows: int, unknowns: int, out: Array = None) -> Array:
+        """Pull each thin group towards the fit of all ``rows`` together. Returns the factors that do so.
+
+        They stand for made-up rows, spread like the pooled ones and lying on the pooled fit. A group with enough rows
+        gets none, so a basis that is exact stays exact.
+        """
+        pooled = LeastSquares(self.device, self.dtype, 1, self.features, self.targets)
+        pooled.add_factors(self.factors, Groups.even(1, self.count * self.features))
+        prior = self.device.xp.empty(self.factors.shape, np.float64)
+        arguments = Prior(
+            pooled=pooled.factors,
+            sizes=sizes,
+            groups=self.count,
+            features=self.features,
+            enough=_ENOUGH_ROWS * unknowns,
+            strength=_PRIOR_ROWS * unknowns / rows,
+            out=prior,
+        )
+        self.device.launch(arguments, self.dtype, prior.size, cost=1)
+        self.add_factors(prior, Groups.even(self.count, self.features), out)
+        return prior
 
 
-def solve(device: Device, factors: Array, out: Array, tolerance: float) -> None:
-    """Write the coefficients to ``out``, a (group, response, feature) view. This destroys the factors."""
-    groups, targets, features = out.shape
-    arguments = Solve(
-        factors=factors,
-        stride=stride(factors),
-        features=features,
-        targets=targets,
-        tolerance=tolerance,
-        work=device.xp.empty((groups, 3, features), np.float64),
-        out=out,
-        group_stride=stride(out),
-        feature_stride=stride(out, 2),
-        target_stride=stride(out, 1),
-    )
-    device.launch(arguments, out.dtype, groups, cost=50 + 0.5 * features**2 * (features / 3 + targets))
-
-
-def matmul(device: Device, left: Array, right: Array) -> Array:
-    """Batched products of float64 views. A batch of one on the left is shared."""
+def matmul(device: Device, dtype: str, left: Array, right: Array) -> Array:
+    """Batched products of float64 views. A batch of one on the left is shared. ``dtype`` is the run's."""
     groups, inner, columns = right.shape
     out = device.xp.empty((groups, left.shape[1], columns), np.float64)
     arguments = Combine(
@@ -137,5 +165,20 @@ def matmul(device: Device, left: Array, right: Array) -> Array:
         columns=columns,
         out=out,
     )
-    device.launch(arguments, np.float64, out.size, cost=inner)
+    device.launch(arguments, dtype, out.size, cost=inner)
     return out
+
+
+def place(device: Device, fits: Array, row: Array, first_block: int, less: Array = None) -> None:
+    """Put float64 fits, as (cell, block, output, feature), into a table's row, as (cell, output, block, feature)."""
+    _, blocks, outputs, features = fits.shape
+    arguments = Place(
+        fits=fits,
+        less=less,
+        blocks=blocks,
+        outputs=outputs,
+        features=features,
+        out=row[:, :, first_block:],
+        out_blocks=row.shape[2],
+    )
+    device.launch(arguments, row.dtype, fits.size, cost=1)

@@ -1,18 +1,22 @@
 """SRMDP's backward loop and the steps of one stratum's fit: Listings 1 to 3 of the paper. See ``cuda/srmdp.cu``."""
 
+import itertools
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
 from gpu_vr.host import memory, regression
-from gpu_vr.host.device import Array, Device, spans, stride
+from gpu_vr.host.device import Array, Device, Later, spans, stride
 from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.groups import Groups
 from gpu_vr.host.job import Job
 from gpu_vr.host.journal import Journal
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.host.tally import MAX_PATHS, Tally, chunk_moments
-from gpu_vr.kernels.interface import ROW_SLACK, Source
+from gpu_vr.host.tally import MAX_PATHS, Sampled, Tally, subtree_moments
+from gpu_vr.kernels.interface import ROW_SLACK, Moment, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 
 _REFIT_TOLERANCE = {"float64": 1e-7, "float32": 1e-2}  # of the largest coefficient; a regression amplifies rounding
@@ -44,18 +48,22 @@ class Shape:
 
     @property
     def stratum_bytes(self) -> int:
-        factors = 8 * self.features * (self.features + self.noises + 3)
+        factors = 8 * self.features * (2 * (self.features + self.noises) + 5 + self.paths)  # with their reflections
         return np.dtype(self.dtype).itemsize * self.columns * self.paths + factors
 
-    def plan_memory(self, run: Run) -> None:
+    @property
+    def path_steps(self) -> int:
+        return self.strata * self.paths * self.steps * (self.steps + 1) // 2
+
+    def plan_memory(self, device: Device) -> None:
         table = np.dtype(self.dtype).itemsize * math.prod(self.table)
         what = f"the coefficient table of {self.strata:,} strata and {self.steps} steps"
         remedy = 'Lower the cells of Strata, the steps or the degree, or pass dtype="float32".'
-        run.device.require(table, what, remedy)
-        if run.device.name != "cpu":
+        device.require(table, what, remedy)
+        if device.name != "cpu":
             memory.require(table, memory.free_bytes(), "the host", what, remedy)
-        batches = int(min(self.strata, run.device.workers) * self.stratum_bytes * regression.WITH_FACTORS)
-        run.device.require(table + batches, f"fitting strata of {self.paths:,} paths", "Lower paths.")
+        batches = int(min(self.strata, device.workers) * self.stratum_bytes * regression.WITH_FACTORS)
+        device.require(table + batches, f"fitting strata of {self.paths:,} paths", "Lower paths.")
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,7 @@ class Problem:
         return Solver(device, self)
 
 
-class Solver:
+class Solver(Sampled):
     """A problem on a device, with its coefficient table."""
 
     def __init__(self, device: Device, problem: Problem) -> None:
@@ -113,7 +121,7 @@ class Solver:
         self.cells = device.upload(problem.cells, np.int64)
 
     def receive(self, step: int, coefficients: np.ndarray, first: int = 0) -> None:
-        self.table[step, first : first + len(coefficients)] = self.device.upload(coefficients, self.shape.dtype)
+        self.device.overwrite(self.table[step, first : first + len(coefficients)], coefficients)
 
     def compute_responses(self, step: int, first_path: int, count: int, last_run: bool = False) -> Array:
         """simulate_x, build_A and the responses, in one kernel."""
@@ -148,16 +156,15 @@ class Solver:
         self.device.launch(arguments, shape.dtype, count, problem.path_cost(step), problem.source)
         return out
 
-    def _regress(self, columns: Array, responses: Array, out: Array) -> None:
-        groups = regression.Groups(len(out), self.shape.paths)
-        factors = regression.qr(self.device, columns[: self.shape.features], responses, groups)
-        regression.solve(self.device, factors, out.transpose(0, 2, 1), regression.RANK_TOLERANCE[self.shape.dtype])
+    def compute_psi_z(self, columns: Array, fit: Array) -> regression.LeastSquares:
+        """Returns the strata's factors, which serve y too."""
+        shape, features = self.shape, self.shape.features
+        factors = regression.LeastSquares(self.device, shape.dtype, len(fit), features, shape.noises)
+        responses, out = columns[features : features + shape.noises], fit[:, :, 1:].transpose(0, 2, 1)
+        factors.add(columns[:features], responses, Groups.even(len(fit), shape.paths), out, keep=True)
+        return factors
 
-    def compute_psi_z(self, columns: Array, fit: Array) -> None:
-        features = self.shape.features
-        self._regress(columns, columns[features : features + self.shape.noises], fit[:, :, 1:])
-
-    def compute_psi_y(self, step: int, columns: Array, fit: Array) -> None:
+    def compute_psi_y(self, step: int, columns: Array, fit: Array, factors: regression.LeastSquares) -> None:
         problem, shape, count = self.problem, self.shape, columns.shape[1]
         arguments = ComputeYResponses(
             paths=shape.paths,
@@ -170,30 +177,38 @@ class Solver:
         )
         self.device.launch(arguments, shape.dtype, count, problem.step_cost / 2, problem.source)
         response = shape.features + shape.noises
-        self._regress(columns, columns[response : response + 1], fit[:, :, :1])
+        factors.solve_again(columns[response : response + 1], fit[:, :, :1].transpose(0, 2, 1))
 
-    def kernel_bsde(self, batch: tuple[int, int, int]) -> Array:
-        """Fit strata ``first`` to ``last`` - 1 at one step."""
-        step, first, last = batch
+    def _fit(self, step: int, first: int, last: int) -> Array:
+        """Returns the paths' columns."""
         paths, fit = self.shape.paths, self.table[step, first:last]
         columns = self.compute_responses(step, first * paths, (last - first) * paths)
-        self.compute_psi_z(columns, fit)
-        self.compute_psi_y(step, columns, fit)
-        if not self.device.xp.isfinite(fit).all():
-            what = f"paths of strata {first} to {last - 1} at step {step}"
-            # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
-            for suspects in (self.compute_responses(step, first * paths, columns.shape[1]), columns):
-                Tally.of(self.device, suspects).check(what, _ADVICE, first * paths)
-            raise NumericalError(f"the fit to the {what} overflowed. {_ADVICE}")
-        return fit
+        self.compute_psi_y(step, columns, fit, self.compute_psi_z(columns, fit))
+        return columns
+
+    def kernel_bsde(self, batch: tuple[int, int, int]) -> Later:
+        """Fit strata ``first`` to ``last`` - 1 at one step. Returns the coefficients' moments, which show a failure."""
+        step, first, last = batch
+        self._fit(step, first, last)
+        return subtree_moments(self.device, self.table[step, first:last].reshape(1, -1))
 
     def kernel_bsde_to_host(self, batch: tuple[int, int, int]) -> np.ndarray:
-        return np.array(self.device.download(self.kernel_bsde(batch)))
+        step, first, last = batch
+        self._fit(step, first, last)
+        return np.array(self.device.download(self.table[step, first:last]))
 
-    def moments(self, span: tuple[int, int]) -> np.ndarray:
-        """The partial moments of the Z responses and the Y response, over a batch of the last run."""
-        columns = self.compute_responses(0, span[0], span[1] - span[0], last_run=True)
-        return chunk_moments(self.device, columns[self.shape.features :][: self.problem.outputs])
+    def explain_failure(self, step: int, first: int, last: int) -> NoReturn:
+        what, start = f"paths of strata {first} to {last - 1} at step {step}", first * self.shape.paths
+        columns = self._fit(step, first, last)
+        # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
+        for suspects in (self.compute_responses(step, start, columns.shape[1]), columns):
+            Tally.of(self.device, suspects).check(what, _ADVICE, start)
+        raise NumericalError(f"the fit to the {what} overflowed. {_ADVICE}")
+
+    def results(self, first: int, last: int) -> Array:
+        """The Z responses and the Y response, over a batch of the last run."""
+        columns = self.compute_responses(0, first, last - first, last_run=True)
+        return columns[self.shape.features :][: self.problem.outputs]
 
 
 def _inherit(journal: Journal, solver: Solver) -> None:
@@ -213,35 +228,57 @@ def _inherit(journal: Journal, solver: Solver) -> None:
         journal.earlier.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
 
 
-def solve(run: Run, problem: Problem, final_paths: int) -> tuple[np.ndarray, Tally]:
-    """Listing 1, and then the last run from x0. Returns the coefficient table and that run's moments."""
-    shape, job, journal = problem.shape, Job(run, problem), run.journal
-    solver = job.local
-    if journal:
-        _inherit(journal, solver)
-    run.progress.begin("strata", shape.strata * shape.steps * (shape.steps + 1) // 2, "fits")
-    for step in reversed(range(shape.steps)):
-        key, weight = f"step{step}", shape.steps - step
-        known = journal.entries.get(key) if journal else None
-        if known is not None:
-            solver.receive(step, known)
-            run.progress.advance(len(known) * weight)
-        done = 0 if known is None else len(known)
-        size = run.batch_size(shape.strata - done, shape.paths, problem.path_cost(step), shape.stratum_bytes)
-        batches = ((step, *span) for span in spans(done, shape.strata, size))
-        with job.map("kernel_bsde_to_host" if run.cluster else "kernel_bsde", batches) as fits:
-            for fit in fits:
+class _Loop:
+    """Listing 1. A step needs all of the later one, which on one device the order of launches sees to."""
+
+    def __init__(self, run: Run, device: Device, job: Job, problem: Problem) -> None:
+        self.run, self.device, self.job, self.problem, self.shape = run, device, job, problem, problem.shape
+        self.solver: Solver = job.on(device)
+
+    def _batches(self, step: int) -> Iterator[tuple[int, int, int]]:
+        """Those that the checkpoint leaves to do."""
+        shape, journal, done = self.shape, self.run.journal, 0
+        if journal and (known := journal.entries.get(f"step{step}")) is not None:
+            self.solver.receive(step, known)
+            self.run.progress.advance((done := len(known)) * (shape.steps - step))
+        cost = self.problem.path_cost(step)
+        size = self.run.batch_size(self.device, shape.strata - done, shape.paths, cost, shape.stratum_bytes)
+        return ((step, *span) for span in spans(done, shape.strata, size))
+
+    def _fit(self, batches: Iterable[tuple[int, int, int]]) -> None:
+        run, solver, (started, finished) = self.run, self.solver, itertools.tee(batches)
+        with self.job.map(self.device, "kernel_bsde_to_host" if run.cluster else "kernel_bsde", started) as results:
+            for result, (step, first, last) in zip(results, finished, strict=True):
                 if run.cluster:
-                    solver.receive(step, fit, done)
-                done += len(fit)
-                run.progress.advance(len(fit) * weight)
-                if journal and journal.due and done < shape.strata:
-                    journal.record(key, run.device.download(solver.table[step, :done]))
-        if journal or run.cluster:
-            coefficients = run.device.download(solver.table[step])
-            job.publish(step, coefficients)
-            if journal:
-                journal.record(key, coefficients)
+                    solver.receive(step, result, first)
+                failures = ~np.isfinite(result) if run.cluster else result[..., Moment.BAD]
+                if failures.any():
+                    solver.explain_failure(step, first, last)
+                run.progress.advance((last - first) * (self.shape.steps - step))
+                if run.journal and run.journal.due and last < self.shape.strata:
+                    run.journal.record(f"step{step}", self.device.download(solver.table[step, :last]))
+
+    def fit_all(self) -> None:
+        run, steps = self.run, reversed(range(self.shape.steps))
+        run.progress.begin("strata", self.shape.path_steps // self.shape.paths, "fits")
+        if self.device.workers == 1 and not (run.journal or run.cluster):  # the host need not wait between steps
+            self._fit(itertools.chain.from_iterable(map(self._batches, steps)))
+            return
+        for step in steps:
+            self._fit(self._batches(step))
+            coefficients = self.device.download(self.solver.table[step])
+            self.job.publish(step, coefficients)
+            if run.journal:
+                run.journal.record(f"step{step}", coefficients)
+
+
+def solve(run: Run, device: Device, problem: Problem, final_paths: int) -> tuple[np.ndarray, Tally]:
+    """Fit the strata, and then make the last run from x0. Returns the coefficient table and that run's moments."""
+    job = Job(run, problem, device)
+    loop = _Loop(run, device, job, problem)
+    if run.journal:
+        _inherit(run.journal, loop.solver)
+    loop.fit_all()
     tally = job.sample(final_paths, "last run")
     tally.check("paths of the last run", _ADVICE)
-    return run.device.download(solver.table), tally
+    return device.download(loop.solver.table), tally

@@ -1,59 +1,102 @@
-"""Moments of many paths, merged in a fixed tree: threads, batch sizes and workers cannot change a bit of them."""
+"""Moments of many paths, merged in a fixed tree: threads, batch sizes and workers cannot change a bit of them.
+
+Chunks merge pairwise within a block, and blocks merge in turn. A device merges a batch as far as that tree allows, so
+the host gets only a few *subtrees*, each as (column, field).
+"""
 
 import math
-from collections import namedtuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import reduce
 
 import numpy as np
 
-from gpu_vr.host.device import Array, Device, stride
+from gpu_vr.host.device import Array, Device, Later, spans, stride
 from gpu_vr.host.errors import NumericalError
-from gpu_vr.kernels.interface import CHUNK, Moment
-from gpu_vr.kernels.signatures import Moments
+from gpu_vr.kernels import pebay
+from gpu_vr.kernels.interface import BLOCK, CHUNK, Moment
+from gpu_vr.kernels.signatures import Merge, Moments
 
-_BLOCK = 1024  # chunks merge pairwise within a block, and blocks merge in turn
-_CHUNK_COST = 600
+_CHUNK_COST, _MERGE_COST = 600, 15
+_FEW_COLUMNS = 8  # these merge sooner one by one, as floats, than as arrays
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
 
-def chunk_moments(device: Device, values: Array) -> np.ndarray:
-    """The partial moments of a (column, path) array, as (chunk, column, field) on the host."""
+def chunk_moments(device: Device, values: Array) -> Array:
+    """The partial moments of a (column, path) array, as (chunk, column, field) on the device."""
     columns, count = values.shape
     chunks = math.ceil(count / CHUNK)
     partials = device.xp.empty((chunks, columns, len(Moment)), np.float64)
     arguments = Moments(values=values, stride=stride(values), paths=count, columns=columns, partials=partials)
     device.launch(arguments, values.dtype, chunks * columns, _CHUNK_COST)
-    return device.download(partials)
+    return partials
 
 
-_Fields = namedtuple("_Fields", "count mean m2 m3 m4 bad first_bad")  # in the order of `Moment`
+def subtree_moments(device: Device, values: Array, first_path: int = 0) -> Later:
+    """The same, merged, and on their way to the host."""
+    partials, (columns, count) = chunk_moments(device, values), values.shape
+    chunk = first = first_path // CHUNK
+    subtrees = 0
+    while chunk < first + len(partials):
+        chunk, subtrees = chunk + pebay.subtree_size(chunk, first + count // CHUNK), subtrees + 1
+    if subtrees == len(partials):
+        return device.download_later(partials)
+    out = device.xp.empty((subtrees, columns, len(Moment)), np.float64)
+    arguments = Merge(partials=partials, first_chunk=first, whole_chunks=count // CHUNK, columns=columns, out=out)
+    device.launch(arguments, values.dtype, subtrees * columns, _MERGE_COST * len(partials) / subtrees)
+    return device.download_later(out)
+
+
+class Sampled(ABC):
+    """Work on a device whose paths are tallied. A span of paths starts at a whole number of chunks."""
+
+    device: Device
+
+    @abstractmethod
+    def results(self, first: int, last: int) -> Array:
+        """As (output, path)."""
+
+    def moments(self, span: tuple[int, int]) -> Later:
+        return subtree_moments(self.device, self.results(*span), span[0])
+
+    def chunks(self, span: tuple[int, int]) -> np.ndarray:
+        """Each chunk's moments, unmerged."""
+        return self.device.download(chunk_moments(self.device, self.results(*span)))
+
+    def moments_in_batches(self, task: tuple[int, int, int]) -> np.ndarray:
+        """For a worker, whose task of (first, last, bytes a path) may be more than its device holds."""
+        first, last, path_bytes = task
+        chunks = max(1, self.device.batch_bytes // (CHUNK * path_bytes))
+        subtrees = np.concatenate(list(self.device.map(self.moments, aligned_spans(first, last, chunks))))
+        return np.array(_joined([], first // CHUNK, subtrees))
+
+
+def aligned_spans(first: int, last: int, chunks: int) -> Iterator[tuple[int, int]]:
+    """Batches of at most so many chunks that are whole subtrees, or whole blocks, where the ends allow."""
+    size = CHUNK * (chunks // BLOCK * BLOCK or 1 << (chunks.bit_length() - 1))
+    return ((max(start, first), stop) for start, stop in spans(first // size * size, last, size))
 
 
 def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Pébay's update of centred moments, where ``second`` follows ``first``."""
-    a, b = _Fields(*first.T), _Fields(*second.T)
-    count, gap = a.count + b.count, b.mean - a.mean
-    p, q = a.count / count, b.count / count
-    between = gap * gap * a.count * q
-    third = between * (p - q) + 3 * (p * b.m2 - q * a.m2)
-    fourth = gap * (between * (1 - 3 * p * q) + 6 * (p * p * b.m2 + q * q * a.m2)) + 4 * (p * b.m3 - q * a.m3)
-    merged = _Fields(
-        count=count,
-        mean=a.mean + gap * q,
-        m2=a.m2 + b.m2 + between,
-        m3=a.m3 + b.m3 + gap * third,
-        m4=a.m4 + b.m4 + gap * fourth,
-        bad=a.bad + b.bad,
-        first_bad=np.where(a.bad > 0, a.first_bad, a.count + b.first_bad),
-    )
-    return np.array(merged).T
-
-
-def _reduce(parts: np.ndarray) -> np.ndarray:
+    if len(first) <= _FEW_COLUMNS:
+        return np.array(list(map(pebay.merged, first.tolist(), second.tolist())))
     with np.errstate(all="ignore"):
-        while len(parts) > 1:
-            paired = len(parts) // 2 * 2
-            parts = np.concatenate([_merge(parts[0:paired:2], parts[1:paired:2]), parts[paired:]])
-    return parts
+        return np.array(pebay.merged(first.T, second.T)).T
+
+
+def _paths(subtree: np.ndarray) -> int:
+    return int(subtree[0, Moment.COUNT])
+
+
+def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Push subtrees, the first of which starts at ``chunk``, and merge each with its sibling once both are there."""
+    end = chunk * CHUNK
+    for subtree in subtrees:
+        end += (size := _paths(subtree))
+        while stack and CHUNK <= size == _paths(stack[-1]) < BLOCK * CHUNK and end % (2 * size) == 0:
+            subtree, size = _merge(stack.pop(), subtree), 2 * size
+        stack.append(subtree)
+    return stack
 
 
 def whole_chunks_of(state: np.ndarray) -> np.ndarray:
@@ -72,38 +115,37 @@ class Tally:
     @classmethod
     def of(cls, device: Device, values: Array) -> "Tally":
         tally = cls(len(values))
-        tally.add(chunk_moments(device, values))
+        tally.add(device.arrived(subtree_moments(device, values)))
         return tally
 
     def state(self) -> np.ndarray:
-        """The merged blocks, and then the chunks of the open block."""
-        return np.concatenate([self._closed, *self._open])
+        """The merged blocks, and then the subtrees of the open block."""
+        return np.array([self._closed, *self._open])
 
     def restore(self, state: np.ndarray) -> None:
-        self._closed, self._open, self._chunks = state[:1], [state[1:]], len(state) - 1
+        self._closed, self._open = state[0], list[np.ndarray]()
         self._fields: np.ndarray | None = None
-        self.paths = int(state[:, 0, Moment.COUNT].sum())
+        self.paths, self.stopped = _paths(state[0]), bool(state[0, :, Moment.BAD].any())
+        self.add(state[1:])
 
-    def add(self, chunks: np.ndarray) -> None:
-        """Take the next chunks. Nothing is added after the block in which a path failed."""
-        while len(chunks) and not self.stopped:
-            taken, chunks = np.split(chunks, [_BLOCK - self._chunks])
-            self._open.append(taken)
-            self._chunks += len(taken)
-            self._fields = None
-            self.paths += int(taken[:, 0, Moment.COUNT].sum())
-            if self._chunks == _BLOCK:
-                self.restore(self.fields[None])
-
-    @property
-    def stopped(self) -> bool:
-        return bool(self._closed[..., Moment.BAD].any())
+    def add(self, subtrees: np.ndarray) -> None:
+        """Take the next subtrees. Nothing is added after the block in which a path failed."""
+        for subtree in subtrees:
+            if self.stopped:
+                return
+            _joined(self._open, self.paths // CHUNK, [subtree])
+            self.paths, self._fields = self.paths + _paths(subtree), None
+            if _paths(self._open[0]) == BLOCK * CHUNK:
+                self._closed, self._open = self.fields, []
+                self.stopped = bool(self._closed[:, Moment.BAD].any())
 
     @property
     def fields(self) -> np.ndarray:
         if self._fields is None:
-            parts = np.concatenate([self._closed, _reduce(np.concatenate(self._open))])
-            self._fields = _reduce(parts[parts[:, 0, Moment.COUNT] > 0])[0]
+            self._fields = self._closed
+            if self._open:
+                rest = reduce(lambda later, earlier: _merge(earlier, later), reversed(self._open))
+                self._fields = _merge(self._closed, rest) if _paths(self._closed) else rest
         return self._fields
 
     @property

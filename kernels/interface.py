@@ -8,6 +8,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 LANES = 32  # paths that one CPU thread advances together
 CHUNK = 1024  # paths behind one set of partial moments
+BLOCK = 1024  # chunks that merge pairwise; blocks merge in turn
+PANEL = 8  # columns that a CUDA thread keeps in registers during a QR
+ROWS_PER_THREAD = 4  # of that panel
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
 ROW_SLACK = 8  # entries that a vector load may read past the end of the parameters, or of SRMDP's coefficients
 
@@ -30,6 +33,14 @@ class Moment(IntEnum):
     M4 = 4
     BAD = 5
     FIRST_BAD = 6
+
+
+class Descent(IntEnum):
+    """The fields of one group's progress in conjugate gradients."""
+
+    SQUARES = 0  # of the residual
+    ENOUGH = 1
+    FINISHED = 2
 
 
 class Bound(IntEnum):

@@ -100,35 +100,87 @@ class Moments(NamedTuple):
     partials: Doubles
 
 
+class Merge(NamedTuple):
+    """An item is one column of one of a batch's subtrees."""
+
+    partials: Doubles
+    first_chunk: Int
+    whole_chunks: Int
+    columns: Int
+    out: Doubles
+
+
+class SortRows(NamedTuple):
+    """An item is a run of rows."""
+
+    labels: Reals
+    rows: Int
+    runs: Int
+    counts: Ints
+    order: Ints
+
+
+class ScanCounts(NamedTuple):
+    """There is one item."""
+
+    counts: Ints
+    groups: Int
+    runs: Int
+    offsets: Ints
+    sizes: Ints
+
+
+class SliceGroups(NamedTuple):
+    """There is one item."""
+
+    offsets: Ints
+    groups: Int
+    unit: Int
+    slice_rows: Int
+    first_slices: Ints
+
+
+class Prior(NamedTuple):
+    """An item is an entry of the result."""
+
+    pooled: Doubles
+    sizes: Ints
+    groups: Int
+    features: Int
+    enough: Double
+    strength: Double
+    out: Doubles
+
+
 class Fold(NamedTuple):
     """An item is a slice of one group's rows."""
 
     design: Reals
     responses: Reals
+    stacked: Doubles
     stride: Int
     order: Ints
     offsets: Ints
-    rows: Int
+    first_slices: Ints
+    groups: Int
+    unit: Int
     parts: Int
     features: Int
     targets: Int
     factors: Doubles
     factors_stride: Int
-
-
-class Solve(NamedTuple):
-    """An item is a group."""
-
-    factors: Doubles
-    stride: Int
-    features: Int
-    targets: Int
-    tolerance: Double
-    work: Doubles
-    out: Reals
-    group_stride: Int
-    feature_stride: Int
-    target_stride: Int
+    resume: Int
+    reflectors: Doubles
+    reflectors_stride: Int
+    heads: Doubles
+    reuse: Int
+    tolerance: Double = 0.0
+    work: Doubles = None
+    out: Reals = None
+    exact: Doubles = None
+    group_stride: Int = 0
+    feature_stride: Int = 0
+    target_stride: Int = 0
 
 
 class Project(NamedTuple):
@@ -140,12 +192,49 @@ class Project(NamedTuple):
     stride: Int
     order: Ints
     offsets: Ints
-    rows: Int
+    first_slices: Ints
+    groups: Int
+    unit: Int
     parts: Int
     features: Int
     terms: Int
     coefficients: Doubles
+    progress: Doubles
     sums: Doubles
+
+
+class Descend(NamedTuple):
+    """An item is a group."""
+
+    iteration: Int
+    iterations: Int
+    tolerance: Double
+    features: Int
+    terms: Int
+    sums: Doubles
+    first_slices: Ints
+    parts: Int
+    start: Doubles
+    inverse: Doubles
+    solved_stride: Int
+    prior: Doubles
+    move: Doubles
+    work: Doubles
+    progress: Doubles
+    out: Reals
+    out_stride: Int
+
+
+class Place(NamedTuple):
+    """An item is an entry of ``fits``."""
+
+    fits: Doubles
+    less: Doubles
+    blocks: Int
+    outputs: Int
+    features: Int
+    out: Reals
+    out_blocks: Int
 
 
 class Combine(NamedTuple):
@@ -224,7 +313,7 @@ class Kernel:
     name: str
     file: str
     arguments: type[NamedTuple]
-    threads: int  # of a CUDA block
+    threads: int  # of a CUDA block, which has it as the constant <NAME>_THREADS; `fold` may be given fewer
     block_per_item: bool = False  # or else a thread per item
     tiled: bool = False  # stages rows in shared memory; on CUDA, `tile_rows` follows `end`
     functions: type[NamedTuple] = Nothing
@@ -247,10 +336,16 @@ KERNELS = {
     for kernel in (
         Kernel("paths", "paths", Paths, threads=128, functions=PathFunctions, sizes=PathSizes),
         Kernel("moments", "moments", Moments, threads=32, block_per_item=True),
-        Kernel("fold", "qr", Fold, threads=64, block_per_item=True, tiled=True),
-        Kernel("solve", "qr", Solve, threads=64, block_per_item=True),
-        Kernel("project", "qr", Project, threads=128, block_per_item=True, tiled=True),
-        Kernel("combine", "qr", Combine, threads=128),
+        Kernel("merge", "moments", Merge, threads=128, block_per_item=True),
+        Kernel("sort_rows", "groups", SortRows, threads=32),
+        Kernel("scan_counts", "groups", ScanCounts, threads=256, block_per_item=True),
+        Kernel("slice_groups", "groups", SliceGroups, threads=256, block_per_item=True),
+        Kernel("prior", "groups", Prior, threads=128),
+        Kernel("fold", "qr", Fold, threads=256, block_per_item=True),
+        Kernel("project", "conjugate", Project, threads=128, block_per_item=True, tiled=True),
+        Kernel("descend", "conjugate", Descend, threads=128, block_per_item=True),
+        Kernel("combine", "matrices", Combine, threads=128),
+        Kernel("place", "matrices", Place, threads=128),
         Kernel("compute_responses", "srmdp", ComputeResponses, threads=128, functions=SrmdpFunctions, sizes=SrmdpSizes),
         Kernel(
             "compute_y_responses", "srmdp", ComputeYResponses, threads=128, functions=SrmdpFunctions, sizes=SrmdpSizes

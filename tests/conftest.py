@@ -37,7 +37,7 @@ def emulator(monkeypatch):
         unavailable("the CUDA emulator needs g++")
     discovery._automatic()  # settled first, so that "auto" never means the emulator
     monkeypatch.setattr(discovery, "_cupy", lambda: (emulated_cupy, 1))
-    emulated_cupy.launches.clear()
+    emulated_cupy.reset()
     return emulated_cupy
 
 

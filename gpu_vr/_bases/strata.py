@@ -161,11 +161,14 @@ def _cannot_cross_zero(chain: Chain) -> np.ndarray:
 
 def _following(run: Run, chain: Chain, mu: float) -> tuple[np.ndarray, np.ndarray]:
     """Which axes are positive, and frames whose logistic laws have the mean and spread of pilot paths."""
-    launcher = Launcher(run.device, chain.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
+    program = chain.forward()
+    device = run.device_for("", _PILOT_PATHS * program.cost)
+    launcher = Launcher(device, program, run.dtype, run.seed, Purpose.PILOT.stream())
     moments = np.empty((4, chain.steps + 1, len(chain.x)))
     stays, reaches = chain.start >= 0, np.ones(len(chain.x), bool)
-    for step, states in launcher.backwards(_PILOT_PATHS):
-        x = run.device.download(states).astype(float)
+    downloads = (device.download_later(states) for _, states in launcher.backwards(_PILOT_PATHS))
+    for step, states in zip(range(chain.steps, -1, -1), device.in_turn(downloads), strict=True):
+        x = states.astype(float)
         if len(bad := np.flatnonzero(~np.isfinite(x).all(axis=0))):
             raise NumericalError(
                 f"{len(bad)} of {_PILOT_PATHS} pilot paths turned NaN or infinite; the first has index {bad[0]}. Guard "

@@ -92,7 +92,9 @@ def train(run: Run, chain: Chain, method: Method, features: Features | None = No
     def trained() -> np.ndarray:
         own_chain = algorithm.training_chain()
         own_layout = algorithm.layout(features.for_training(run, own_chain, method.paths))
-        return algorithm.table(Training(run, own_chain, own_layout, method.paths), layout)
+        return algorithm.table(
+            Training(run, own_chain, own_layout, method.paths, algorithm.training_cost(features)), layout
+        )
 
     def gives_the_saved_paths(table: np.ndarray) -> bool:
         return any(Job(run, fit(table).sampler(run, chain, use.stream())).has_earlier_work() for use in _USES)

@@ -1,5 +1,7 @@
 """JointCV: the value and all of the noise's terms in one regression."""
 
+import numpy as np
+
 from gpu_vr._bases.basis import Basis
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import FOLD_COST, Algorithm, Method
@@ -7,10 +9,10 @@ from gpu_vr._methods.regression import recursive_fit
 from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ONE
-from gpu_vr.host.conjugate import solve_products
+from gpu_vr.host.conjugate import Products
 from gpu_vr.host.device import spans
+from gpu_vr.host.groups import Groups
 from gpu_vr.host.paths import Program
-from gpu_vr.host.regression import Groups
 
 _DIRECT_UNKNOWNS = 100  # up to here QR of the whole design is no slower than conjugate gradients
 
@@ -58,15 +60,16 @@ class _JointRegression(Algorithm[JointCV]):
         columns = [*terms, *(node for nodes, own in pairs for node in (*nodes, *own)), features.cell]
         training.reserve(len(columns), features.cells * len(terms))
         make_rows, value = training.mapping(columns), training.mapping(training.layout.fit(features))
+        products = Products(device, training.run.dtype, features.cells, len(features), len(terms), targets)
         for step, state, carry in training.backwards():
             if step < chain.steps:
-                training.set_frame(step, state)
                 rows = make_rows.apply(step, state, carry)
-                weights, groups = rows[: len(terms)], Groups.by_label(device, rows[-1], features.cells)
+                sizes = device.xp.zeros(features.cells, np.int64)
+                weights, groups = rows[: len(terms)], Groups.by_label(device, rows[-1], features.cells, sizes)
                 for n, (first, last) in enumerate(spans(len(terms), len(columns) - 1, len(features) + targets)):
                     psi, own = rows[first : last - targets], rows[last - targets : last]
-                    solved = solve_products(device, psi, weights, own, groups, training.tolerance)
-                    training.coefficients(step)[:, n * targets : (n + 1) * targets] = solved
+                    out = training.coefficients(step)[:, n * targets : (n + 1) * targets]
+                    products.solve(psi, weights, own, groups, sizes, out)
                 value.apply(step, state, out=carry)
 
     def program(self, layout: Layout) -> Program:

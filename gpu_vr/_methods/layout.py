@@ -49,9 +49,9 @@ class Layout:
         """Where output 0's coefficients start."""
         return features.cell * (self.outputs * self.output_stride) + (block * len(features) + self.offset)
 
-    def fit(self, features: Features, block: int = 0) -> list[Node]:
+    def fit(self, features: Features, block: int = 0, row_offset: int = 0) -> list[Node]:
         """One block's fitted function, for each output."""
-        start = self.position(features, block)
+        start = self.position(features, block) + row_offset
         return [
             dot([gather(start, output * self.output_stride + k) for k in range(len(features))], nodes)
             for nodes, outputs in zip(features.sets, features.per_set(range(self.outputs)), strict=True)

@@ -50,12 +50,13 @@ def _scout(run: Run, chain: Chain, thetas: np.ndarray, number: int) -> tuple[np.
     program = build_program(chain, [*chain.initial, *[0.0] * 2 * m], following, chain.value(chain.state) + sums)
 
     count = thetas.shape[1]
-    state = run.device.upload(np.vstack([np.tile(np.array(chain.initial)[:, None], count), thetas]), run.dtype)
-    out = run.device.xp.empty((program.outputs, count), run.dtype)
-    Launcher(run.device, program, run.dtype, run.seed, Purpose.TRAIN.stream(number)).run(
+    device = run.device_for("training", count * program.cost)
+    state = device.upload(np.vstack([np.tile(np.array(chain.initial)[:, None], count), thetas]), run.dtype)
+    out = device.xp.empty((program.outputs, count), run.dtype)
+    Launcher(device, program, run.dtype, run.seed, Purpose.TRAIN.stream(number)).run(
         0, count, 0, chain.steps, state=state, out=out
     )
-    values, s = np.split(run.device.download(out).astype(float), [chain.outputs])
+    values, s = np.split(device.download(out).astype(float), [chain.outputs])
     return np.where(np.isfinite(values), values, 0), s
 
 

@@ -1,12 +1,18 @@
 """One step's regression over the training paths, and the simplest recursion that is built from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from gpu_vr._bases.features import split
 from gpu_vr._methods.training import SMALLER, Training
-from gpu_vr._tracing.graph import Node
+from gpu_vr._tracing.graph import Node, pick, series, substitute
+from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host import regression
 from gpu_vr.host.device import Array, spans
-from gpu_vr.host.regression import Groups
+from gpu_vr.host.groups import Groups
+from gpu_vr.host.regression import LeastSquares
 
 _BLOCK_ENTRIES = 1 << 23  # of a design matrix at a time; fixed, so that free memory cannot change the rounding
 _ROWS_PER_UNKNOWN = 4  # at least, in a block, so that merging the blocks' factors costs less than making them
@@ -41,30 +47,43 @@ class Regression:
 
     def solve(self, step: int, state: Array, carry: Array, out: Array) -> None:
         """Write the coefficients to ``out``, a (group, response, unknown) view."""
-        device, unknowns, sizes = self.training.device, self.unknowns, 0
-        factors: list[Array] = [None] * self.sets
-        self.training.set_frame(step, state)
-        for first, last in spans(0, self.training.paths, self.block):
-            rows = self.rows.apply(step, state[:, first:last], carry[:, first:last], first)
-            groups = Groups.by_label(device, rows[-1], self.groups)
-            sizes = sizes + groups.sizes(device) if self.groups > 1 else 0
-            for n, so_far in enumerate(factors):
-                own = rows[n * self.columns : (n + 1) * self.columns]
-                block = regression.qr(device, own[:unknowns], own[unknowns:], groups)
-                factors[n] = block if so_far is None else regression.merge(device, so_far, block, unknowns)
-        targets = self.columns - unknowns
-        for n, own in enumerate(factors):
-            prior = regression.pooled_prior(device, own, unknowns, sizes, unknowns) if self.groups > 1 else None
-            own = own if prior is None else regression.merge(device, own, prior, unknowns)
-            regression.solve(device, own, out[:, n * targets : (n + 1) * targets], self.training.tolerance)
+        training, device, unknowns, targets = (
+            self.training,
+            self.training.device,
+            self.unknowns,
+            self.columns - self.unknowns,
+        )
+        fits = [LeastSquares(device, training.run.dtype, self.groups, unknowns, targets) for _ in range(self.sets)]
+        sizes = device.xp.zeros(self.groups, np.int64) if self.groups > 1 else None
+        for first, last in spans(0, training.paths, self.block):
+            carried = None if carry is None else carry[:, first:last]
+            rows = self.rows.apply(step, state[:, first:last], carried, first)
+            groups, is_last = Groups.by_label(device, rows[-1], self.groups, sizes), last == training.paths
+            needs_prior = is_last and fits[0].may_be_thin(sizes, unknowns)
+            for n, fit in enumerate(fits):
+                own, coefficients = (
+                    rows[n * self.columns : (n + 1) * self.columns],
+                    out[:, n * targets : (n + 1) * targets],
+                )
+                fit.add(own[:unknowns], own[unknowns:], groups, coefficients if is_last and not needs_prior else None)
+                if needs_prior:
+                    fit.add_prior(sizes, training.paths, unknowns, coefficients)
+
+
+def next_value(training: Training) -> list[Node]:
+    """The next step's fit at the state that this step leads to, or after the last step the payoff."""
+    chain, layout, steps = training.chain, training.layout, np.arange(training.chain.steps + 1)
+    graph = resampled(training.features.graph, chain.grid.times, np.minimum(steps + 1, chain.steps))
+    later = replace(training.features, cell=graph[0], sets=split(graph[1:], len(training.features.sets)))
+    fitted = layout.fit(later.at(chain.following, layout.width), row_offset=layout.width)
+    is_last, payoff = series((steps == chain.steps - 1) * 1.0), substitute(chain.payoff, chain.x, chain.following)
+    return [pick(0, is_last, paid, value) for paid, value in zip(payoff, fitted, strict=True)]
 
 
 def recursive_fit(training: Training, designs: Sequence[Sequence[Node]]) -> None:
     """One regression a step. Each design starts with the basis, and that part of each fit is the next response."""
     chain, layout = training.chain, training.layout
-    fit = Regression(training, designs, chain.back(training.carried(chain.outputs)))
-    value = training.mapping(layout.fit(training.features))
-    for step, state, carry in training.backwards():
+    fit = Regression(training, designs, chain.back(next_value(training)))
+    for step, state, _ in training.backwards():
         if step < chain.steps:
-            fit.solve(step, state, carry, training.coefficients(step).reshape(*layout.shape[:2], -1))
-            value.apply(step, state, out=carry)
+            fit.solve(step, state, None, training.coefficients(step).reshape(*layout.shape[:2], -1))

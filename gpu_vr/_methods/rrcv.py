@@ -57,13 +57,12 @@ class _SumOverOutcomes(Algorithm[RRCV]):
         if bound := self.method.truncation:
             values = [minimum(maximum(value, parameter(-bound)), parameter(bound)) for value in values]
         value = training.mapping(values)
+        last = np.zeros(training.layout.shape)
+        last[:, :, 0, size:] = np.tile(np.eye(payoffs), (len(sets), 1))
+        training.device.overwrite(training.coefficients(chain.steps), last)
         for step, state, carry in training.backwards():
-            coefficients = training.coefficients(step)[:, :, 0]
-            if step == chain.steps:
-                training.set_frame(step, state)
-                coefficients[:, :, size:] = training.device.upload(np.tile(np.eye(payoffs), (len(sets), 1)), float)
-            elif step:
-                fit.solve(step, state, carry, coefficients[:, :, :size])
+            if 0 < step < chain.steps:
+                fit.solve(step, state, carry, training.coefficients(step)[:, :, 0, :size])
                 value.apply(step, state, out=carry)
 
     def program(self, layout: Layout) -> Program:

@@ -12,7 +12,7 @@ from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.program import Control, build_program
 from gpu_vr._tracing.graph import ONE, entries, entry, evaluate
 from gpu_vr.host.paths import Program
-from gpu_vr.host.regression import matmul
+from gpu_vr.host.regression import matmul, place
 
 _MAX_STRATA = 1 << 14
 
@@ -87,11 +87,10 @@ class _StratifiedRegression(Algorithm[SRCV]):
             if step == chain.steps:
                 continue
             fit.solve(step, state, carry, fits.reshape(cells * strata, chain.outputs, -1))
-            blocks = training.coefficients(step).transpose(0, 2, 1, 3)
-            averaged = matmul(device, averages, fits.reshape(cells, strata, -1)).reshape(cells, -1, *fits.shape[2:])
-            blocks[:, : len(terms)] = averaged
+            averaged = matmul(device, training.run.dtype, averages, fits.reshape(cells, strata, -1))
+            place(device, averaged.reshape(cells, -1, *fits.shape[2:]), training.coefficients(step), first_block=0)
             if keeps_strata:
-                blocks[:, 1:] = fits if self.method.truncation else fits - averaged
+                place(device, fits, training.coefficients(step), 1, less=None if self.method.truncation else averaged)
             value.run(0, training.paths, step, step + span, state=state, out=carry)
 
     def program(self, layout: Layout) -> Program:

@@ -202,15 +202,17 @@ class Chain:
         steps = np.arange(0, until, max(1, until // _SNAPSHOTS))
         states = np.tile(self.start[:, None], (len(steps), 1, paths))
         if len(steps) > 1:
-            record = run.device.xp.empty(states[1:].shape, run.dtype)
-            launcher = Launcher(run.device, self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
+            program = self.forward()
+            device = run.device_for("", paths * program.cost)
+            record = device.xp.empty(states[1:].shape, run.dtype)
+            launcher = Launcher(device, program, run.dtype, run.seed, Purpose.PILOT.stream())
             launcher.run(0, paths, 0, int(steps[-1]), record=record)
-            states[1:] = run.device.download(record)
+            states[1:] = device.download(record)
         return steps, states
 
     def pilot(self, run: Run, paths: int = _PILOT_PATHS) -> np.ndarray:
         """A few final states, as (entry, path) on the host, for choosing scales. Failed paths are left to the run."""
         sampler = Sampler(self.forward(), run.dtype, run.seed, Purpose.PILOT.stream())
-        states = sampler.samples(run.device, paths).astype(float)
+        states = sampler.pilot(run, paths)
         whole = np.isfinite(states).all(axis=0)
         return states[:, whole] if whole.any() else self.start[:, None]

@@ -25,9 +25,12 @@ from gpu_vr._tracing.lowering import Lowering, cost
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host import srmdp
 from gpu_vr.host.errors import ModelError
+from gpu_vr.host.run import PATHS
+from gpu_vr.host.tally import MAX_PATHS
 from gpu_vr.kernels.interface import Source
 from gpu_vr.kernels.signatures import SrmdpFunctions, SrmdpSizes
 
+_STEPS_A_LOOK_UP, _LAUNCHES_A_STEP = 2, 6  # roughly, for choosing a device before the strata are placed
 _LOOK_UP_COST, _COEFFICIENT_COST = 0.6, 0.1  # modelled, for each of y and the entries of z
 _FEWEST_FINAL_PATHS, _MOST_FINAL_PATHS = 1 << 15, 1 << 20  # by default; more would outlast a small fit
 
@@ -120,7 +123,9 @@ def solve_bsde(
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         notes = settle_precision(run, chain)
         shape = srmdp.Shape(steps, count, paths, model.dimension, model.noises, features, run.dtype)
-        shape.plan_memory(run)
+        work = min(shape.path_steps, MAX_PATHS) * chain.forward().step_cost * _STEPS_A_LOOK_UP
+        chosen = run.device_for(PATHS, work, launches=_LAUNCHES_A_STEP * steps)
+        shape.plan_memory(chosen)
         settings = repr(strata), paths, degree, bounds, reduced, final_paths
         resume(
             run, checkpoint, forward, lambda p: (p.identity(chain.grid, *_traced(p.model, driver, terminal)), settings)
@@ -146,7 +151,7 @@ def solve_bsde(
             seed=run.seed,
             step_cost=step_cost + Noise("normal", model.noises).cost + look_up_cost,
         )
-        table, tally = srmdp.solve(run, problem, final_paths)
+        table, tally = srmdp.solve(run, chosen, problem, final_paths)
     variance = float(tally.variance[-1])
     y0 = Estimate(
         value=float(tally.mean[-1]),
@@ -157,7 +162,7 @@ def solve_bsde(
         seed=run.seed,
         device=run.device_name,
         seconds=run.seconds,
-        _notes=(Y0_NOTE, *notes),
+        _notes=(Y0_NOTE, *notes, *run.whereabouts),
     )
     z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, tally.stderr))
     times, x0 = chain.grid.times, model.start.reshape(model.shape)

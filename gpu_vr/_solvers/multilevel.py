@@ -134,5 +134,5 @@ def multilevel(
         bias=bias,
         cost=start.training / unit + sum(level.paths * level.cost for level in levels),
         antithetic=antithetic,
-        _notes=tuple(notes),
+        _notes=(*notes, *run.whereabouts),
     )

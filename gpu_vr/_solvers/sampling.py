@@ -114,7 +114,7 @@ def estimate(
         converged=not failure,
         method=reduction.name,
         fitted=reduction.fitted,
-        _notes=tuple(cautions),
+        _notes=(*cautions, *run.whereabouts),
         _sampler=sampler,
         _plain=chain.plain_sampler(run, stream) if fit else None,
     )

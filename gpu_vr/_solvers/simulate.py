@@ -19,7 +19,7 @@ from gpu_vr.host import memory
 from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Purpose
+from gpu_vr.host.run import PATHS, Purpose
 from gpu_vr.kernels.interface import LANES
 
 
@@ -55,10 +55,11 @@ def simulate(
         result[:, 0] = chain.start
         program = build_program(chain, chain.start, chain.following, chain.x)
         job = Job(run, Sampler(program, run.dtype, run.seed, Purpose.TEST.stream()))
-        size = max(run.batch_size(paths, 1, job.recipe.cost, path_bytes), LANES)
+        chosen = run.device_for(PATHS, paths * program.cost)
+        size = max(run.batch_size(chosen, paths, 1, job.recipe.cost, path_bytes), LANES)
         run.progress.begin("paths", paths, "paths")
         done, failed = 0, []
-        with job.map("whole_paths", spans(first_path, first_path + paths, size)) as batches:
+        with job.map(chosen, "whole_paths", spans(first_path, first_path + paths, size)) as batches:
             for batch in batches:
                 batch = batch[..., : len(chain.x)]  # without what compensated sums have lost
                 result[done : done + len(batch), 1:] = batch

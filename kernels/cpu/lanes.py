@@ -176,6 +176,7 @@ to_type_of = primitive(lambda pointer, lanes: LanesType(pointer.dtype), lambda b
 to_double, to_int64, to_uint32 = converter(types.float64), converter(types.int64), converter(types.uint32)
 as_doubles, as_int64s, as_words = pointer_cast(types.float64), pointer_cast(types.int64), pointer_cast(types.uint32)
 offset = primitive(lambda pointer, index: pointer, lambda b, _, pointer, index: b.gep(pointer, [index]))
+null_like = primitive(lambda pointer: pointer, lambda b, _, pointer: ir.Constant(pointer.type, None))
 is_null = primitive(lambda pointer: types.boolean, lambda b, _, p: b.icmp_unsigned("==", b.ptrtoint(p, I64), I64(0)))
 
 

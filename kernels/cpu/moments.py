@@ -2,9 +2,11 @@
 
 import math
 
-from gpu_vr.kernels.cpu.lanes import Pointer, counting_from, load_first, offset, select, to_double, total, zeros
+from gpu_vr.kernels import pebay
+from gpu_vr.kernels.cpu.lanes import Pointer, counting_from, inline, load_first, offset, select, to_double, total, zeros
 from gpu_vr.kernels.interface import CHUNK, LANES, Moment
 
+_merged, _subtree_size = inline(pebay.merged), inline(pebay.subtree_size)
 _FIELDS = len(Moment)
 _COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
 
@@ -36,3 +38,31 @@ def moments(
         out = offset(partials, item * _FIELDS)
         out[_COUNT], out[_MEAN], out[_BAD], out[_FIRST_BAD] = size, mean, bad, first_bad
         out[_M2], out[_M3], out[_M4] = total(second), total(third), total(fourth)
+
+
+@inline
+def _fields(at: Pointer) -> tuple[float, ...]:
+    return at[_COUNT], at[_MEAN], at[_M2], at[_M3], at[_M4], at[_BAD], at[_FIRST_BAD]
+
+
+# fmt: off
+def merge(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    partials: Pointer, first_chunk: int, whole_chunks: int, columns: int, out: Pointer,
+) -> None:
+    # fmt: on
+    stop, pitch = first_chunk + whole_chunks, columns * _FIELDS
+    for item in range(begin, end):
+        chunk = first_chunk
+        for _ in range(item // columns):
+            chunk += _subtree_size(chunk, stop)
+        size, gap = _subtree_size(chunk, stop), 1
+        tree = offset(partials, (chunk - first_chunk) * pitch + item % columns * _FIELDS)
+        while gap < size:
+            for n in range(0, size, 2 * gap):
+                first = offset(tree, n * pitch)
+                for field, value in enumerate(_merged(_fields(first), _fields(offset(first, gap * pitch)))):
+                    first[field] = value
+            gap *= 2
+        for field in range(_FIELDS):
+            out[item * _FIELDS + field] = tree[field]

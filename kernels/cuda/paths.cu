@@ -15,7 +15,7 @@
 #include "philox.cuh"
 #include "control.cuh"
 
-extern "C" __global__ void __launch_bounds__(THREADS) paths(
+extern "C" __global__ void __launch_bounds__(PATHS_THREADS) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
     i64 first_step, i64 last_step, const real* __restrict__ schedule, i64 schedule_width,
@@ -44,7 +44,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) paths(
         real* controls = next + STATE - CONTROLS;
         noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
         step(now, state, noise.xi, outcomes, params, row, next);
-        if constexpr (HAS_branch) {
+        if constexpr (BRANCH_LENGTH > 0) {
             for (int outcome = 0; outcome < (int)outcome_count; outcome++) {
                 branch(now, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
                 accumulate(controls, next + STATE, row, control_stride, limit);

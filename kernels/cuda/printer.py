@@ -7,7 +7,21 @@ import math
 import re
 from pathlib import Path
 
-from gpu_vr.kernels.interface import CHUNK, GATHERS, INPUTS, Bound, Draw, Listing, Moment, Source
+from gpu_vr.kernels.interface import (
+    BLOCK,
+    CHUNK,
+    GATHERS,
+    INPUTS,
+    PANEL,
+    ROWS_PER_THREAD,
+    TILE,
+    Bound,
+    Descent,
+    Draw,
+    Listing,
+    Moment,
+    Source,
+)
 from gpu_vr.kernels.signatures import KERNELS
 
 _FORMS = {
@@ -63,13 +77,15 @@ def _read(file: str) -> str:
     return re.sub(r'^#include "(.+)"$', lambda match: _read(match[1]), text, flags=re.MULTILINE)
 
 
-def print_module(name: str, source: Source, dtype: str) -> str:
-    """The whole source of kernel ``name`` for one model."""
-    kernel, functions = KERNELS[name], source.functions._asdict()
-    constants = {"THREADS": kernel.threads, "CHUNK": CHUNK, "MOMENT_FIELDS": len(Moment)}
+def print_module(file: str, source: Source, dtype: str) -> str:
+    """The whole source of one file's kernels, for one model."""
+    functions = source.functions._asdict()
+    constants = {f"{name.upper()}_THREADS": kernel.threads for name, kernel in KERNELS.items() if kernel.file == file}
+    constants |= {"CHUNK": CHUNK, "BLOCK": BLOCK, "TILE": TILE, "PANEL": PANEL, "ROWS_PER_THREAD": ROWS_PER_THREAD}
+    constants |= {"MOMENT_FIELDS": len(Moment), "DESCENT_FIELDS": len(Descent)}
     constants |= {size.upper(): value for size, value in source.sizes._asdict().items()}
-    constants |= {member.name: member.value for member in (*Draw, *Moment, *Bound)}
-    constants |= {f"HAS_{function}": int(listing.outputs > 0) for function, listing in functions.items()}
+    constants |= {member.name: member.value for member in (*Draw, *Moment, *Descent, *Bound)}
+    constants |= {f"{name.upper()}_LENGTH": len(listing.instructions) for name, listing in functions.items()}
     real, suffix = ("float", "f") if dtype == "float32" else ("double", "")
     return "\n".join(
         [
@@ -77,6 +93,6 @@ def print_module(name: str, source: Source, dtype: str) -> str:
             *(f"constexpr int {key} = {value};" for key, value in constants.items()),
             _read("common.cuh"),
             *(_function(function, listing, suffix) for function, listing in functions.items()),
-            _read(f"{kernel.file}.cu"),
+            _read(f"{file}.cu"),
         ]
     )

@@ -1,189 +1,158 @@
-// Batched Householder least squares, in float64. Matrices are (column, row).
+// Batched Householder least squares, in float64, parallel over rows. Matrices are (column, row).
 //
-// The rows fall into groups: `rows` each, or those between `offsets`, read through `order` unless that is null. A task
-// is one of a group's `parts` equal slices, so one tall regression fills the card as well as many short ones do.
+// A block folds one slice of rows, tile by tile, into `features` rows of [R | Q^T b]. The output has the layout of the
+// input, so folding it again merges the factors. A small stratum gets one warp, and a long slice up to eight.
+//
+// Each thread keeps a few of a tile's rows in registers, for a panel of columns at a time. A panel first meets the
+// reflections of the panels before it, and then makes its own. So the tile is read once however wide it is.
+//
+//   design, responses  the rows, read through `order` unless that is null; or else `stacked`, which holds factors
+//   resume             1 to go on from what `factors` holds
+//   reflectors, heads  each reflection's vector, as (feature, row), and its (head, scale) for each tile and feature.
+//                      They may be null if there is one panel.
+//   reuse              1 to take those as an earlier launch left them, and fold only the responses
+//   work               unless null, the slices are whole groups, and each is solved, into `out` or else `exact`
+#include "sums.cuh"
+#include "slices.cuh"
+#include "solve.cuh"
 
-constexpr int MIN_BLOCKS = 12;  // per multiprocessor; left to aim for more, NVRTC 13 spills registers
+constexpr double NEGLIGIBLE = 1e-280;  // a sum of squares that would underflow in a reflection
 
-DEVICE void rows_of(i64 task, const i64* offsets, i64 rows, i64 parts, i64& start, i64& stop) {
-    const i64 group = task / parts, part = task % parts;
-    const i64 first = offsets ? offsets[group] : group * rows, size = offsets ? offsets[group + 1] - first : rows;
-    start = first + size * part / parts;
-    stop = first + size * (part + 1) / parts;
-}
-
-// Copies `height` rows into a (row, column) tile. Adjacent threads read adjacent rows, and the tile's odd pitch spreads
-// their writes over the banks.
-DEVICE void stage(
-    double* tile, int pitch, int height, const real* matrix, i64 stride, int columns, const i64* order, i64 start) {
-    for (int n = threadIdx.x; n < height * columns; n += THREADS) {
-        const int row = n % height, c = n / height;
-        tile[row * pitch + c] = matrix[c * stride + (order ? order[start + row] : start + row)];
-    }
-}
-
-// Folds a task's rows, tile by tile, into `features` rows of [R | Q^T b]. The output has the layout of the input, so
-// folding it again merges the factors. A thread owns whole columns: no sum crosses threads, and a reflection costs one
-// barrier.
-extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) fold(
-    i64 begin, i64 end, i64 tile_rows,
-    const real* design, const real* responses, i64 stride,
-    const i64* order, const i64* offsets, i64 rows, i64 parts,
-    i64 features, i64 targets,
-    double* factors, i64 factors_stride) {
-    extern __shared__ double tile[];
-    const i64 task = begin + blockIdx.x;
-    const int columns = features + targets, pitch = columns | 1;
-    double* r = factors + task * features;
-    for (int n = threadIdx.x; n < columns * features; n += THREADS) r[n / features * factors_stride + n % features] = 0;
-
-    i64 start, stop;
-    for (rows_of(task, offsets, rows, parts, start, stop); start < stop; start += tile_rows) {
-        const int height = stop - start < tile_rows ? stop - start : tile_rows;
-        stage(tile, pitch, height, design, stride, features, order, start);
-        stage(tile + features, pitch, height, responses, stride, targets, order, start);
-        __syncthreads();
-        for (int k = 0; k < features; k++) {
-            double squares = 0;
-            for (int n = 0; n < height; n++) squares += tile[n * pitch + k] * tile[n * pitch + k];
-            const bool skip = squares < 1e-280;  // nothing to fold, or so little that its square would underflow
-            const double diagonal = r[k * factors_stride + k];
-            const double norm = copysign(sqrt(diagonal * diagonal + squares), diagonal), head = diagonal + norm;
-            for (int c = k + 1 + threadIdx.x; c < columns && !skip; c += THREADS) {
-                double w = head * r[c * factors_stride + k];
-                for (int n = 0; n < height; n++) w += tile[n * pitch + k] * tile[n * pitch + c];
-                w /= norm * head;
-                r[c * factors_stride + k] -= w * head;
-                for (int n = 0; n < height; n++) tile[n * pitch + c] -= w * tile[n * pitch + k];
-            }
-            __syncthreads();
-            if (threadIdx.x == 0 && !skip) r[k * factors_stride + k] = -norm;  // only now has every thread read it
+// Sums each of a panel's columns over each warp. A step trades half of the columns that a thread still holds for its
+// neighbour's share of the others, so eight sums take nine shuffles and not forty.
+DEVICE void warp_sums(double (&sums)[PANEL], double (*shares)[PANEL]) {
+    const int lane = threadIdx.x % WARP;
+#pragma unroll
+    for (int kept = PANEL / 2, distance = WARP / 2; kept > 0; kept /= 2, distance /= 2) {
+        const bool upper = lane & distance;
+#pragma unroll
+        for (int c = 0; c < kept; c++) {
+            const double mine = upper ? sums[c + kept] : sums[c], traded = upper ? sums[c] : sums[c + kept];
+            sums[c] = mine + __shfl_xor_sync(~0u, traded, distance);
         }
     }
+    constexpr int sharers = WARP / PANEL;
+#pragma unroll
+    for (int distance = sharers / 2; distance > 0; distance /= 2) sums[0] += __shfl_xor_sync(~0u, sums[0], distance);
+    if (lane % sharers == 0) shares[threadIdx.x / WARP][lane / sharers] = sums[0];
+    __syncthreads();
 }
 
-DEVICE double dot(const double* a, const double* b, int start, int stop) {
-    double result = 0;
-    for (int k = start; k < stop; k++) result += a[k] * b[k];
-    return result;
-}
+// Applies reflection k, whose vector is (head, v), to a panel that starts at column `first`. If k is in the panel, this
+// makes the reflection, and leaves its head and scale in `kept`; otherwise they are read from there.
+DEVICE void reflect(
+    double (&panel)[PANEL][ROWS_PER_THREAD], const double (&v)[ROWS_PER_THREAD],
+    int k, int first, int columns, double* row, i64 stride, double* kept) {
+    __shared__ double shares[MOST_WARPS][PANEL], multiples[PANEL];
+    double sums[PANEL] = {};
+#pragma unroll
+    for (int c = 0; c < PANEL; c++) {
+#pragma unroll
+        for (int n = 0; n < ROWS_PER_THREAD; n++) sums[c] += v[n] * panel[c][n];
+    }
+    warp_sums(sums, shares);
 
-// Solves each group's [R | Q^T b], which it destroys. The columns are scaled to length one and factored again with
-// pivoting. Once no column has more than `tolerance` left, the others get a coefficient of zero. The pivot is the first
-// column with a tenth of the largest remainder: that favours the simple features, and rounding cannot break a tie.
-// A design that is not finite gives NaN. `work` has 3 * features entries per group.
-extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) solve(
-    i64 begin, i64 end,
-    double* factors, i64 stride,
-    i64 features, i64 targets, double tolerance,
-    double* work,
-    real* out, i64 group_stride, i64 feature_stride, i64 target_stride) {
-    const i64 group = begin + blockIdx.x;
-    double* r = factors + group * features;
-    double *norms = work + 3 * group * features, *left = norms + features, *pivots = left + features;
-    for (int c = threadIdx.x; c < features; c += THREADS) {
-        double* column = r + c * stride;
-        norms[c] = sqrt(dot(column, column, 0, c + 1));
-        left[c] = norms[c] > 0;
-        for (int k = 0; k <= c && norms[c] > 0; k++) column[k] /= norms[c];
+    auto total = [&](int c) {
+        double sum = 0;
+        for (int warp = 0; warp < blockDim.x / WARP; warp++) sum += shares[warp][c];
+        return sum;
+    };
+    const int column = first + threadIdx.x;  // the first threads each look after one entry of R's row
+    double head = 0, scale = 0, norm = 0;
+    if (threadIdx.x < PANEL) {
+        if (k < first) {
+            head = kept[0], scale = kept[1];
+        } else if (const double squares = total(k - first); !(squares < NEGLIGIBLE)) {
+            const double diagonal = row[k * stride];
+            norm = copysign(sqrt(diagonal * diagonal + squares), diagonal);
+            head = diagonal + norm, scale = 1 / (norm * head);
+        }
+        double multiple = 0;
+        if (column > k && column < columns) {
+            multiple = (head * row[column * stride] + total(threadIdx.x)) * scale;
+            row[column * stride] -= multiple * head;
+        }
+        multiples[threadIdx.x] = multiple;
     }
     __syncthreads();
-
-    int rank = 0;
-    for (int depth = 0; rank < features; rank++) {
-        double largest = 0;
-        for (int c = 0; c < features; c++) largest = fmax(largest, left[c]);
-        if (!(largest > tolerance * tolerance)) break;
-        int pivot = 0;
-        while (!(left[pivot] >= 0.01 * largest)) pivot++;
-        if (pivot >= depth) depth = pivot + 1;  // the pivot column is zero from this row down
-        double* v = r + pivot * stride;
-        const double norm = copysign(sqrt(left[pivot]), v[rank]), head = v[rank] + norm;
-        __syncthreads();
-        for (int c = threadIdx.x; c < features + targets; c += THREADS) {
-            if (c == pivot || (c < features && !(left[c] > 0))) continue;
-            double* column = r + c * stride;
-            const double w = (head * column[rank] + dot(v, column, rank + 1, depth)) / (norm * head);
-            column[rank] -= w * head;
-            for (int k = rank + 1; k < depth; k++) column[k] -= w * v[k];
-            if (c < features) left[c] = dot(column, column, rank + 1, depth > c ? depth : c + 1);
-        }
-        if (threadIdx.x == 0) v[rank] = -norm, left[pivot] = -1, pivots[rank] = pivot;
-        __syncthreads();
+    if (threadIdx.x < PANEL && column == k) {  // only now have the others read the diagonal
+        if (norm != 0) row[k * stride] = -norm;
+        if (kept) kept[0] = head, kept[1] = scale;
     }
-
-    double taint = 0;
-    for (int c = 0; c < features; c++) taint += 0 * norms[c];
-    for (int target = threadIdx.x; target < targets; target += THREADS) {
-        double* b = r + (features + target) * stride;
-        real* x = out + group * group_stride + target * target_stride;
-        for (int c = 0; c < features; c++) x[c * feature_stride] = taint;
-        for (int n = rank - 1; n >= 0; n--) {
-            const int c = (int)pivots[n];
-            const double value = b[n] / r[c * stride + n];
-            x[c * feature_stride] = value / norms[c] + taint;
-            for (int k = 0; k < n; k++) b[k] -= value * r[c * stride + k];
-        }
+#pragma unroll
+    for (int c = 0; c < PANEL; c++) {
+#pragma unroll
+        for (int n = 0; n < ROWS_PER_THREAD; n++) panel[c][n] -= multiples[c] * v[n];
     }
 }
 
-// For the design whose columns are all products weight[term] * psi[k], and which is never formed, gives each task's
-// share of A^T (response - A coefficients). A null response is zero. Conjugate gradients need nothing else.
-extern "C" __global__ void __launch_bounds__(THREADS) project(
-    i64 begin, i64 end, i64 tile_rows,
-    const real* design, const real* weights, const real* response, i64 stride,
-    const i64* order, const i64* offsets, i64 rows, i64 parts,
-    i64 features, i64 terms,
-    const double* __restrict__ coefficients, double* sums) {
-    extern __shared__ double tile[];
-    __shared__ double shares[THREADS];
-    const i64 task = begin + blockIdx.x;
-    const int last = features + terms, pitch = (last + 1) | 1;
-    const double* known = coefficients + task / parts * terms * features;
-    double* out = sums + task * terms * features;
-    for (int n = threadIdx.x; n < terms * features; n += THREADS) out[n] = 0;
-
-    i64 start, stop;
-    for (rows_of(task, offsets, rows, parts, start, stop); start < stop; start += tile_rows) {
-        const int height = stop - start < tile_rows ? stop - start : tile_rows, slices = THREADS / height;
-        stage(tile, pitch, height, design, stride, features, order, start);
-        stage(tile + features, pitch, height, weights, stride, terms, order, start);
-        if (response) stage(tile + last, pitch, height, response, stride, 1, order, start);
-        __syncthreads();
-        double* mine = tile + threadIdx.x % height * pitch;  // `slices` threads share a row's terms
-        double share = 0;
-        for (int term = threadIdx.x / height; term < terms; term += slices)
-            share += mine[features + term] * dot(known + term * features, mine, 0, features);
-        shares[threadIdx.x] = share;
-        __syncthreads();
-        if (threadIdx.x < height) {
-            if (!response) mine[last] = 0;
-            for (int slice = 0; slice < slices; slice++) mine[last] -= shares[slice * height + threadIdx.x];
-        }
-        __syncthreads();
-        for (int n = threadIdx.x; n < terms * features; n += THREADS) {
-            double sum = 0;
-            for (const double* row = tile; row < tile + height * pitch; row += pitch)
-                sum += row[last] * row[features + n / features] * row[n % features];
-            out[n] += sum;
-        }
-        __syncthreads();
-    }
-}
-
-// Small batched matrix products with any strides, a thread per entry. It spares users the cuBLAS download.
-extern "C" __global__ void __launch_bounds__(THREADS) combine(
+extern "C" __global__ void __launch_bounds__(FOLD_THREADS, 1) fold(
     i64 begin, i64 end,
-    const double* left, i64 left_group, i64 left_row, i64 left_inner,
-    const double* right, i64 right_group, i64 right_inner, i64 right_column,
-    i64 rows, i64 inner, i64 columns,
-    double* out) {
-    const i64 item = thread_item(begin);
-    if (item >= end) return;
-    const i64 group = item / (rows * columns);
-    const double* a = left + group * left_group + item / columns % rows * left_row;
-    const double* b = right + group * right_group + item % columns * right_column;
-    double result = 0;
-    for (i64 k = 0; k < inner; k++) result += a[k * left_inner] * b[k * right_inner];
-    out[item] = result;
+    const real* design, const real* responses, const double* stacked, i64 stride,
+    const i64* order, const i64* offsets, const i64* first_slices, i64 groups, i64 unit, i64 parts,
+    i64 features, i64 targets,
+    double* factors, i64 factors_stride, i64 resume,
+    double* reflectors, i64 reflectors_stride, double* heads, i64 reuse,
+    double tolerance, double* work,
+    real* out, double* exact, i64 group_stride, i64 feature_stride, i64 target_stride) {
+    static_assert(FOLD_THREADS <= MOST_WARPS * WARP && ROWS_PER_THREAD * WARP >= TILE, "the sums and `heads` have room");
+    const i64 task = begin + blockIdx.x;
+    const Slice slice = slice_of(task, offsets, first_slices, groups, unit, parts);
+    if (slice.group < 0) return;
+    const int width = (int)features, columns = (int)(features + targets), first_column = reuse ? width : 0;
+    double* r = factors + task * features;
+    for (int n = first_column * width + threadIdx.x; n < columns * width && !resume; n += blockDim.x)
+        r[n / width * factors_stride + n % width] = 0;
+    __syncthreads();
+
+    // Tiles are of equal height, so that the last one leaves no thread without a row.
+    const int rows = (int)(slice.stop - slice.start), room = ROWS_PER_THREAD * blockDim.x;
+    const int tiles = (rows + room - 1) / room;
+    for (int tile = 0; tile < tiles; tile++) {
+        const i64 top = slice.start + (i64)rows * tile / tiles + threadIdx.x;
+        const i64 bottom = slice.start + (i64)rows * (tile + 1) / tiles;
+        double* kept = heads ? heads + 2 * features * (slice.start / TILE + task + tile) : nullptr;
+        for (int first = first_column; first < columns; first += PANEL) {
+            double panel[PANEL][ROWS_PER_THREAD] = {};
+#pragma unroll
+            for (int n = 0; n < ROWS_PER_THREAD; n++) {
+                const i64 place = top + n * blockDim.x;
+                if (place >= bottom) continue;
+                const i64 at = order ? order[place] : place;
+#pragma unroll
+                for (int c = 0; c < PANEL; c++) {
+                    const int column = first + c;
+                    if (column >= columns) continue;
+                    const real* source = column < width ? design : responses;
+                    const i64 index = (column < width ? column : column - width) * stride + at;
+                    panel[c][n] = stacked ? stacked[column * stride + at] : source[index];
+                }
+            }
+#pragma unroll 1
+            for (int k = 0; k < width && k < first + PANEL; k++) {
+                double v[ROWS_PER_THREAD] = {};
+#pragma unroll
+                for (int n = 0; n < ROWS_PER_THREAD; n++) {
+                    const i64 place = top + n * blockDim.x;
+#pragma unroll
+                    for (int c = 0; c < PANEL; c++) v[n] = first + c == k ? panel[c][n] : v[n];
+                    if (!reflectors || place >= bottom) continue;
+                    if (k < first) v[n] = reflectors[k * reflectors_stride + place];
+                    else reflectors[k * reflectors_stride + place] = v[n];
+                }
+                reflect(panel, v, k, first, columns, r + k, factors_stride, kept ? kept + 2 * k : nullptr);
+            }
+        }
+    }
+
+    if (!work) return;
+    work += task * (columns + 3) * features;
+    __syncthreads();
+    for (int n = threadIdx.x; n < columns * width; n += blockDim.x) work[n] = r[n / width * factors_stride + n % width];
+    __syncthreads();
+    solve(work, width, (int)targets, tolerance, [&](int target, int feature, double value) {
+        const i64 at = task * group_stride + target * target_stride + feature * feature_stride;
+        if (out) out[at] = value;
+        else exact[at] = value;
+    });
 }

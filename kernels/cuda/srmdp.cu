@@ -38,7 +38,7 @@ DEVICE void evaluate(real* yz, const real* __restrict__ fit, const real* local, 
 // Listing 3's simulate_x, build_A and compute_responses. The Y response still lacks step i's own driver, which needs
 // z_i. With `whole`, as in the last run from x0, z_i is in the table already and the response is complete.
 // The launch bounds ask for just one block per multiprocessor, or the compiler spills registers to fit more.
-extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
+extern "C" __global__ void __launch_bounds__(COMPUTE_RESPONSES_THREADS, 1) compute_responses(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path, i64 paths,
     i64 step, i64 steps, const real* __restrict__ schedule, i64 schedule_width, i64 whole,
@@ -116,7 +116,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) compute_responses(
 
 // Completes the Y response once z_i is in `fit`. It reads the path's own stratum: `locate` could round a point on a
 // border into a neighbour that is not fitted yet.
-extern "C" __global__ void __launch_bounds__(THREADS) compute_y_responses(
+extern "C" __global__ void __launch_bounds__(COMPUTE_Y_RESPONSES_THREADS) compute_y_responses(
     i64 begin, i64 end,
     i64 paths, const real* __restrict__ now,
     const real* __restrict__ params, const real* __restrict__ fit, const real* __restrict__ bounds,

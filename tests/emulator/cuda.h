@@ -18,6 +18,15 @@ static inline void sincospi(double x, double* s, double* c) {
     *s = sin(x * 3.141592653589793), *c = cos(x * 3.141592653589793);
 }
 static inline void __sincosf(float x, float* s, float* c) { *s = sinf(x), *c = cosf(x); }
+static inline double __dmul_rn(double a, double b) { return a * b; }
+static inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+
+// The hardware's approximations, each off by as much as CUDA's manual allows, to either side by turns.
+static inline float either_way(float x) { return __builtin_bit_cast(int, x) & 1 ? 1.f : -1.f; }
+static inline float rsqrtf(float x) { return (1 + either_way(x) * 0x1p-22f) / sqrtf(x); }
+static inline float __logf(float x) {
+    return logf(x) + either_way(x) * (x >= 0.5f && x <= 2 ? 3.6e-7f : 3 * 0x1p-23f * logf(x));
+}
 static inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;
@@ -26,8 +35,7 @@ static double* dynamic_shared;
 namespace emulator {
 
 constexpr int MAX_THREADS = 1024, STACK = 1 << 18;
-static ucontext_t scheduler, fibers[MAX_THREADS];
-static char stacks[MAX_THREADS][STACK];
+alignas(16) static char stacks[MAX_THREADS][STACK];
 static bool finished[MAX_THREADS];
 static double exchange[2][MAX_THREADS];
 static int shuffles[MAX_THREADS];
@@ -59,9 +67,34 @@ template <class... A> void call(void (*kernel)(A...)) {
     InOrder{kernel, *(A*)arguments[n++]...};
 }
 
+static void run_fiber();
+
+#ifdef __x86_64__
+// swapcontext makes a system call, and a QR switches fibers millions of times.
+typedef void* Context;
+__attribute__((naked, noipa)) static void switch_to(Context* from, Context* to) {
+    asm("push %rbx; push %rbp; push %r12; push %r13; push %r14; push %r15; mov %rsp, (%rdi); mov (%rsi), %rsp;"
+        "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbp; pop %rbx; pop %rax; jmp *%rax");
+}
+static void start(Context* fiber, char* stack, int size) {
+    void** top = (void**)(stack + size) - 2;
+    *top = (void*)run_fiber, *fiber = top - 6;
+}
+#else
+typedef ucontext_t Context;
+static void switch_to(Context* from, Context* to) { swapcontext(from, to); }
+static void start(Context* fiber, char* stack, int size) {
+    getcontext(fiber);
+    fiber->uc_stack.ss_sp = stack, fiber->uc_stack.ss_size = size;
+    makecontext(fiber, run_fiber, 0);
+}
+#endif
+static Context scheduler, fibers[MAX_THREADS];
+
 static void run_fiber() {
     body();
     finished[threadIdx.x] = true;
+    switch_to(&fibers[threadIdx.x], &scheduler);
 }
 
 // Returns 1 if some threads of a block ended while others waited at a barrier.
@@ -71,16 +104,14 @@ static int launch(unsigned blocks, unsigned threads, bool reverse, bool has_barr
         blockIdx.x = reverse ? blocks - 1 - b : b;
         for (long n = 0; n < shared_entries; n++) dynamic_shared[n] = __builtin_nan("");
         for (unsigned t = 0; t < threads && has_barriers; t++) {
-            getcontext(&fibers[t]);
-            fibers[t].uc_stack.ss_sp = stacks[t], fibers[t].uc_stack.ss_size = STACK, fibers[t].uc_link = &scheduler;
-            makecontext(&fibers[t], run_fiber, 0);
+            start(&fibers[t], stacks[t], STACK - 576 * (t % 64));  // staggered, or all would share a few cache lines
             finished[t] = false, shuffles[t] = 0;
         }
         for (unsigned ended = 0; ended < threads;) {
             for (unsigned t = 0; t < threads; t++) {
                 threadIdx.x = reverse ? threads - 1 - t : t;
-                if (has_barriers) swapcontext(&scheduler, &fibers[threadIdx.x]);
-                else run_fiber();
+                if (has_barriers) switch_to(&scheduler, &fibers[threadIdx.x]);
+                else body(), finished[threadIdx.x] = true;
                 ended += finished[threadIdx.x];
             }
             if (ended != 0 && ended != threads) return 1;
@@ -91,7 +122,7 @@ static int launch(unsigned blocks, unsigned threads, bool reverse, bool has_barr
 
 }  // namespace emulator
 
-static inline void __syncthreads() { swapcontext(&emulator::fibers[threadIdx.x], &emulator::scheduler); }
+static inline void __syncthreads() { emulator::switch_to(&emulator::fibers[threadIdx.x], &emulator::scheduler); }
 
 static inline double __shfl_xor_sync(unsigned, double value, int distance) {
     double* slots = emulator::exchange[emulator::shuffles[threadIdx.x]++ % 2];
@@ -101,8 +132,8 @@ static inline double __shfl_xor_sync(unsigned, double value, int distance) {
 }
 
 #define EXPORT(kernel) \
-    extern "C" const char** emulated_signature() { return emulator::signature(kernel); } \
-    extern "C" int emulated_launch( \
+    extern "C" const char** signature_of_##kernel() { return emulator::signature(kernel); } \
+    extern "C" int launch_##kernel( \
         unsigned blocks, unsigned threads, int reverse, int barriers, double* shared, long entries, void** values) { \
         dynamic_shared = shared, emulator::arguments = values; \
         emulator::body = [] { emulator::call(kernel); }; \

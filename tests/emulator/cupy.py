@@ -15,36 +15,44 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpu_vr.host import cache as disk
-from tests.emulator.arrays import DeviceArray, guarded, lifted, to_device
+from tests.emulator.arrays import DeviceArray, guarded, in_flight, to_device, traffic
 
 _HEADER = Path(__file__).with_name("cuda.h")
-_TAKE_STRIDES = ("solve", "combine")
+_TAKE_STRIDES = ("fold", "combine")
 _lock = threading.Lock()
 
 # Threads run in reverse on every other launch, unless a test fixes the order, so a missing barrier shows either way.
 orders = itertools.cycle([False, True])
 free_bytes = 8 << 30
-launches = []  # (kernel, items)
+launches = []  # (kernel, items, blocks, threads)
+compiled = []  # each module's source
+stand_ins = {}  # by kernel: a function of the arguments that runs in its place, for runs too long to emulate
 
 asarray = to_device
-argsort, searchsorted, arange, eye, zeros, maximum, sqrt, isfinite = (
-    lifted(getattr(np, name))
-    for name in ("argsort", "searchsorted", "arange", "eye", "zeros", "maximum", "sqrt", "isfinite")
-)
 
 
 def empty(shape, dtype):
-    return DeviceArray(guarded(shape, dtype))
+    return DeviceArray(guarded(shape, dtype, poisoned=not stand_ins))
+
+
+def zeros(shape, dtype=float):
+    return DeviceArray(guarded(shape, dtype, poisoned=False))
 
 
 def asnumpy(array):
-    return array.host.copy()
+    return array.get()
+
+
+def reset():
+    for record in (launches, compiled, stand_ins, traffic):
+        record.clear()
 
 
 @cache
-def _library(code, name):
+def _library(code):
     code = re.sub(r"extern __shared__ double (\w+)\[\];", r"double* \1 = dynamic_shared;", code)
-    text = f"{_HEADER.read_text()}\n{code}\nEXPORT({name})\n"
+    names = re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)\(", code)
+    text = "\n".join([_HEADER.read_text(), code, *(f"EXPORT({name})" for name in names), ""])
     path = disk.folder() / "emulator" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.so"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -53,9 +61,7 @@ def _library(code, name):
         done = subprocess.run(command, input=text, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         partial.replace(path)
-    library = ctypes.CDLL(str(path))
-    library.emulated_signature.restype = ctypes.POINTER(ctypes.c_char_p)
-    return library, [letter.decode() for letter in itertools.takewhile(bool, library.emulated_signature())]
+    return ctypes.CDLL(str(path))
 
 
 def _checked(name, position, letter, value):
@@ -75,9 +81,12 @@ def _checked(name, position, letter, value):
 class RawModule:
     def __init__(self, code):
         self.code = code
+        compiled.append(code)
 
     def get_function(self, name):
-        library, letters = _library(self.code, name)
+        signature, run = (getattr(_library(self.code), f"{prefix}_{name}") for prefix in ("signature_of", "launch"))
+        signature.restype = ctypes.POINTER(ctypes.c_char_p)
+        letters = [letter.decode() for letter in itertools.takewhile(bool, signature())]
         has_barriers = "__syncthreads" in self.code or "__shfl" in self.code
 
         def launch(grid, block, arguments, shared_mem=0):
@@ -86,13 +95,15 @@ class RawModule:
                 "a launch is outside CUDA's limits"
             )
             assert len(arguments) == len(letters), f"{name} takes {len(letters)} arguments, not {len(arguments)}"
+            launches.append((name, int(arguments[1] - arguments[0]), blocks, threads))
+            if name in stand_ins:
+                return stand_ins[name](*arguments)
             values = [_checked(name, n, *pair) for n, pair in enumerate(zip(letters, arguments, strict=True))]
             pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
             shared = guarded(shared_mem // 8, np.float64)
-            launches.append((name, int(arguments[1] - arguments[0])))
             with _lock:
                 memory = ctypes.c_void_p(shared.ctypes.data), ctypes.c_long(shared.size)
-                diverged = library.emulated_launch(blocks, threads, next(orders), has_barriers, *memory, pointers)
+                diverged = run(blocks, threads, next(orders), has_barriers, *memory, pointers)
             assert not diverged, f"some threads of {name} missed a barrier"
 
         return launch
@@ -100,6 +111,19 @@ class RawModule:
 
 class Device(contextlib.nullcontext):
     pci_bus_id = "0000:3B:00.0"
+
+
+class Event:
+    def __init__(self, disable_timing):
+        self.copies = []
+
+    def record(self):
+        self.copies = vars(in_flight).pop("copies", [])
+
+    def synchronize(self):
+        traffic["waits"] += 1
+        for out, values in self.copies:
+            out[...] = values
 
 
 class CUDARuntimeError(RuntimeError):
@@ -113,7 +137,8 @@ def get_default_memory_pool():
 _PROPERTIES = {"name": b"Emulator", "major": 8, "minor": 0, "multiProcessorCount": 1, "kernelExecTimeoutEnabled": 1}
 cuda = SimpleNamespace(
     Device=Device,
-    get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+    Event=Event,
+    alloc_pinned_memory=bytearray,
     driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
     runtime=SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,

@@ -5,7 +5,8 @@ from scipy import stats
 from gpu_vr import NumericalError
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import SNAPSHOTS, replay_plan
-from gpu_vr.host.tally import Tally, chunk_moments
+from gpu_vr.host.tally import Tally, subtree_moments
+from gpu_vr.host.device import spans
 
 
 @pytest.mark.parametrize("count", [2, 31, 1024, 1025, 7777])
@@ -17,17 +18,20 @@ def test_moments_match_numpy_far_from_zero(device, count):
     np.testing.assert_allclose(tally.kurtosis, stats.kurtosis(values, axis=1, fisher=False), rtol=1e-7)
 
 
-def test_batch_sizes_change_no_bit():
-    chunks = chunk_moments(discovery.select("cpu"), np.random.default_rng(0).normal(size=(1, 2_500_000)))
-    results = set()
-    for size in (1, 7, 1024, 5000):
-        tally = Tally(1)
-        for start in range(0, len(chunks), size):
-            tally.add(chunks[start : start + size])
-            if start % 3 == 0:
-                tally.restore(tally.state())
-        results.add(tally.fields.tobytes())
-    assert len(results) == 1 and tally.paths == 2_500_000
+def test_batch_sizes_change_no_bit(device):
+    chosen, results = discovery.select(device), set()
+    for columns in (1, 9):  # the host merges few columns as floats, and many as arrays
+        values = np.tile(np.random.default_rng(0).lognormal(size=1_200_000 if columns == 1 else 30_000), (columns, 1))
+        on_device = chosen.upload(values, float)
+        for size in (1, 7, 1024, 5000):
+            tally = Tally(columns)
+            for first, last in spans(0, values.shape[1], size * 1024):
+                tally.add(chosen.arrived(subtree_moments(chosen, on_device[:, first:last], first)))
+                if first % 3 == 0:
+                    tally.restore(tally.state())
+            results.add(tally.fields.tobytes())
+            assert tally.paths == values.shape[1] and tally.variance == pytest.approx(values[0].var(ddof=1), rel=1e-12)
+    assert len(results) == 2
 
 
 def test_failures_are_counted(device):

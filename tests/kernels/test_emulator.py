@@ -33,13 +33,21 @@ def test_bad_launches_are_refused(emulator):
         ((1,), RANGE, "takes 3 arguments"),
         ((1,), (0, 4, out), "not of type"),
         ((1,), (*RANGE, np.zeros(8)), "not on the device"),
-        ((1,), (*RANGE, out.astype("float32")), "holds float32"),
+        ((1,), (*RANGE, emulator.zeros(8, "float32")), "holds float32"),
         ((1,), (*RANGE, out[::2]), "not contiguous"),
         ((0,), (*RANGE, out), "limits"),
         ((1,), (*RANGE, out), "missed a barrier"),
     ]:
         with pytest.raises(AssertionError, match=message):
             launch(grid, (4,), arguments)
+
+
+def test_cupys_own_kernels_are_refused(emulator):
+    array = emulator.zeros((4, 4))
+    for action in (lambda: array + 1, lambda: array[[0, 2]], lambda: array[:, :2].reshape(-1), array.transpose().get):
+        with pytest.raises((TypeError, AssertionError)):
+            action()
+    assert not hasattr(array, "__setitem__")
 
 
 def test_reading_past_an_array_is_fatal():

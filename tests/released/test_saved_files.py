@@ -40,9 +40,9 @@ def test_pickled_paths_open():
 @pytest.fixture
 def work(monkeypatch):
     """The numbers of paths and of strata in each batch that runs. Training is not allowed."""
-    done, moments, fit = [], Launcher.moments, srmdp.Solver.kernel_bsde
-    monkeypatch.setattr(Launcher, "moments", lambda self, span: done.append(span[1] - span[0]) or moments(self, span))
-    monkeypatch.setattr(srmdp.Solver, "kernel_bsde", lambda self, b: done.append(b[2] - b[1]) or fit(self, b))
+    done, results, fit = [], Launcher.results, srmdp.Solver._fit
+    monkeypatch.setattr(Launcher, "results", lambda self, a, b: done.append(b - a) or results(self, a, b))
+    monkeypatch.setattr(srmdp.Solver, "_fit", lambda self, step, a, b: done.append(b - a) or fit(self, step, a, b))
     monkeypatch.setattr("gpu_vr._methods.fitted.Training", None)
     return done
 
@@ -59,7 +59,8 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work):
     assert result.seed == 3 and result.value == pytest.approx(EXPECTED[f"checkpoint-{name}"], rel=1e-12)
     assert max(work) <= (1 if name == "bsde" else 16 * 1024)  # only replays
     work.clear()
-    assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value and not work
+    assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value
+    assert sum(work) <= (0 if name == "bsde" else 8192)  # only the pilots that look for rare branches and build a basis
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,123 @@
+"""Conjugate gradients for a design of products. ``cuda/conjugate.cu`` documents the arguments."""
+
+import math
+
+from gpu_vr.kernels.cpu.lanes import (
+    Pointer,
+    as_doubles,
+    dot_lanes,
+    is_null,
+    loader,
+    offset,
+    store,
+    zeros,
+)
+from gpu_vr.kernels.cpu.slices import slice_of, stage
+from gpu_vr.kernels.cpu.solve import dot
+from gpu_vr.kernels.interface import LANES, Descent
+
+_FIELDS = len(Descent)
+_SQUARES, _ENOUGH, _FINISHED = map(int, Descent)
+_load_pair = loader(2 * LANES)
+
+
+# fmt: off
+def project(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    design: Pointer, weights: Pointer, response: Pointer, stride: int,
+    order: Pointer, offsets: Pointer, first_slices: Pointer, groups: int, unit: int, parts: int,
+    features: int, terms: int,
+    coefficients: Pointer, progress: Pointer, sums: Pointer,
+) -> None:
+    # fmt: on
+    height, psi = 2 * LANES, as_doubles(scratch)
+    h, residual = offset(psi, features * height), offset(psi, (features + terms) * height)
+    for task in range(begin, end):
+        group, start, stop = slice_of(task, offsets, first_slices, groups, unit, parts)
+        if group < 0 or progress[group * _FIELDS + _FINISHED]:
+            continue
+        known, out = offset(coefficients, group * terms * features), offset(sums, task * terms * features)
+        for n in range(terms * features):
+            out[n] = 0
+        for first in range(start, stop, height):
+            stage(psi, height, design, stride, features, order, first, stop)
+            stage(h, height, weights, stride, terms, order, first, stop)
+            store(residual, 0, zeros(residual))
+            store(residual, LANES, zeros(residual))
+            stage(residual, height, response, stride, 0 if is_null(response) else 1, order, first, stop)
+            error = _load_pair(residual, 0)
+            for term in range(terms):
+                value = _load_pair(psi, 0) * known[term * features]
+                for k in range(1, features):
+                    value += _load_pair(psi, k * height) * known[term * features + k]
+                error -= value * _load_pair(h, term * height)
+            for term in range(terms):
+                weighted = error * _load_pair(h, term * height)
+                for k in range(features):
+                    out[term * features + k] += dot_lanes(weighted, _load_pair(psi, k * height))
+
+
+# fmt: off
+def descend(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    iteration: int, iterations: int, tolerance: float, features: int, terms: int,
+    sums: Pointer, first_slices: Pointer, parts: int,
+    start: Pointer, inverse: Pointer, solved_stride: int, prior: Pointer,
+    move: Pointer, work: Pointer, progress: Pointer, out: Pointer, out_stride: int,
+) -> None:
+    # fmt: on
+    size = terms * features
+    for group in range(begin, end):
+        step, state = offset(move, group * size), offset(progress, group * _FIELDS)
+        result = offset(out, group * out_stride)
+        fit, own_inverse = offset(work, group * (5 + iterations) * size), offset(inverse, group * solved_stride)
+        residual, direction, total = offset(fit, size), offset(fit, 2 * size), offset(fit, 3 * size)
+        change, seen = offset(fit, 4 * size), offset(fit, 5 * size)
+        if iteration < 0:
+            for n in range(size):
+                result[n] = step[n] = fit[n] = start[group * solved_stride + n] if n < features else 0.0
+            state[_FINISHED] = 0
+        if iteration < 0 or state[_FINISHED]:
+            continue
+
+        first, last = group * parts, (group + 1) * parts
+        if not is_null(first_slices):
+            first, last = first_slices[group], first_slices[group + 1]
+        for row in range(0, size, features):
+            for k in range(features):
+                total[row + k] = 0
+                for part in range(first, last):
+                    total[row + k] += sums[part * size + row + k]
+                if iteration and not is_null(prior):
+                    pull = offset(prior, (group * features + k) * features)
+                    total[row + k] -= dot(offset(step, row), pull, 0, features)
+            for k in range(features):
+                change[row + k] = dot(offset(total, row), offset(own_inverse, k * features), 0, features)
+
+        before = state[_SQUARES] if iteration else 0.0
+        if iteration == 0:
+            for n in range(size):
+                residual[n], direction[n] = change[n], 0.0
+        else:
+            length = before / max(-dot(direction, change, 0, size), 1e-300)
+            for n in range(size):
+                result[n] = fit[n] = fit[n] + length * step[n]
+                residual[n] += length * change[n]
+            for old in range(0, iteration * size, size):
+                overlap = dot(residual, offset(seen, old), 0, size)
+                for n in range(size):
+                    residual[n] -= overlap * seen[old + n]
+        squares = state[_SQUARES] = dot(residual, residual, 0, size)
+        if iteration == 0:
+            state[_ENOUGH] = tolerance * tolerance * squares
+        if not squares > state[_ENOUGH] or iteration == iterations:
+            state[_FINISHED] = 1
+            continue
+        for n in range(size):
+            seen[iteration * size + n] = residual[n] / math.sqrt(squares)
+            direction[n] = residual[n] + (squares / before if iteration else 0.0) * direction[n]
+            step[n] = 0
+        for row in range(0, size, features):
+            for k in range(features):
+                for c in range(features):
+                    step[row + c] += direction[row + k] * own_inverse[k * features + c]
