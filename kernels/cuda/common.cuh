@@ -14,9 +14,33 @@ DEVICE i64 thread_item(i64 begin) { return begin + (i64)blockIdx.x * blockDim.x 
 DEVICE real infinity() { return (real)__int_as_float(0x7f800000); }
 DEVICE real not_a_number() { return (real)__int_as_float(0x7fc00000); }
 
+// float32's correctly rounded root branches, and takes a slow path at zero. The hardware's own is within one last digit.
+DEVICE double root(double x) { return sqrt(x); }
+DEVICE float root(float x) {
+#ifdef __CUDA_ARCH__
+    asm("sqrt.approx.ftz.f32 %0, %0;" : "+f"(x));
+    return x;
+#else
+    return approximate_root(x);  // the emulator's
+#endif
+}
+
 // Unlike fmax, fmin and C's comparisons, these pass a NaN on, so a failed path cannot vanish in the payoff.
 DEVICE real maximum(real a, real b) { return (b > a || b != b) ? b : a; }
 DEVICE real minimum(real a, real b) { return (b < a || b != b) ? b : a; }
 DEVICE real clip(real x, real low, real high) { return x > high ? high : x < low ? low : x; }
 DEVICE real truth(bool flag, real a, real b) { return (a != a || b != b) ? not_a_number() : (real)flag; }
 DEVICE real where(real flag, real a, real b) { return flag != flag ? flag : flag == 0 ? b : a; }
+
+// Long sums of parameters times values, as loops over tables that the printer writes. All threads read the same terms.
+struct Term { int parameter, value; };
+
+DEVICE void multiply(real* sums, int rows, const int* ends, const Term* terms, const real* params, const real* values) {
+#pragma unroll 1
+    for (int row = 0, n = 0; row < rows; row++) {
+        real sum = 0;
+#pragma unroll 4
+        for (; n < ends[row]; n++) sum += params[terms[n].parameter] * values[terms[n].value];
+        sums[row] = sum;
+    }
+}

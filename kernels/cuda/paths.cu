@@ -10,10 +10,13 @@
 //             otherwise `step` leaves them behind the new state. The controls are the state's last entries.
 //   source    the first `loaded` entries of the state: one per path, or one for all if `source_stride` is 0
 //   carry     the next `carried` entries; the rest start at zero
-//   record    gets the state after every `record_every` steps, unless that is 0
+//   record    gets the state after every `record_every` steps, which divides their number, unless that is 0
 //   out       gets the results of `finish`, unless null
 #include "philox.cuh"
 #include "control.cuh"
+
+constexpr int SHORT_STEP = 100;  // instructions; copies of a longer one would cost compile time, and gain little
+constexpr int FEW_PARAMS = 24;   // to keep in registers
 
 extern "C" __global__ void __launch_bounds__(PATHS_THREADS) paths(
     i64 begin, i64 end,
@@ -38,15 +41,20 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS) paths(
     Noise<DRAW, DRAWS, SIGNS> noise;
     const real* row = table + first_step * table_width;
     const real* now = schedule + first_step * schedule_width;
-    int due = (int)(first_step + record_every);
-    for (int j = (int)first_step; j < (int)last_step; j++, row += table_width, now += schedule_width) {
+    record += item;
+    // The compiler will not move a load out of the loop past the tests of a step's number, so a few are made here.
+    constexpr bool preloaded = STEP_PARAMS >= 0 && STEP_PARAMS <= FEW_PARAMS;
+    real numbers[preloaded ? ROOM(STEP_PARAMS) : 1];
+#pragma unroll
+    for (int i = 0; i < STEP_PARAMS && preloaded; i++) numbers[i] = params[i];
+
+    auto take_step = [&](const real* xi) {
         real next[STATE + 1 + TERMS + FEATURE_SETS * FEATURES];
         real* controls = next + STATE - CONTROLS;
-        noise.draw(seed, (u32)stream, path, j, j == (int)first_step);
-        step(now, state, noise.xi, outcomes, params, row, next);
+        step(now, state, xi, outcomes, preloaded ? numbers : params, row, next);
         if constexpr (BRANCH_LENGTH > 0) {
             for (int outcome = 0; outcome < (int)outcome_count; outcome++) {
-                branch(now, state, noise.xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
+                branch(now, state, xi, outcomes + outcome * (DRAWS + SIGNS + 2), params, row, next + STATE);
                 accumulate(controls, next + STATE, row, control_stride, limit);
             }
         } else if constexpr (CONTROLS > 0) {
@@ -54,12 +62,24 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS) paths(
         }
 #pragma unroll
         for (int i = 0; i < STATE; i++) state[i] = next[i];
-        if (j + 1 == due) {
+        row += table_width, now += schedule_width;
+    };
+
+    // Where several short steps share a Philox block, a turn of the loop takes them all, and no draw has to be moved.
+    constexpr int turn = STEP_LENGTH + BRANCH_LENGTH < SHORT_STEP ? decltype(noise)::STEPS_A_BLOCK : 1;
+    const int stretch = (int)(record_every ? record_every : last_step - first_step);
+#pragma unroll 1
+    for (int first = (int)first_step; first < (int)last_step; first += stretch) {
+        const int last = first + stretch;
+#pragma unroll 1
+        for (int j = first / turn * turn; j < last; j += turn) {
+            noise.draw(seed, (u32)stream, path, j, turn > 1 || j == (int)first_step);
 #pragma unroll
-            for (int i = 0; i < STATE; i++) record[i * out_stride + item] = state[i];
-            record += STATE * out_stride;
-            due += (int)record_every;
+            for (int n = 0; n < turn; n++)
+                if (j + n >= first && j + n < last) take_step(noise.xi + n * DRAWS);
         }
+#pragma unroll
+        for (int i = 0; i < STATE && record_every; i++, record += out_stride) *record = state[i];
     }
 
     if (out == nullptr) return;

@@ -19,8 +19,8 @@ DEVICE Words philox(u64 seed, u32 stream, u32 block, u64 path) {
     Words w = {block, stream, (u32)path, (u32)(path >> 32)};
 #pragma unroll
     for (int round = 0; round < 10; round++) {
-        const u64 first = (u64)w.a * 0xD2511F53u, second = (u64)w.c * 0xCD9E8D57u;
-        w = {(u32)(second >> 32) ^ w.b ^ key0, (u32)second, (u32)(first >> 32) ^ w.d ^ key1, (u32)first};
+        constexpr u32 first = 0xD2511F53u, second = 0xCD9E8D57u;
+        w = {__umulhi(w.c, second) ^ w.b ^ key0, w.c * second, __umulhi(w.a, first) ^ w.d ^ key1, w.a * first};
         key0 += 0x9E3779B9u;
         key1 += 0xBB67AE85u;
     }
@@ -42,9 +42,15 @@ DEVICE void normal_pair(u32 first, u32 second, double* out) {
 }
 
 DEVICE void normal_pair(u32 first, u32 second, float* out) {
-    const float radius = sqrtf(-2 * logf(fminf(first * 0x1p-32f + 0x1p-33f, 1 - 0x1p-24f)));
+    // The hardware's logarithm has an absolute error, which would swamp a u near 1. There the word's complement gives
+    // 1 - u exactly enough, and a short series does the rest.
+    const float rest = ~first * 0x1p-32f + 0x1p-33f;
+    const float series = rest * (2 + rest * (1 + rest * (2.f / 3)));
+    constexpr float twice_log_2 = 1.3862944f;
+    const float radius = root(rest < 0x1p-7f ? series : -twice_log_2 * __log2f(first * 0x1p-32f + 0x1p-33f));
     // Read as signed, the word is an angle within pi of zero, where the hardware's sine is good to 2^-21.
-    __sincosf(((int)second + 0.5f) * (6.2831853f * 0x1p-32f), &out[0], &out[1]);
+    constexpr float unit = 6.2831853f * 0x1p-32f;
+    __sincosf((int)second * unit + unit / 2, &out[0], &out[1]);
     out[0] *= radius;
     out[1] *= radius;
 }
@@ -52,8 +58,8 @@ DEVICE void normal_pair(u32 first, u32 second, float* out) {
 // -sqrt(3), 0 or sqrt(3), with chances of 1/6, 2/3 and 1/6 to within 2^-32.
 DEVICE real three_point(u32 word) {
     constexpr u32 sixth = 715827883;
-    constexpr real root = (real)1.7320508075688772;
-    return word < sixth ? -root : word > ~sixth ? root : (real)0;
+    constexpr real outer = (real)1.7320508075688772;
+    return word < sixth ? -outer : word > ~sixth ? outer : (real)0;
 }
 
 template <int KIND> DEVICE void convert_pair(u32 first, u32 second, real* out) {
@@ -65,7 +71,8 @@ template <int KIND> DEVICE void convert_pair(u32 first, u32 second, real* out) {
 // Fills COUNT entries, and maybe one more, from the step's own blocks.
 template <int KIND, int COUNT> DEVICE void draw_words(real* out, u64 seed, u32 stream, u64 path, u32 step) {
     constexpr int blocks = (COUNT + 3) / 4;
-#pragma unroll
+    constexpr int unrolled = blocks <= 8 ? ROOM(blocks) : 1;  // copies of a logarithm are slow to compile
+#pragma unroll unrolled
     for (int block = 0; block < blocks; block++) {
         const Words w = philox(seed, stream, step * blocks + block, path);
         convert_pair<KIND>(w.a, w.b, out + 4 * block);
@@ -73,17 +80,18 @@ template <int KIND, int COUNT> DEVICE void draw_words(real* out, u64 seed, u32 s
     }
 }
 
-// One path's noise, step after step. Every index is a compile-time constant, so all of it lives in registers.
+// One path's noise, step after step. Up to 32 draws, every index is a compile-time constant, so it lives in registers.
 template <int KIND, int WORDS, int BITS> struct Noise {
+    static constexpr int STEPS_A_BLOCK = BITS == 0 && WORDS > 0 && WORDS <= 2 ? 4 / ROOM(WORDS) : 1;
     real xi[WORDS + BITS + 4];
     Words bits;
 
     // Unless `fresh`, the last call was for the step before.
     __device__ __forceinline__ void draw(u64 seed, u32 stream, u64 path, u32 step, bool fresh) {
-        if constexpr (BITS == 0 && WORDS > 0 && WORDS <= 2) {
-            const u32 position = step % (4 / WORDS);
+        if constexpr (STEPS_A_BLOCK > 1) {
+            const u32 position = step % STEPS_A_BLOCK;
             const bool refill = fresh || position == 0;
-            if (refill) draw_words<KIND, 4>(xi, seed, stream, path, step / (4 / WORDS));
+            if (refill) draw_words<KIND, 4>(xi, seed, stream, path, step / STEPS_A_BLOCK);
             for (u32 shifts = refill ? position : 1; shifts > 0; shifts--) {
 #pragma unroll
                 for (int n = 0; n < 4 - WORDS; n++) xi[n] = xi[n + WORDS];

@@ -3,10 +3,13 @@
 The result is one string with no ``#include``, because CuPy's cache ignores included files.
 """
 
+import itertools
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
+from gpu_vr.kernels.cuda.dense import Product, dense_products, operands_of
 from gpu_vr.kernels.interface import (
     BLOCK,
     CHUNK,
@@ -18,6 +21,7 @@ from gpu_vr.kernels.interface import (
     Bound,
     Descent,
     Draw,
+    Instruction,
     Listing,
     Moment,
     Source,
@@ -38,6 +42,7 @@ _FORMS = {
     "and": "{0} == 0 || {1} == 0 ? 0 : {0} * {1}",
     "where": "where({0}, {1}, {2})",
     "pick": "{0} < {1} ? {2} : {3}",
+    "sqrt": "root({0})",
     "taint": "{0} * 0",
 }
 _C_NAMES = {"abs": "fabs", "power": "pow"}
@@ -51,30 +56,78 @@ def _literal(value: float) -> str:
     return "infinity()" if value > 0 else "-infinity()"
 
 
+def _statement(number: int, instruction: Instruction, suffix: str) -> str:
+    op, *operands = instruction
+    names = [f"v{operand}" for operand in operands]
+    if op == "out":
+        return f"out[{operands[1]}] = {names[0]};"
+    if op == "literal":
+        value = _literal(operands[0])
+    elif op in INPUTS:
+        value = f"{op}[{operands[0]}]"
+    elif op in GATHERS:
+        value = f"{GATHERS[op]}[{operands[1]} + (int){names[0]}]"
+    elif op in _FORMS:
+        value = _FORMS[op].format(*names)
+    else:
+        value = f"{_C_NAMES.get(op, op)}{suffix}({', '.join(names)})"
+    return f"const real v{number} = {value};"
+
+
+def _tables(label: str, product: Product) -> list[str]:
+    places = {value: place for place, value in enumerate(product.operands)}
+    terms = ", ".join(f"{{{slot}, {places[value]}}}" for row in product.rows.values() for slot, value in row)
+    ends = ", ".join(map(str, itertools.accumulate(map(len, product.rows.values()))))
+    return [
+        f"__device__ const Term {label}_terms[] = {{{terms}}};",
+        f"__device__ const int {label}_ends[] = {{{ends}}};",
+    ]
+
+
+def _loop(label: str, product: Product) -> list[str]:
+    return [
+        f"const real {label}_values[] = {{{', '.join(f'v{value}' for value in product.operands)}}};",
+        f"real {label}[{len(product.rows)}];",
+        f"multiply({label}, {len(product.rows)}, {label}_ends, {label}_terms, params, {label}_values);",
+    ]
+
+
 def _function(name: str, listing: Listing, suffix: str) -> str:
-    lines = [f"DEVICE void {name}({', '.join(f'const real* {array}' for array in INPUTS)}, real* out) {{"]
-    for n, (op, *operands) in enumerate(listing.instructions):
-        names = [f"v{operand}" for operand in operands]
-        if op == "out":
-            lines.append(f"    out[{operands[1]}] = {names[0]};")
-            continue
-        if op == "literal":
-            value = _literal(operands[0])
-        elif op in INPUTS:
-            value = f"{op}[{operands[0]}]"
-        elif op in GATHERS:
-            value = f"{GATHERS[op]}[{operands[1]} + (int){names[0]}]"
-        elif op in _FORMS:
-            value = _FORMS[op].format(*names)
+    """Each value is printed just before its first use. The terms of a sum that a loop computes are left out."""
+    code, body = listing.instructions, list[str]()
+    products = {f"{name}_product{n}": product for n, product in enumerate(dense_products(listing))}
+    rows = {number: (label, row) for label, product in products.items() for row, number in enumerate(product.rows)}
+    printed: set[int | str] = set()  # values by number, and products by label
+    waiting: list[int | str] = [number for number in reversed(range(len(code))) if code[number][0] == "out"]
+    while waiting:
+        needed: Sequence[int | str]
+        if isinstance(item := waiting[-1], str):
+            needed, lines = products[item].operands, _loop(item, products[item])
+        elif item in rows:
+            label, row = rows[item]
+            needed, lines = [label], [f"const real v{item} = {label}[{row}];"]
         else:
-            value = f"{_C_NAMES.get(op, op)}{suffix}({', '.join(names)})"
-        lines.append(f"    const real v{n} = {value};")
-    return "\n".join([*lines, "}"])
+            needed, lines = operands_of(code[item]), [_statement(item, code[item], suffix)]
+        if not printed.issuperset(needed):
+            waiting += [operand for operand in needed[::-1] if operand not in printed]
+        elif waiting.pop() not in printed:
+            printed.add(item)
+            body += lines
+    tables = [line for label, product in products.items() for line in _tables(label, product)]
+    heading = f"DEVICE void {name}({', '.join(f'const real* {array}' for array in INPUTS)}, real* out) {{"
+    return "\n".join([*tables, heading, *(f"    {line}" for line in body), "}"])
 
 
 def _read(file: str) -> str:
     text = Path(__file__).with_name(file).read_text(encoding="utf-8")
     return re.sub(r'^#include "(.+)"$', lambda match: _read(match[1]), text, flags=re.MULTILINE)
+
+
+def _params_read(listing: Listing) -> int:
+    """How many of the parameters a function reads, from the first on, or -1 if it reads some by a computed index."""
+    if any(op == "look" for op, *_ in listing.instructions):
+        return -1
+    return max((operands[0] + 1 for op, *operands in listing.instructions if op == "params"), default=0)
 
 
 def print_module(file: str, source: Source, dtype: str) -> str:
@@ -86,6 +139,7 @@ def print_module(file: str, source: Source, dtype: str) -> str:
     constants |= {size.upper(): value for size, value in source.sizes._asdict().items()}
     constants |= {member.name: member.value for member in (*Draw, *Moment, *Descent, *Bound)}
     constants |= {f"{name.upper()}_LENGTH": len(listing.instructions) for name, listing in functions.items()}
+    constants |= {f"{name.upper()}_PARAMS": _params_read(listing) for name, listing in functions.items()}
     real, suffix = ("float", "f") if dtype == "float32" else ("double", "")
     return "\n".join(
         [

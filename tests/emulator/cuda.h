@@ -23,9 +23,13 @@ static inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long 
 
 // The hardware's approximations, each off by as much as CUDA's manual allows, to either side by turns.
 static inline float either_way(float x) { return __builtin_bit_cast(int, x) & 1 ? 1.f : -1.f; }
-static inline float rsqrtf(float x) { return (1 + either_way(x) * 0x1p-22f) / sqrtf(x); }
-static inline float __logf(float x) {
-    return logf(x) + either_way(x) * (x >= 0.5f && x <= 2 ? 3.6e-7f : 3 * 0x1p-23f * logf(x));
+static inline float approximate_root(float x) {
+    const float exact = sqrtf(x);
+    return exact * exact == x ? exact : exact * (1 + either_way(x) * 0x1p-23f);
+}
+static inline float __log2f(float x) {
+    const float exact = log(x) / log(2);
+    return exact + either_way(x) * 0x1p-22f * (x >= 0.5f && x <= 2 ? 1 : exact);
 }
 static inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import gpu_vr as vr
+from bench import card
 from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examples
+from bench.problems import HESTON
 from gpu_vr._cli.cases import CASES
 from gpu_vr._tracing.graph import OPERATIONS, apply, entries
 from gpu_vr._tracing.packing import ARITY
@@ -56,3 +58,15 @@ def test_a_hundred_dimensions_compile():
     sde, method = vr.models.GBM(np.ones(100), 0.05, 0.2, 1), vr.GradientCV(vr.Polynomial(1, payoff=True), paths=300)
     launched = cuda_sources(lambda: vr.expectation(sde, np.max, steps=2, paths=32, method=method, device="cpu"))
     assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
+
+
+def test_the_float32_heston_loop_is_lean():
+    if (count := card.instructions_a_step(card.path_source(HESTON, "float32"))) is None:
+        unavailable("nvdisasm is missing: install the test extra")
+    assert 40 < count <= 85
+
+
+def test_correlated_assets_add_statements_in_proportion_to_their_number():
+    sources = (card.path_source(vr.models.GBM(np.ones(d), 0, 0.2, 1, correlation=0.3), "float32") for d in (50, 100))
+    half, whole = (code.count("const real v") for code in sources)
+    assert whole < 2.1 * half

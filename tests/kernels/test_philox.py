@@ -87,3 +87,15 @@ def test_extreme_words_give_finite_normals_and_start_points(device, dtype):
     for cell, law in enumerate(grid.laws()):
         starts = on_device(device, dtype, point, np.vstack([np.tile(law[:, None], LANES), uniforms]))
         assert np.isfinite(starts).all() and (starts >= edges[cell]).all() and (starts <= edges[cell + 1]).all()
+
+
+def test_float32_normals_are_accurate_at_the_edges(cuda):
+    """Near u = 1, where the series takes over, and in the far tail. The emulator errs as much as the hardware may."""
+    near_one = 2**32 - np.geomspace(1, 2**27, 2 * LANES)
+    radii = np.concatenate([near_one, 2**32 - 2**25 + 256 * np.arange(-16, 16), np.geomspace(1, 2**31, LANES) - 1])
+    angles = np.resize([0, 2**30, 2**31 - 1, 2**31, 2**32 - 1, 123456789], LANES)
+    for first in radii.reshape(-1, LANES):
+        words = np.array([first, angles], np.uint32)
+        u, v = (words + 0.5) / 2**32
+        expected = np.sqrt(-2 * np.log(u)) * [np.sin(2 * np.pi * v), np.cos(2 * np.pi * v)]
+        np.testing.assert_allclose(converted_on_gpu(int(Draw.NORMAL), words, "float32"), expected.T, atol=4e-6)

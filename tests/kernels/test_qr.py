@@ -7,8 +7,8 @@ import pytest
 from gpu_vr.host import discovery, regression
 from gpu_vr.host.conjugate import Products
 from gpu_vr.host.cuda import Cuda
-from gpu_vr.kernels.cuda import printer
 from gpu_vr.host.groups import Groups
+from gpu_vr.kernels.cuda import printer
 
 
 def least_squares(name, design, responses, labels=None, groups=1, dtype="float64"):
@@ -114,7 +114,7 @@ def test_the_order_of_threads_changes_no_bit(emulator, monkeypatch):
 @pytest.mark.parametrize(("groups", "rows", "features"), [(7, 20, 1), (3, 300, 5), (2, 9000, 11)])
 def test_one_factorisation_serves_other_responses(device, dtype, groups, rows, features):
     chosen, matrix = discovery.select(device), np.random.default_rng(8).normal(size=(features + 3, groups * rows))
-    columns, out = chosen.upload(matrix, dtype), chosen.xp.empty((groups, 3, features), np.float64)
+    columns, out = chosen.upload(matrix.copy(), dtype), chosen.xp.empty((groups, 3, features), np.float64)
     fit = regression.LeastSquares(chosen, dtype, groups, features, 2)
     fit.add(columns[:features], columns[features:-1], Groups.even(groups, rows), out[:, :2], keep=True)
     chosen.overwrite(columns[:features], np.full((features, groups * rows), np.nan))
@@ -162,7 +162,10 @@ def test_every_thread_has_rows_in_every_reflection(emulator, monkeypatch, featur
 """
     monkeypatch.setattr(printer, "_read", lambda file: read(file).replace(mark, counting + mark, file == "qr.cu"))
     monkeypatch.setattr("gpu_vr.host.cuda._loaded", lambda *key: {})
-    gpu, matrix = discovery.select("cuda"), np.random.default_rng(11).normal(size=(features + 1, max(rows, 2 * features)))
+    gpu, matrix = (
+        discovery.select("cuda"),
+        np.random.default_rng(11).normal(size=(features + 1, max(rows, 2 * features))),
+    )
     fit = regression.LeastSquares(gpu, "float64", 2, features, 1)
     both = gpu.upload(np.hstack([matrix, matrix]), float)
     monkeypatch.setattr(gpu, "slice_rows", 10**6)  # the rows of the design, and not those of merged factors

@@ -1,0 +1,62 @@
+"""Find a listing's long sums of parameters times values, such as a Cholesky product, to print as loops.
+
+NVRTC's time grows much faster than the length of a straight-line function.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+from gpu_vr.kernels.interface import GATHERS, INPUTS, Instruction, Listing
+
+_FEWEST_TERMS = 8  # in a row; a shorter sum is cheaper as it stands
+_WORTH_A_LOOP = 512  # terms in a product; fewer compile quickly, and keep their values in registers
+
+
+class Product(NamedTuple):
+    """Sums that do not depend on one another. Each has its value's number, and its terms as (parameter, value)."""
+
+    rows: dict[int, list[tuple[int, int]]]
+
+    @property
+    def operands(self) -> list[int]:
+        return sorted({value for terms in self.rows.values() for _, value in terms})
+
+
+def operands_of(instruction: Instruction) -> list[int]:
+    op, *operands = instruction
+    if op == "literal" or op in INPUTS:
+        return []
+    return operands[:1] if op == "out" or op in GATHERS else operands
+
+
+def dense_products(listing: Listing) -> list[Product]:
+    """In an order in which they can be computed."""
+    code = listing.instructions
+    if len(code) < 2 * _WORTH_A_LOOP:
+        return []
+    uses = Counter(operand for instruction in code for operand in operands_of(instruction))
+
+    def term(number: int) -> tuple[int, int] | None:
+        op, *factors = code[number]
+        for parameter, value in (factors, factors[::-1]) if op == "mul" else ():
+            if code[parameter][0] == "params":
+                return code[parameter][1], value
+        return None
+
+    sums: dict[int, list[tuple[int, int]]] = {}
+    for number, (op, *operands) in enumerate(code):
+        if op == "add" and (last := term(operands[1])):
+            if operands[0] in sums and uses[operands[0]] == 1:
+                sums[number] = sums.pop(operands[0])
+                sums[number].append(last)
+            elif first := term(operands[0]):
+                sums[number] = [first, last]
+
+    # A sum's depth is the most sums that lie under it, one on another.
+    depths, by_depth = list[int](), dict[int, Product]()
+    for number, instruction in enumerate(code):
+        depths.append(max((depths[operand] for operand in operands_of(instruction)), default=0))
+        if len(sums.get(number, ())) >= _FEWEST_TERMS:
+            by_depth.setdefault(depths[-1], Product({})).rows[number] = sums[number]
+            depths[-1] += 1
+    return [each for _, each in sorted(by_depth.items()) if sum(map(len, each.rows.values())) >= _WORTH_A_LOOP]
