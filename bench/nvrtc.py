@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
+from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -98,22 +99,36 @@ def paper_examples() -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"SRMDP d = {d}, LP{degree}", lambda bsde=bsde: bsde.solve(final_paths=2, **common)  # type: ignore[misc]
 
 
-def _float64_in_loops(cubin: bytes) -> int | None:
-    """Counted in the disassembly, if the toolkit's nvdisasm is installed. A loop ends in a backward branch."""
+def _nvdisasm() -> str:
+    """From its wheel, or else from the toolkit."""
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        return next(
+            str(file.locate()) for file in metadata.files("nvidia-cuda-nvdisasm") or () if file.stem == "nvdisasm"
+        )
+    return "nvdisasm"
+
+
+def loops(cubin: bytes) -> list[list[str]] | None:
+    """The instructions of each loop, if nvdisasm is installed. A loop ends in a backward branch."""
     with (
         tempfile.NamedTemporaryFile(suffix=".cubin") as file,
         contextlib.suppress(OSError, subprocess.CalledProcessError),
     ):
         file.write(cubin + b"\0")
         file.flush()
-        lines = subprocess.run(
-            ["nvdisasm", "-c", file.name], capture_output=True, text=True, check=True
-        ).stdout.splitlines()
+        lines = subprocess.check_output([_nvdisasm(), "-c", file.name], text=True).splitlines()
         labels = {line.rstrip(":"): n for n, line in enumerate(lines) if line.endswith(":")}
         jumps = [(labels[match[1]], n) for n, line in enumerate(lines) if (match := re.search(r"BRA.*`\((.+)\)", line))]
-        doubles = [n for n, line in enumerate(lines) if re.search(r"\b(DADD|DMUL|DFMA|DSETP)\b|\.F64", line)]
-        return sum(any(start < n < stop for start, stop in jumps) for n in doubles)
+        return [
+            [line for line in lines[start : stop + 1] if line.endswith(";")] for start, stop in jumps if start < stop
+        ]
     return None
+
+
+def _float64_in_loops(cubin: bytes) -> int | None:
+    if (found := loops(cubin)) is None:
+        return None
+    return len({line for loop in found for line in loop if re.search(r"\b(DADD|DMUL|DFMA|DSETP)\b|\.F64", line)})
 
 
 def registers(long: bool) -> Rows:

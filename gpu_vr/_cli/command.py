@@ -2,17 +2,22 @@
 
 import argparse
 import contextlib
+import json
 import platform
 import sys
 import time
 from collections.abc import Sequence
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 
 import gpu_vr as vr
 from gpu_vr._cli.cases import CASES, TOLERANCE, Case, disagreement
 from gpu_vr.host import cache, discovery, memory
+from gpu_vr.host.archive import replacing
+
+Row = dict[str, str | float | bool]
 
 _PACKAGES = (
     "numpy",
@@ -52,32 +57,51 @@ def _timed(case: Case, size: int, device: str, dtype: str) -> tuple[np.ndarray, 
     return result, time.perf_counter() - start
 
 
-def _check(device: str, size: int, only: str) -> int:
+def _check(device: str, size: int, only: str, report: Path | None) -> int:
+    rows: list[Row] = []
+    if report and not report.resolve().parent.is_dir():
+        print(f"Nothing was checked: the folder of {report} does not exist. Create it first.", file=sys.stderr)
+        return 2
+    outcome = "interrupted"
+    try:
+        status, outcome = _compare(device, size, only, rows)
+        print(outcome, file=sys.stderr if status == 2 else sys.stdout)
+    finally:
+        if report:
+            facts = {"outcome": outcome, "devices": list(map(str, vr.devices())), "system": platform.platform()}
+            with replacing(report) as file:
+                file.write(json.dumps(facts | {"versions": versions(), "size": size, "cases": rows}, indent=1).encode())
+            print(f"The report is in {report}.")
+    return status
+
+
+def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, str]:
+    """The exit status and the verdict. Each case's figures are printed, and added to ``rows``."""
     try:
         name = discovery.select(discovery.device_name(device)).name
     except (vr.DeviceError, ValueError) as error:
-        print(f"Nothing was checked: {error}", file=sys.stderr)
-        return 2
+        return 2, f"Nothing was checked: {error}"
     chosen = {title: case for title, case in CASES.items() if only.lower() in title.lower()}
     if name == "cpu" or not chosen:
         reason = "--device must be a GPU" if chosen else f"no case matches {only!r}; they are {', '.join(CASES)}"
-        print(f"Nothing was checked: {reason}", file=sys.stderr)
-        return 2
+        return 2, f"Nothing was checked: {reason}"
     print(f"{'case':<30}{'dtype':<9}{'difference':>10}{'cpu, s':>10}{f'{name}, s':>12}")
     failures = 0
     for title, case in chosen.items():
         for dtype, tolerance in TOLERANCE.items():
             reference, cpu_seconds = _timed(case, size, "cpu", dtype)
+            rows.append({"case": title, "dtype": dtype, "cpu seconds": cpu_seconds})
             try:
                 result, seconds = _timed(case, size, name, dtype)
                 gap = disagreement(result, reference)
                 report = f"{gap:>10.1e}{cpu_seconds:>10.3f}{seconds:>12.3f}  {'ok' if gap <= tolerance else 'MISMATCH'}"
+                rows[-1] |= {"difference": f"{gap:.1e}", "gpu seconds": seconds, "ok": bool(gap <= tolerance)}
             except Exception as error:
+                rows[-1] |= {"error": f"{type(error).__name__}: {error}", "ok": False}
                 gap, report = np.inf, f"FAILED: {type(error).__name__}: {error}"
             failures += gap > tolerance
             print(f"{title:<30}{dtype:<9}{report}", flush=True)
-    print(f"{failures} checks failed. Do not trust {name}." if failures else f"{name} agrees with the CPU.")
-    return int(failures > 0)
+    return (1, f"{failures} checks failed. Do not trust {name}.") if failures else (0, f"{name} agrees with the CPU.")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -89,9 +113,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     check.add_argument("--device", default="cuda", help="the GPU to check (default: cuda)")
     check.add_argument("--size", type=int, default=100, help="thousands of paths in the timed runs (default: 100)")
     check.add_argument("--only", default="", metavar="TEXT", help="run just the cases whose name holds TEXT")
+    check.add_argument("--report", type=Path, metavar="FILE", help="also write the results and versions there, as JSON")
     options = parser.parse_args(arguments)
     if options.command == "info":
         return _info()
     if options.size < 1:
         parser.error("--size must be at least 1")
-    return _check(options.device, options.size, options.only)
+    return _check(options.device, options.size, options.only, options.report)

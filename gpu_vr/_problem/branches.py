@@ -182,9 +182,7 @@ def _changes_with_more_noise(
         stretch = parameter(by)
         following = substitute(both, chain.noise.xi, [stretch * draw for draw in chain.noise.xi])
         program = build_program(chain, chain.initial * 2, following, gaps + chain.value(twin))
-        changes, values = np.split(
-            Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, _PATHS), 2
-        )
+        changes, values = np.split(Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, _PATHS), 2)
         changes = np.nan_to_num(np.abs(changes), posinf=0)
         woken = (changes > _ROUNDING * np.abs(values)).any(axis=0)
         if woken.sum() >= _ENOUGH_WOKEN:

@@ -1,3 +1,5 @@
+import json
+
 from gpu_vr._cli import command
 from gpu_vr.kernels.cuda import printer
 
@@ -15,3 +17,19 @@ def test_check_passes_a_sound_gpu_and_fails_a_faulty_one(emulator, monkeypatch, 
     monkeypatch.setattr("gpu_vr.host.cuda._loaded", lambda *key: {})
     assert command.main(arguments) == 1 and "MISMATCH" in capsys.readouterr().out
     assert command.main(["check", "--device", "cuda:9"]) == 2 and "Nothing was checked" in capsys.readouterr().err
+
+
+def test_check_writes_a_report_even_of_a_missing_card(emulator, tmp_path, capsys):
+    path = tmp_path / "report.json"
+    assert command.main(["check", "--size", "1", "--only", "weak_euler", "--report", str(path)]) == 0
+    report = json.loads(path.read_text())
+    assert [(row["case"], row["dtype"], row["ok"]) for row in report["cases"]] == [
+        ("weak_euler", f"float{n}", True) for n in (64, 32)
+    ]
+    assert "agrees" in report["outcome"] and "numba" in report["versions"]
+    assert command.main(["check", "--device", "cuda:9", "--report", str(path)]) == 2
+    assert "no GPU 9" in json.loads(path.read_text())["outcome"]
+    assert (
+        command.main(["check", "--report", str(tmp_path / "no" / "file")]) == 2
+        and "Create it" in capsys.readouterr().err
+    )

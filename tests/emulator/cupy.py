@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import threading
+import time
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,6 +32,20 @@ stand_ins = {}  # by kernel: a function of the arguments that runs in its place,
 asarray = to_device
 
 
+def _timed(function):
+    """Its time is the emulator's, and not the host code's."""
+
+    def timed(*arguments, **options):
+        start = time.perf_counter()
+        try:
+            return function(*arguments, **options)
+        finally:
+            traffic["seconds"] += time.perf_counter() - start
+
+    return timed
+
+
+@_timed
 def empty(shape, dtype):
     return DeviceArray(guarded(shape, dtype, poisoned=not stand_ins))
 
@@ -89,6 +104,7 @@ class RawModule:
         letters = [letter.decode() for letter in itertools.takewhile(bool, signature())]
         has_barriers = "__syncthreads" in self.code or "__shfl" in self.code
 
+        @_timed
         def launch(grid, block, arguments, shared_mem=0):
             (blocks,), (threads,) = grid, block
             assert 0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 47 << 10, (

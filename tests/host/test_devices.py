@@ -6,7 +6,7 @@ import pytest
 
 import gpu_vr as vr
 from bench.problems import STOCK
-from gpu_vr.host import discovery
+from gpu_vr.host import discovery, run
 from tests.support import python
 
 
@@ -62,17 +62,56 @@ def test_auto_warns_once_of_an_unusable_gpu(nvml, monkeypatch):
 
 
 def test_auto_takes_a_working_gpu_and_lists_its_facts(emulator, nvml):
-    assert price().device == price(device="CUDA").device == "cuda:0"
+    assert (price().device, price(device="CUDA").device) == ("cpu", "cuda:0")  # so little work does not repay a card
     assert "cuda:0: Emulator, sm_80, 1 multiprocessors, driver 580.1, 7% busy" in repr(vr.devices())
     with pytest.raises(vr.DeviceError, match="no GPU 1: CUDA sees 1"):
         price(device="cuda:1")
 
 
+def test_auto_runs_each_part_where_it_pays_and_says_so(emulator, nvml, monkeypatch):
+    monkeypatch.setattr("gpu_vr.host.run._COMPILE_COST", 1e6)
+    settings = {"steps": 5, "paths": 5e5, "method": vr.GradientCV(vr.Polynomial(1), paths=500), "seed": 1}
+    result = vr.expectation(STOCK, np.sqrt, **settings)
+    assert result.device == "cuda:0" and "Ran training on cpu, paths on cuda:0." in str(result)
+    assert "fold" not in {launch[0] for launch in emulator.launches}
+    assert result.value == pytest.approx(vr.expectation(STOCK, np.sqrt, **settings, device="cpu").value, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError("Out of memory allocating 512 bytes"),
+        "cudaErrorMemoryAllocation: out of memory",
+        "cudaErrorDevicesUnavailable: CUDA-capable device(s) is/are busy or unavailable",
+    ],
+)
+def test_a_full_or_busy_card_is_called_that(emulator, monkeypatch, error):
+    def fail():
+        raise emulator.CUDARuntimeError(error) if isinstance(error, str) else error
+
+    monkeypatch.setattr(emulator.cuda.runtime, "memGetInfo", fail)
+    with pytest.raises(vr.DeviceError, match="full or busy.*nvidia-smi") as raised:
+        price(device="cuda")
+    assert "install" not in str(raised.value)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_float64_run_on_a_slow_card_is_told_once(emulator, monkeypatch):
+    monkeypatch.setattr(run, "_LONG_RUN", 10)
+    monkeypatch.setattr(run, "_advise_float32", discovery.cache(run._advise_float32.__wrapped__))
+    price(device="cuda")
+    monkeypatch.setitem(emulator._PROPERTIES, "minor", 9)
+    price(device="cuda", dtype="float32")
+    with pytest.warns(RuntimeWarning, match="1/64 of float32's rate.*float32.*faster") as seen:
+        price(device="cuda"), price(device="cuda")
+    assert len(seen) == 1
+
+
 def test_a_failure_on_the_gpu_is_a_device_error(emulator, monkeypatch):
-    def fail(array):
+    def fail(event):
         raise emulator.CUDARuntimeError("cudaErrorIllegalAddress")
 
-    monkeypatch.setattr(emulator, "asnumpy", fail)
+    monkeypatch.setattr(emulator.Event, "synchronize", fail)
     with pytest.raises(vr.DeviceError, match="cudaErrorIllegalAddress. Restart"):
         price(device="cuda")
 

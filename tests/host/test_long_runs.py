@@ -112,7 +112,7 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, unbroken, monkeypatch):
     assert solve(name, checkpoint=path, seed=None) == expected
     assert saved and saved <= set(archive.read(path)[1])
 
-    monkeypatch.setattr(Launcher, "moments", None)  # a finished run simulates nothing again
+    monkeypatch.setattr(Launcher, "moments", None, raising=False)  # a finished run simulates nothing again
     monkeypatch.setattr(srmdp.Solver, "compute_responses", None)
     assert solve(name, checkpoint=path) == expected
 

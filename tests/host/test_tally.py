@@ -4,9 +4,9 @@ from scipy import stats
 
 from gpu_vr import NumericalError
 from gpu_vr.host import discovery
+from gpu_vr.host.device import spans
 from gpu_vr.host.paths import SNAPSHOTS, replay_plan
 from gpu_vr.host.tally import Tally, subtree_moments
-from gpu_vr.host.device import spans
 
 
 @pytest.mark.parametrize("count", [2, 31, 1024, 1025, 7777])

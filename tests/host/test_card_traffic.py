@@ -1,0 +1,124 @@
+"""What a run asks of a card, counted in the emulator."""
+
+import threading
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import gpu_vr as vr
+from bench import card
+from bench.problems import STOCK, srmdp_example
+from gpu_vr._cli.cases import CASES
+from gpu_vr.host import cluster, discovery, srmdp
+from gpu_vr.host.cuda import Cuda
+from gpu_vr.host.tally import Tally
+
+LOOPBACK = {"n_workers": 3, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def test_a_billion_paths_leave_the_host_little_to_read(emulator):
+    assert card.long_heston(device="cuda").paths == 10**9 and emulator.traffic["bytes down"] < 10**5
+
+
+def test_the_next_batch_is_queued_before_the_last_is_read(emulator, monkeypatch):
+    launched, add = [], Tally.add
+    monkeypatch.setattr(emulator, "free_bytes", 8 * 2**16)
+    monkeypatch.setattr(
+        Tally, "add", lambda self, parts: (len(parts) and launched.append(emulator.launches[:]), add(self, parts))
+    )
+    vr.expectation(vr.SDE(0, 1, 0, 1), np.cos, steps=1, paths=5 * 4096, device="cuda")
+    assert [sum(name == "paths" for name, *_ in seen) for seen in launched] == [2, 3, 4, 5, 5]
+
+
+def test_the_readmes_example_seldom_waits_and_compiles_nothing_twice(emulator):
+    with card.emulated():
+        result = card.readme_example(device="cuda")
+    assert result.plain_variance / result.variance > 10_000
+    assert emulator.traffic["waits"] <= 20 and len(emulator.launches) <= 1237 // 2
+    assert len(set(emulator.compiled)) == len(emulator.compiled)
+
+
+@pytest.mark.parametrize("name", ["SRCV", "JointCV iterative", "SRMDP LP1"])
+def test_a_float32_run_compiles_each_file_of_general_kernels_once(emulator, name):
+    with card.emulated():
+        CASES[name](1, seed=1, device="cuda", dtype="float32")
+    general = [code.split('extern "C"')[-1] for code in emulator.compiled if "_LENGTH" not in code]
+    assert len(general) == len(set(general)) > 2
+
+
+CELLS = vr.Piecewise(2, cells=[3, 1], box=([70, 0], [130, 1]))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [kind(CELLS, paths=300) for kind in (vr.RCV, vr.RRCV, vr.SRCV, vr.GradientCV, vr.MilsteinTretyakov)]
+    + [vr.JointCV(CELLS + vr.Polynomial(3), paths=300, order=4)],
+    ids=lambda method: type(method).__name__,
+)
+def test_training_never_waits_between_steps(emulator, method):
+    def waits(steps):
+        emulator.reset()
+        sde, scheme = vr.SDE(0, 1, [100, 0], 1), vr.Scheme(lambda t, x, dt, xi: x + xi, "three_point")
+        vr.expectation(sde, np.prod, steps=steps, paths=9, scheme=scheme, method=method, device="cuda")
+        return emulator.traffic["waits"]
+
+    assert waits(2) == waits(5)
+
+
+def test_srmdp_factors_each_design_once(emulator, monkeypatch):
+    reused, launch = [], Cuda._launch
+    monkeypatch.setattr(
+        Cuda,
+        "_launch",
+        lambda self, k, a, *rest: (k.name == "fold" and reused.append(a.reuse), launch(self, k, a, *rest)),
+    )
+    srmdp_example(2, 1, 3, 2, 50).solve(device="cuda", final_paths=9)
+    assert reused == [0, 1] * 3
+
+
+@pytest.fixture
+def cards(emulator, monkeypatch):
+    """Workers in this process, each with a card that it calls device 0. The client must open none."""
+    select, client_thread = discovery.select, threading.current_thread()
+
+    def on_workers(name, threads=None):
+        assert threading.current_thread() is not client_thread, "the client opened a device"
+        return select("cuda" if name == "auto" else name, threads)
+
+    monkeypatch.setattr(discovery, "select", on_workers)
+    monkeypatch.setattr(emulator.Device, "pci_bus_id", property(lambda self: str(threading.get_ident())))
+    with LocalCluster(processes=False, threads_per_worker=1, **LOOPBACK) as workers, Client(workers) as client:
+        yield client
+
+
+def test_a_cluster_of_cards_gets_large_tasks_and_returns_little(cards, monkeypatch):
+    results, work = [], cluster._work
+    monkeypatch.setattr(cluster, "_work", lambda *arguments: results.append(work(*arguments)) or results[-1])
+    result = card.long_heston(client=cards)
+    assert result.paths == 10**9 and result.device == "3 GPUs"
+    assert len(results) < 30 and sum(subtrees.nbytes for _, subtrees in results) < 10**5
+
+
+def test_the_client_of_a_cluster_keeps_to_its_cpu(cards, monkeypatch):
+    places, bind = [], srmdp.Problem.bind
+    monkeypatch.setattr(srmdp.Problem, "bind", lambda self, device: places.append(device.name) or bind(self, device))
+    example = srmdp_example(2, 1, 3, 2, 50)
+    on_cards = example.solve(client=cards, seed=1, final_paths=99).y0.value
+    assert places.count("cpu") == 1 and "cuda:0" in places
+    method = vr.GradientCV(vr.Polynomial(1), paths=99)
+    assert "training on cpu, paths on cuda:0" in str(
+        vr.expectation(STOCK, np.sqrt, steps=2, paths=9, method=method, client=cards)
+    )
+    monkeypatch.undo()
+    assert on_cards == pytest.approx(example.solve(device="cpu", seed=1, final_paths=99).y0.value, rel=1e-9)
+
+
+def test_dense_products_as_loops_give_the_same_paths(emulator, dtype):
+    mixing = np.random.default_rng(0).normal(size=(40, 40)) / 40
+    sde = vr.SDE(lambda t, x: mixing @ np.tanh(mixing @ x), lambda t, x: 0.2 * x, np.ones(40), 1, correlation=0.3)
+    with card.emulated():
+        looped = vr.simulate(sde, steps=3, paths=5, seed=1, dtype=dtype, device="cuda")
+    assert emulator.compiled[-1].count("    multiply(") == 2
+    plain = vr.simulate(sde, steps=3, paths=5, seed=1, dtype=dtype, device="cpu")
+    np.testing.assert_allclose(looped, plain, rtol=1e-12 if dtype == "float64" else 1e-5)
