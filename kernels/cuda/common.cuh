@@ -14,7 +14,7 @@ DEVICE i64 thread_item(i64 begin) { return begin + (i64)blockIdx.x * blockDim.x 
 DEVICE real infinity() { return (real)__int_as_float(0x7f800000); }
 DEVICE real not_a_number() { return (real)__int_as_float(0x7fc00000); }
 
-// float32's correctly rounded root branches, and takes a slow path at zero. The hardware's own is within one last digit.
+// float32's correctly rounded root branches, and takes a slow path at zero. The hardware's own is within a last digit.
 DEVICE double root(double x) { return sqrt(x); }
 DEVICE float root(float x) {
 #ifdef __CUDA_ARCH__

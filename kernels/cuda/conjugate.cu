@@ -60,8 +60,9 @@ extern "C" __global__ void __launch_bounds__(PROJECT_THREADS) project(
 
 // Takes one step, given the slices' sums for the last `move`, and leaves the next move for `project`.
 //
-// Iteration -1 only sets the move to the starting fit, and iteration 0 gets its gradient. `inverse` leads to coordinates
-// in which the features are orthonormal. `work` has, for each group, five vectors and each iteration's unit residual.
+// Iteration -1 only sets the move to the starting fit, and iteration 0 gets its gradient. `inverse` leads to
+// coordinates in which the features are orthonormal. `work` has, for each group, five vectors and each
+// iteration's unit residual.
 extern "C" __global__ void __launch_bounds__(DESCEND_THREADS) descend(
     i64 begin, i64 end, i64 iteration, i64 iterations, double tolerance, i64 features, i64 terms,
     const double* sums, const i64* first_slices, i64 parts,
@@ -94,7 +95,8 @@ extern "C" __global__ void __launch_bounds__(DESCEND_THREADS) descend(
         total[n] = 0;
         for (i64 slice = first; slice < last; slice++) total[n] += sums[slice * size + n];
         // A thin group pays for leaving the starting fit.
-        if (prior && iteration) total[n] -= dot(move + n - n % width, prior + (group * width + n % width) * width, 0, width);
+        if (prior && iteration)
+            total[n] -= dot(move + n - n % width, prior + (group * width + n % width) * width, 0, width);
     });
     __syncthreads();
     each([&](int n) { change[n] = dot(total + n - n % width, inverse + n % width * width, 0, width); });

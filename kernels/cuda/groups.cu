@@ -57,8 +57,8 @@ extern "C" __global__ void __launch_bounds__(SLICE_GROUPS_THREADS) slice_groups(
     if (threadIdx.x == 0) first_slices[groups] = total;
 }
 
-// Each group's made-up rows, as (column, group, feature): the pooled factor, weighted by the share of `enough` rows that
-// the group lacks.
+// Each group's made-up rows, as (column, group, feature): the pooled factor, weighted by the share of `enough` rows
+// that the group lacks.
 extern "C" __global__ void __launch_bounds__(PRIOR_THREADS) prior(
     i64 begin, i64 end, const double* pooled, const i64* sizes, i64 groups, i64 features,
     double enough, double strength, double* out) {

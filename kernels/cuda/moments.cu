@@ -60,7 +60,7 @@ DEVICE void merge_into(double* a, const double* b) {
     a[BAD] += b[BAD], a[COUNT] = count;
 }
 
-// The largest subtree that starts at a chunk and holds only whole chunks before `stop`. A last, short chunk stands alone.
+// The largest subtree that starts at a chunk and holds only whole chunks before `stop`. A short chunk stands alone.
 DEVICE i64 subtree_size(i64 chunk, i64 stop) {
     i64 size = 1;
     while (size < BLOCK && chunk % (2 * size) == 0 && chunk + 2 * size <= stop) size *= 2;

@@ -95,7 +95,7 @@ extern "C" __global__ void __launch_bounds__(FOLD_THREADS, 1) fold(
     double* reflectors, i64 reflectors_stride, double* heads, i64 reuse,
     double tolerance, double* work,
     real* out, double* exact, i64 group_stride, i64 feature_stride, i64 target_stride) {
-    static_assert(FOLD_THREADS <= MOST_WARPS * WARP && ROWS_PER_THREAD * WARP >= TILE, "the sums and `heads` have room");
+    static_assert(FOLD_THREADS <= MOST_WARPS * WARP && ROWS_PER_THREAD * WARP >= TILE, "sums and heads have room");
     const i64 task = begin + blockIdx.x;
     const Slice slice = slice_of(task, offsets, first_slices, groups, unit, parts);
     if (slice.group < 0) return;

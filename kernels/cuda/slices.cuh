@@ -3,7 +3,8 @@
 //   offsets       group g has rows offsets[g] * unit up to offsets[g + 1] * unit; if null, each has `unit` rows
 //   first_slices  group g has tasks first_slices[g] up to first_slices[g + 1]; if null, each has `parts`
 //
-// The host does not know how many slices uneven groups need, so it launches the most that they can. The rest get no group.
+// The host does not know how many slices uneven groups need, so it launches the most that they can. Spare tasks get
+// no group.
 
 struct Slice { i64 group, start, stop; };
 

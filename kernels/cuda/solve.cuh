@@ -1,7 +1,7 @@
-// One block solves [R | Q^T b]. The columns are scaled to length one and factored again with pivoting. Once no column has
-// more than `tolerance` left, the others get a coefficient of zero. The pivot is the first column with a tenth of the
-// largest remainder: that favours the simple features, and rounding cannot break a tie. A design that is not finite
-// gives NaN.
+// One block solves [R | Q^T b]. The columns are scaled to length one and factored again with pivoting. Once no column
+// has more than `tolerance` left, the others get a coefficient of zero. The pivot is the first column with a tenth of
+// the largest remainder: that favours the simple features, and rounding cannot break a tie. A design that is not
+// finite gives NaN.
 //
 // `r` holds the columns, one after another, and then room for three more. It is destroyed.
 
