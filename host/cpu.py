@@ -96,7 +96,7 @@ class Cpu(Device):
             block = np.empty(room + 2 * _ALIGNMENT // 8)
             result = block.ctypes.data
             exception, scratch = result + 8, (result + 2 * _ALIGNMENT - 1) & -_ALIGNMENT
-            if function(result, exception, model.ctypes.data, scratch, *span, *values):
+            if function(result, exception, model, scratch, *span, *values):
                 raise DeviceError(f"the CPU kernel {kernel.name} failed")
 
         helpers = 1 if hasattr(_task, "stop") else max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))

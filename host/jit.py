@@ -26,6 +26,7 @@ from gpu_vr.kernels.signatures import CPU_PREFIX, KERNELS
 _COMPACT = sys.platform != "win32"
 _lock = threading.RLock()
 _loaded: dict[str, tuple[Any, list[int]]] = {}  # the library owns the code, so it is kept
+_models: dict[tuple[str, str], tuple[np.ndarray, int]] = {}
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that another thread is inside
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
@@ -107,13 +108,16 @@ def kernel(name: str, dtype: str) -> Callable[..., int]:
     return ctypes.CFUNCTYPE(ctypes.c_int32, *result_pointers, *types)(address)
 
 
-def model(source: Source, dtype: str) -> np.ndarray:
-    """What a kernel knows of a model: the addresses of its functions, and then its sizes."""
+def model(source: Source, dtype: str) -> int:
+    """The address of what a kernel knows of a model: the addresses of its functions, and then its sizes."""
 
     def print_module() -> str:
         from gpu_vr.kernels.cpu.printer import print_module
 
         return print_module(source, dtype)
 
-    addresses = load(f"{source.digest} {dtype}", source.functions._fields, print_module) if source.functions else []
-    return np.array([*addresses, *source.sizes], np.int64)
+    if (key := (source.digest, dtype)) not in _models:
+        addresses = load(f"{source.digest} {dtype}", source.functions._fields, print_module) if source.functions else []
+        array = np.array([*addresses, *source.sizes], np.int64)
+        _models.setdefault(key, (array, array.ctypes.data))
+    return _models[key][1]

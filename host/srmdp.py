@@ -16,7 +16,7 @@ from gpu_vr.host.job import Job
 from gpu_vr.host.journal import Journal
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import MAX_PATHS, Sampled, Tally, subtree_moments
-from gpu_vr.kernels.interface import ROW_SLACK, Moment, Source
+from gpu_vr.kernels.interface import ROW_SLACK, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 
 _REFIT_TOLERANCE = {"float64": 1e-7, "float32": 1e-2}  # of the largest coefficient; a regression amplifies rounding
@@ -48,7 +48,7 @@ class Shape:
 
     @property
     def stratum_bytes(self) -> int:
-        factors = 8 * self.features * (2 * (self.features + self.noises) + 5 + self.paths)  # with their reflections
+        factors = 8 * self.features * (2 * (self.features + self.noises) + 5)
         return np.dtype(self.dtype).itemsize * self.columns * self.paths + factors
 
     @property
@@ -62,7 +62,8 @@ class Shape:
         device.require(table, what, remedy)
         if device.name != "cpu":
             memory.require(table, memory.free_bytes(), "the host", what, remedy)
-        batches = int(min(self.strata, device.workers) * self.stratum_bytes * regression.WITH_FACTORS)
+        with_reflections = self.stratum_bytes + 8 * self.features * self.paths
+        batches = int(min(self.strata, device.workers) * with_reflections * regression.WITH_FACTORS)
         device.require(table + batches, f"fitting strata of {self.paths:,} paths", "Lower paths.")
 
 
@@ -187,10 +188,12 @@ class Solver(Sampled):
         return columns
 
     def kernel_bsde(self, batch: tuple[int, int, int]) -> Later:
-        """Fit strata ``first`` to ``last`` - 1 at one step. Returns the coefficients' moments, which show a failure."""
+        """Fit strata ``first`` to ``last`` - 1 at one step. Returns numbers that are finite if the fit is."""
         step, first, last = batch
         self._fit(step, first, last)
-        return subtree_moments(self.device, self.table[step, first:last].reshape(1, -1))
+        fit = self.table[step, first:last]
+        known = self.device.peek(fit)
+        return subtree_moments(self.device, fit.reshape(1, -1)) if known is None else known
 
     def kernel_bsde_to_host(self, batch: tuple[int, int, int]) -> np.ndarray:
         step, first, last = batch
@@ -251,8 +254,7 @@ class _Loop:
             for result, (step, first, last) in zip(results, finished, strict=True):
                 if run.cluster:
                     solver.receive(step, result, first)
-                failures = ~np.isfinite(result) if run.cluster else result[..., Moment.BAD]
-                if failures.any():
+                if not np.isfinite(result).all():
                     solver.explain_failure(step, first, last)
                 run.progress.advance((last - first) * (self.shape.steps - step))
                 if run.journal and run.journal.due and last < self.shape.strata:

@@ -5,6 +5,7 @@ cancels against huge ones of other functions, and the next path to cross the kin
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _PILOT_PATHS = 4096
 _ENOUGH_CARRIERS = 8  # training paths, of what a polynomial leaves of the payoff
 _CLEAR_CARRIERS = 3  # pilot paths; fewer say nothing of a larger sample
 _ROUNDING = 1e-5  # of the payoff's spread, in float32
+_STRIDE = 8  # snapshots; those between two that agree are taken to agree too
 _MOST_SQUARES = 8  # dimensions, beyond which the polynomial is taken to be linear
 
 
@@ -56,8 +58,18 @@ def gates(run: Run, chain: Chain, guards: Sequence[Guard], training_paths: int) 
     paths, d = min(training_paths, _PILOT_PATHS), chain.problem.model.dimension
     enough, snapshots = max(_CLEAR_CARRIERS, _ENOUGH_CARRIERS * paths / training_paths), _snapshots(run, chain, paths)
     payoffs, degree = [guard.payoff for guard in guards], min(guard.degree for guard in guards)
-    with np.errstate(all="ignore"):
-        shown = np.array([_carriers(payoffs, degree, states[:d]) >= enough for states in snapshots.values()])
+    clouds = list(snapshots.values())
+
+    @cache
+    def shows(n: int) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _carriers(payoffs, degree, clouds[n][:d]) >= enough
+
+    def between_like_ones(n: int) -> np.ndarray:
+        before, after = shows(n - n % _STRIDE), shows(min(n - n % _STRIDE + _STRIDE, len(clouds) - 1))
+        return before if (before == after).all() else shows(n)
+
+    shown = np.array([between_like_ones(n) for n in range(len(clouds))])
     steps = np.arange(chain.steps + 1)
     opened = [np.interp(steps, list(snapshots), column) == 1 for column in shown.T * 1.0]
     # At the start all paths are at one point, and at the end the payoff is the value itself.

@@ -131,13 +131,16 @@ class Lowering:
         return node.op, node.index
 
     def __call__(self, outputs: Sequence[Node]) -> Listing:
-        outputs = self._without_tables(hoist(outputs, self._column))
+        order = walk(outputs)
+        if any(node.op in ("t", "series", "search", "look") for node in order):
+            outputs = self._without_tables(hoist(outputs, self._column))
+            order = walk(outputs)
         code: dict[Instruction, int] = {}
         numbers: dict[Node, int] = {}
         stores: dict[Node, list[int]] = {}
         for position, node in enumerate(outputs):
             stores.setdefault(node, []).append(position)
-        for node in walk(outputs):
+        for node in order:
             instruction = self._instruction(node, numbers)
             numbers[node] = instruction[1] if instruction[0] in _MARKS else code.setdefault(instruction, len(code))
             for position in stores.get(node, ()):
