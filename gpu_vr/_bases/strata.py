@@ -25,6 +25,7 @@ _LOGISTIC_SPREAD = math.pi / math.sqrt(3)
 _EXACT = 1 << 24  # whole numbers up to here are exact in float32
 _EVEN_REACH = 3 * _LOGISTIC_SPREAD  # cells of equal size cover three standard deviations each way
 _SHOWN_REACH, _LINE_POINTS = 5, 400  # a plot spans 99% of the logistic law
+_EDGE_ROUNDINGS, _WIDEST_EDGE = 4, 1e-3  # the second is in cells
 _NO_SPREAD = 1e-6  # of the mean; less is float32's rounding
 _TINY, _LOWEST_EXPONENT = 1e-30, -60  # these keep logarithms and exponentials normal numbers in float32
 
@@ -106,8 +107,11 @@ class Grid:
             point.append(centre * exp(moved) if self.positive[axis] else centre + moved)
         return point
 
-    def locate(self, degree: int) -> list[Node]:
-        """The two parts of the number of the stratum that holds x, and then LP1's features."""
+    def locate(self, degree: int, dtype: str) -> list[Node]:
+        """The two parts of the number of the stratum that holds x, and then LP1's features.
+
+        A point on an edge, as x0 often is, belongs to the upper cell however the device rounds.
+        """
         x, parts, place_values = entries("x", len(self.cells)), [ZERO, ZERO], [1, 1]
         for axis, (cells, reach) in enumerate(zip(self.cells.tolist(), self.reach, strict=True)):
             if cells == 1:
@@ -117,7 +121,8 @@ class Grid:
             s = s * self._frame(Part.INVERSE_SCALE, axis)
             if self.by_probability:
                 s, reach = 1 / (1 + exp(maximum(-s, _LOWEST_EXPONENT))) - 0.5, np.tanh(reach / 2) / 2
-            digit = cell_digit(s * parameter(cells / 2 / reach) + parameter(cells / 2), parameter(cells - 1))
+            middle = cells / 2 + min(_EDGE_ROUNDINGS * float(np.finfo(dtype).eps) * cells, _WIDEST_EDGE)
+            digit = cell_digit(s * parameter(cells / 2 / reach) + parameter(middle), parameter(cells - 1))
             part = int(axis >= self.split[0])
             parts[part] = parts[part] + digit * parameter(place_values[part])
             place_values[part] *= cells

@@ -62,6 +62,9 @@ def _check(device: str, size: int, only: str, report: Path | None) -> int:
     if report and not report.resolve().parent.is_dir():
         print(f"Nothing was checked: the folder of {report} does not exist. Create it first.", file=sys.stderr)
         return 2
+    if report and report.is_dir():
+        print(f"Nothing was checked: {report} is a folder. Name a file, such as report.json.", file=sys.stderr)
+        return 2
     outcome = "interrupted"
     try:
         status, outcome = _compare(device, size, only, rows)
@@ -90,12 +93,13 @@ def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, s
     for title, case in chosen.items():
         for dtype, tolerance in TOLERANCE.items():
             reference, cpu_seconds = _timed(case, size, "cpu", dtype)
-            rows.append({"case": title, "dtype": dtype, "cpu seconds": cpu_seconds})
+            rows.append({"case": title, "dtype": dtype, "tolerance": tolerance, "cpu seconds": cpu_seconds})
             try:
                 result, seconds = _timed(case, size, name, dtype)
                 gap = disagreement(result, reference)
                 report = f"{gap:>10.1e}{cpu_seconds:>10.3f}{seconds:>12.3f}  {'ok' if gap <= tolerance else 'MISMATCH'}"
-                rows[-1] |= {"difference": f"{gap:.1e}", "gpu seconds": seconds, "ok": bool(gap <= tolerance)}
+                rows[-1] |= {"difference": gap if np.isfinite(gap) else "not finite", "gpu seconds": seconds}
+                rows[-1]["ok"] = bool(gap <= tolerance)
             except Exception as error:
                 rows[-1] |= {"error": f"{type(error).__name__}: {error}", "ok": False}
                 gap, report = np.inf, f"FAILED: {type(error).__name__}: {error}"

@@ -73,7 +73,7 @@ class Solution(Saved):
         return max(step, 0), points.reshape(-1, self._x0.size).T, points.shape[: points.ndim - self._x0.ndim]
 
     def _fit(self, step: int, points: np.ndarray) -> np.ndarray:
-        row, located = self._grid.frames[step].ravel(), self._grid.locate(int(self._table.shape[2] > 1))
+        row, located = self._grid.frames[step].ravel(), self._grid.locate(int(self._table.shape[2] > 1), "float64")
         frame = dict(zip(entries("table", len(row)), row, strict=True))
         values = np.empty((points.shape[1], self._table.shape[3]))
         for first, last in spans(0, len(values), max(1, _GATHERED_ENTRIES // self._table[0, 0].size)):

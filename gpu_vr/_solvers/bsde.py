@@ -132,7 +132,7 @@ def solve_bsde(
         )
         notes += warn_of_unsuitable_steps(run, chain)
         grid, lower = place(strata, run, chain), Lowering()
-        functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree)}
+        functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree, run.dtype)}
         listings = {name: lower(nodes) for name, nodes in functions.items()}
         step_cost = sum(cost(listings[name]) for name in ("advance", "gain", "locate"))
         look_up_cost = (_LOOK_UP_COST + _COEFFICIENT_COST * features) * (1 + model.noises)

@@ -26,6 +26,7 @@ def test_check_writes_a_report_even_of_a_missing_card(emulator, tmp_path, capsys
     assert [(row["case"], row["dtype"], row["ok"]) for row in report["cases"]] == [
         ("weak_euler", f"float{n}", True) for n in (64, 32)
     ]
+    assert all(row["difference"] <= row["tolerance"] for row in report["cases"])
     assert "agrees" in report["outcome"] and "numba" in report["versions"]
     assert command.main(["check", "--device", "cuda:9", "--report", str(path)]) == 2
     assert "no GPU 9" in json.loads(path.read_text())["outcome"]
@@ -33,3 +34,4 @@ def test_check_writes_a_report_even_of_a_missing_card(emulator, tmp_path, capsys
         command.main(["check", "--report", str(tmp_path / "no" / "file")]) == 2
         and "Create it" in capsys.readouterr().err
     )
+    assert command.main(["check", "--report", str(tmp_path)]) == 2 and "is a folder" in capsys.readouterr().err

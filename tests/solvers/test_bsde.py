@@ -176,3 +176,19 @@ def test_failed_paths_are_reported(device):
                 seed=1,
                 device=device,
             )
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_start_on_an_edge_is_in_the_upper_cell_on_every_device(emulator, dtype):
+    def y0(x0, device):
+        return vr.solve_bsde(
+            vr.models.GBM(x0, 0.05, 0.2, 1),
+            lambda t, x, y, z: -0.05 * y,
+            lambda x: np.maximum(x - 100, 0),
+            strata=vr.Strata(50, box=(0, 1000)),
+            **{"steps": 4, "paths": 257, "final_paths": 1025, "seed": 1, "device": device, "dtype": dtype},
+        ).y0.value
+
+    above, below = y0(100.001, "cpu"), y0(99.99, "cpu")
+    assert abs(above - below) > 0.1
+    assert [y0(100, "cpu"), y0(100, "cuda")] == pytest.approx([above, above], abs=0.01)
