@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gpu_vr.kernels.interface import GATHERS, INPUTS, Instruction, Listing
 
 _FEWEST_TERMS = 8  # in a row; a shorter sum is cheaper as it stands
-_WORTH_A_LOOP = 512  # terms in a product; fewer compile quickly, and keep their values in registers
+_WORTH_A_LOOP = 256  # terms in a product; fewer compile quickly, and keep their values in registers
 
 
 class Product(NamedTuple):
