@@ -13,6 +13,8 @@ from gpu_vr._methods.milstein_tretyakov import MilsteinTretyakov
 from gpu_vr._methods.rcv import RCV
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
+from gpu_vr._problem.contracts import Barrier, Extremes, Path
+from gpu_vr._problem.jumps import Jumps
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._results.estimate import Estimate
@@ -30,15 +32,19 @@ from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
 __version__ = "0.1.0"
 
 __all__ = [
+    "Barrier",
     "Basis",
     "DeviceError",
     "Estimate",
+    "Extremes",
     "GradientCV",
     "JointCV",
+    "Jumps",
     "MilsteinTretyakov",
     "ModelError",
     "MultilevelEstimate",
     "NumericalError",
+    "Path",
     "Piecewise",
     "Polynomial",
     "RCV",

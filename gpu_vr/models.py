@@ -6,12 +6,13 @@ from typing import Any as _Any
 import numpy as _np
 
 from gpu_vr import _checks
+from gpu_vr._problem.jumps import Jumps as _Jumps
 from gpu_vr._problem.sde import SDE as _SDE
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
 from gpu_vr._tracing.labels import Labels as _Labels
 from gpu_vr._tracing.labels import is_pandas as _is_pandas
 
-__all__ = ["CIR", "GBM", "Heston", "OrnsteinUhlenbeck"]
+__all__ = ["Bates", "CIR", "GBM", "Heston", "Merton", "OrnsteinUhlenbeck"]
 
 
 def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) -> list[_Any]:
@@ -109,3 +110,37 @@ def Heston(
         T,
         correlation=joint,
     )
+
+
+def _log_normal_jumps(rate: float, jump_mean: float, jump_std: float) -> tuple[_Any, float]:
+    """A jump's relative size as a function of z, and the drift that compensates the jumps."""
+    rate, mean = _checks.real("rate", rate, 0), _checks.real("jump_mean", jump_mean)
+    std = _checks.real("jump_std", jump_std, 0)
+    return lambda z: _np.expm1(mean + std * z), -rate * float(_np.expm1(mean + std * std / 2))
+
+
+def Merton(x0: float, mu: float, sigma: float, rate: float, jump_mean: float, jump_std: float, T: float) -> _SDE:
+    """Geometric Brownian motion with normal jumps in log X, compensated so that X grows at ``mu``."""
+    relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
+    plain = GBM(_checks.real("x0", x0), _checks.real("mu", mu) + compensation, _checks.real("sigma", sigma), T)
+    return _SDE(plain.drift, plain.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
+
+
+def Bates(
+    s0: float,
+    v0: float,
+    mu: float,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    rate: float,
+    jump_mean: float,
+    jump_std: float,
+    T: float,
+) -> _SDE:
+    """``Heston`` for one asset with normal jumps in log S, compensated so that S grows at ``mu``."""
+    relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
+    plain = Heston(_checks.real("s0", s0), v0, _checks.real("mu", mu) + compensation, kappa, theta, xi, rho, T)
+    jumps = _Jumps(rate, lambda t, x, z: [x[0] * relative(z), 0])
+    return _SDE(plain.drift, plain.diffusion, plain.x0, T, correlation=plain.correlation, jumps=jumps)

@@ -10,7 +10,10 @@ from gpu_vr._tracing.labels import Labels
 
 
 class Basis:
-    """Your own basis: ``functions(t, x)`` returns a list of values. ``a + b`` joins two bases."""
+    """Your own basis: ``functions(t, x)`` returns a list of values. ``a + b`` joins two bases.
+
+    With a ``Path`` it may be ``functions(t, x, a)``, and with ``Extremes`` ``a`` is then (low, high).
+    """
 
     def __init__(self, functions: Callable[..., Any]) -> None:
         if not callable(functions):

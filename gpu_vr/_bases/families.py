@@ -1,5 +1,6 @@
 """The functions behind each kind of basis."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -15,6 +16,16 @@ from gpu_vr._tracing.graph import ONE, ZERO, Node, finite, inputs, parameter, sq
 from gpu_vr._tracing.trace import shaped, trace
 
 
+def _takes_three(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(0, 0)
+    except TypeError:
+        return True
+    except ValueError:  # some built-in functions have no signature
+        pass
+    return False
+
+
 @dataclass(frozen=True)
 class OwnFunctions(Family):
     functions: Callable[..., Any]
@@ -22,12 +33,15 @@ class OwnFunctions(Family):
     def __str__(self) -> str:
         return f"Basis({getattr(self.functions, '__name__', '...')})"
 
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
         x = shaped(setting.model.x, setting.model.shape)
-        return list(trace(self.functions, "basis", labels=setting.model.labels, flatten=True, t=setting.time, x=x).flat)
+        arguments: dict[str, Any] = {"t": setting.time, "x": x}
+        if (memory := setting.chain.problem.terms.memory) and _takes_three(self.functions):
+            arguments["a"] = shaped(memory, setting.chain.problem.terms.memory_shape)
+        return list(trace(self.functions, "basis", labels=setting.model.labels, flatten=True, **arguments).flat)
 
     def own(self, setting: Setting) -> list[list[Node]]:
-        return [self.nodes(setting, ZERO)]
+        return [self.nodes(setting, 0)]
 
 
 @dataclass(frozen=True)
@@ -38,8 +52,8 @@ class Joined(Family):
     def __str__(self) -> str:
         return f"{self.first} + {self.second}"
 
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
-        return self.first.nodes(setting, payoff) + self.second.nodes(setting, payoff)
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
+        return self.first.nodes(setting, entry) + self.second.nodes(setting, entry)
 
     def reads_payoff(self) -> bool:
         return self.first.reads_payoff() or self.second.reads_payoff()
@@ -60,7 +74,7 @@ class Monomials(Family):
     def __str__(self) -> str:
         return f"Polynomial({self.degree}, payoff=True)" if self.payoff else f"Polynomial({self.degree})"
 
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
         z = setting.standard
         self.require_few_functions(math.comb(len(z) + self.degree, len(z)))
         monomials: dict[tuple[int, ...], Node] = {(): ONE}
@@ -70,6 +84,7 @@ class Monomials(Family):
         # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
         if not self.payoff:
             return list(monomials.values())
+        payoff = setting.chain.problem.payoff[entry]
         first = finite(payoff)  # it need not be defined before T
         if has_kinks([payoff]):
             setting.guards.append(guard := Guard(symbols(1)[0], first, self.degree))
@@ -103,8 +118,8 @@ class SmoothedPayoff(Family):
     def __str__(self) -> str:
         return "SmoothMax()"
 
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
-        return [ONE, *smoothed_payoff(setting, payoff)]
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
+        return [ONE, *smoothed_payoff(setting, entry)]
 
     def reads_payoff(self) -> bool:
         return True
@@ -119,8 +134,8 @@ class SmoothedTimesDrivers(SmoothedPayoff):
     def __str__(self) -> str:
         return f"SmoothMax() × x{self.axes}"
 
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
-        smooth, paid = smoothed_payoff(setting, payoff), sorted(inputs([payoff], "x"))
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
+        smooth, paid = smoothed_payoff(setting, entry), sorted(inputs([setting.chain.problem.payoff[entry]], "x"))
         bases = [*smooth, *(setting.standard[i] for i in paid)]
         # A bounded factor cannot blow up on the rare path where both it and the payoff are large.
         factors = [z / sqrt(4 + z * z) for z in (setting.standard[axis] for axis in self.axes)]

@@ -88,14 +88,14 @@ class Setting:
 
     def __init__(self, chain: Chain, run: Run) -> None:
         self.chain, self.run, self.model = chain, run, chain.problem.model
-        d = self.model.dimension
+        self.x, d = chain.problem.x, len(chain.problem.x)
         self.guards: list[Guard] = []  # of the features that are being made
         self.time = entry("table", 0)
-        self.standard = [(x - entry("table", 1 + i)) * entry("table", 1 + d + i) for i, x in enumerate(self.model.x)]
+        self.standard = [(x - entry("table", 1 + i)) * entry("table", 1 + d + i) for i, x in enumerate(self.x)]
 
     @cached_property
     def pilot(self) -> np.ndarray:
-        return self.chain.pilot(self.run)[: self.model.dimension]
+        return self.chain.pilot(self.run)[: len(self.x)]
 
     @cached_property
     def forecast(self) -> list[Node]:
@@ -121,7 +121,7 @@ class Family(ABC):
     """A basis as the package sees it. ``str`` gives the basis as a user would write it."""
 
     @abstractmethod
-    def nodes(self, setting: Setting, payoff: Node) -> list[Node]:
+    def nodes(self, setting: Setting, entry: int) -> list[Node]:
         """The functions for one entry of the payoff."""
 
     def reads_payoff(self) -> bool:
@@ -135,18 +135,18 @@ class Family(ABC):
         """The user's own functions, of which ``str`` says nothing."""
         return []
 
-    def _set(self, setting: Setting, payoff: Node) -> list[Node]:
-        tangents, nodes = setting.chain.tangents, self.nodes(setting, payoff)
+    def _set(self, setting: Setting, entry: int) -> list[Node]:
+        tangents, nodes = setting.chain.tangents, self.nodes(setting, entry)
         if tangents:
             # A delta is linear in the tangents and weights, with the plain value's derivatives as slopes.
-            slopes = (tangent(nodes, setting.model.x, direction) for direction, _ in tangents)
+            slopes = (tangent(nodes, setting.x, direction) for direction, _ in tangents)
             products = (weight * node for _, weights in tangents for weight in weights for node in nodes)
             nodes = [ONE, *itertools.chain(*slopes), *products]
         return [node for node in dict.fromkeys(nodes) if node is not ZERO]
 
     def features(self, setting: Setting) -> Features:
-        payoff, setting.guards = setting.chain.problem.payoff, []
-        sets = [self._set(setting, entry) for entry in (payoff if self.reads_payoff() else payoff[:1])]
+        count, setting.guards = len(setting.chain.problem.payoff) if self.reads_payoff() else 1, []
+        sets = [self._set(setting, entry) for entry in range(count)]
         if not (size := max(map(len, sets))):
             raise ModelError(f"{self} has no function other than zero")
         self.require_few_functions(size)
@@ -159,7 +159,7 @@ class Family(ABC):
             )
         guards = setting.guards
         opened = substitute(itertools.chain(*sets), [guard.gate for guard in guards], [ONE] * len(guards))
-        return Features(split(opened, len(sets)), cell, cells, setting.model.dimension, guards, sets)
+        return Features(split(opened, len(sets)), cell, cells, len(setting.x), guards, sets)
 
     def require_few_functions(self, count: int) -> None:
         if count > MAX_FEATURES:

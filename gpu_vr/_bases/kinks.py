@@ -55,7 +55,7 @@ def _carriers(payoffs: Sequence[Node], degree: int, x: np.ndarray) -> np.ndarray
 
 def gates(run: Run, chain: Chain, guards: Sequence[Guard], training_paths: int) -> list[Node]:
     """For each guard, 1 at the steps where the pilots on both sides show the kink, and otherwise 0."""
-    paths, d = min(training_paths, _PILOT_PATHS), chain.problem.model.dimension
+    paths, d = min(training_paths, _PILOT_PATHS), len(chain.problem.x)
     enough, snapshots = max(_CLEAR_CARRIERS, _ENOUGH_CARRIERS * paths / training_paths), _snapshots(run, chain, paths)
     payoffs, degree = [guard.payoff for guard in guards], min(guard.degree for guard in guards)
     clouds = list(snapshots.values())

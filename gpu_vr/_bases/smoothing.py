@@ -6,6 +6,7 @@ from functools import cache, reduce
 import numpy as np
 
 from gpu_vr._bases.features import Setting
+from gpu_vr._bases.outlook import Outlook, outlooks, survival_factors
 from gpu_vr._tracing.calculus import tangent
 from gpu_vr._tracing.graph import (
     Node,
@@ -29,7 +30,6 @@ from gpu_vr._tracing.lookup import as_ramps
 _POWERS = (2, 4, 8)
 _KINKS = ("max", "min", "abs", "lt", "le")
 _STANDS_OUT = 0.3  # from the median correlation
-_LAST_SHARE = 0.25  # of a step: the time taken to be left at maturity, so that no width is zero
 _BASE_SHARPNESS = 0.3  # over the terms' spread, so that the powers bracket the true value's width
 _BASE_NORM = 0.5  # so that the bluntest p-norm has p of at least 1
 _NEARLY_ALWAYS = 0.995  # a term that is positive on this share of the pilot paths is taken to be positive
@@ -55,16 +55,14 @@ def _terms(node: Node, op: str) -> list[Node]:
 
 
 class _Smoother:
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, outlook: Outlook) -> None:
         self.setting, self.chain = setting, setting.chain
-        chain, time = setting.chain, setting.time
         self.pairs: list[Node] = []
         self.operands: dict[Node, tuple[Sequence[Node], list[Node]]] = {}
-        share_left = maximum(1 - time * parameter(1 / chain.problem.model.T), 0)
-        self.narrowing = 1 / sqrt(share_left + parameter(_LAST_SHARE * chain.grid.dts[-1] / chain.grid.T))
-        self.done = {
-            x: [ahead] * len(_POWERS) for x, ahead in zip(chain.problem.model.x, setting.forecast, strict=True)
-        }
+        self.narrowing = 1 / sqrt(outlook.variance_left)
+        self.done = {x: [place] * len(_POWERS) for x, place in outlook.places.items()}
+        for a, ahead in zip(self.chain.problem.terms.memory, outlook.memory, strict=False):
+            self.done[a] = _Smoother(setting, ahead).smooth(_with_ramps([ahead.expression])[0])
 
     def smooth(self, root: Node) -> list[Node]:
         """The expression at each sharpness. Only what ``root`` needs is visited, not the inside of a nest of maxima."""
@@ -98,7 +96,9 @@ class _Smoother:
 
     def _scale(self, terms: Sequence[Node]) -> tuple[bool, Node]:
         """Whether to compare the terms by their logarithms, and the base sharpness."""
-        values = np.nan_to_num(evaluate(terms, self.setting.pilot), posinf=0, neginf=0)
+        values = np.nan_to_num(
+            evaluate(terms, self.setting.pilot, {self.setting.time: self.chain.grid.T}), posinf=0, neginf=0
+        )
         relative = bool(((values > 0).mean(axis=1) > _NEARLY_ALWAYS).all())
         if relative:
             values = np.log(np.maximum(values, _TINY))
@@ -161,8 +161,11 @@ def _with_ramps(nodes: list[Node]) -> list[Node]:
     return substitute(nodes, lines, map(as_ramps, lines))
 
 
-def smoothed_payoff(setting: Setting, payoff: Node) -> list[Node]:
-    smoother = _Smoother(setting)
-    versions = smoother.smooth(_with_ramps([payoff])[0]) + smoother.pairs
+def smoothed_payoff(setting: Setting, entry: int) -> list[Node]:
+    versions, factors = [], survival_factors(setting)
+    for outlook in outlooks(setting, entry):
+        smoother = _Smoother(setting, outlook)
+        versions += smoother.smooth(_with_ramps([outlook.expression])[0]) + smoother.pairs
+    versions += [*factors, *(factor * version for factor in factors[-1:] for version in dict.fromkeys(versions))]
     # The forecast may leave the payoff's domain.
     return [finite(version) for version in dict.fromkeys(versions) if version.value is None]

@@ -26,6 +26,7 @@ from gpu_vr.host.run import Purpose, Run
 
 _HELD_OUT = 8192  # paths; these give an ordinary variance to about 5%
 _PATHS_PER_UNKNOWN = 100  # the fit's own noise then adds about 1% to the variance that is left
+_JUMPS_PER_UNKNOWN = 20
 _PATHS_PER_KURTOSIS = 60  # about this many training paths then fall where the variance comes from
 _FEWEST_PATHS = 4000  # with fewer, launches cost more than paths
 _MOST_TRIAL_PATHS, _MOST_RARE_PATHS, _MOST_PATHS = 20_000, 50_000, 200_000  # for a trial, a rare payoff and the winner
@@ -71,17 +72,18 @@ def _candidates(setting: Setting) -> Iterator[Method]:
     """From cheap to costly."""
     chain, heavy = setting.chain, _has_heavy_tails(setting.pilot)
     model, problem, noises = chain.problem.model, chain.problem, len(chain.noise.xi)
-    d, kinked = model.dimension, has_kinks(problem.payoff)
+    d, kinked = len(problem.x), has_kinks(problem.payoff) or not problem.terms.is_plain
     degree = 1 if heavy else _highest_degree(d, 1, 4, _GRADIENT_MONOMIALS[kinked])
     basis = Polynomial(min(degree, 2) if kinked else degree, payoff=True) + SmoothMax()
     yield GradientCV(basis, paths=_FEWEST_PATHS)
-    drivers = inputs([node for column in model.columns for node in column], "x") - inputs(problem.payoff, "x")
+    paid_on = inputs([*problem.payoff, *problem.terms.nodes()], "x")
+    drivers = inputs([node for column in model.columns for node in column], "x") - paid_on
     if 0 < len(drivers) <= _MOST_DRIVERS:
         basis = Polynomial(min(degree, 2), payoff=True) + Wrapped(SmoothedTimesDrivers(sorted(drivers)))
         yield GradientCV(basis, paths=_FEWEST_PATHS)
     if noises <= _SECOND_ORDER_NOISES and chain.noise.term_count(2) > noises:
         yield GradientCV(basis, paths=_FEWEST_PATHS, order=2)
-    if chain.steps <= _JOINT_STEPS and max(d, noises) <= _JOINT_DIMENSIONS and not heavy:
+    if chain.steps <= _JOINT_STEPS and max(d, noises) <= _JOINT_DIMENSIONS and not (heavy or model.jumps):
         rich = _highest_degree(d, 2, 5, _JOINT_MONOMIALS[kinked])
         yield JointCV(Polynomial(rich, payoff=True) + SmoothMax(), paths=_FEWEST_PATHS)
 
@@ -132,6 +134,10 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fit | None, str]:
             algorithm, features = algorithm_of(method, chain), family_of(method.basis).features(setting)
             unknowns = algorithm.unknowns(algorithm.layout(features))
             method.paths = max(search.fewest, min(_PATHS_PER_UNKNOWN * unknowns, _MOST_TRIAL_PATHS))
+            jumps_a_step = chain.problem.model.highest_jump_rate * chain.grid.dts.max()
+            if jumps_a_step:  # few paths see each step's
+                wanted = _JUMPS_PER_UNKNOWN * unknowns / jumps_a_step
+                method.paths = max(method.paths, int(min(wanted, _MOST_RARE_PATHS)))
             # The first candidate always gets its chance. Later ones must be cheap beside the run they might shorten.
             allowance = max(_TRAINING_SHARE * search.test_cost(), _CHEAP_TRAINING * len(features.sets))
             if number == 0 or algorithm.training_cost(features) < allowance:

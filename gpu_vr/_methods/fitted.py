@@ -28,10 +28,12 @@ def signature(chain: Chain) -> dict[str, int | str]:
     return {
         "step count": chain.steps,
         "scheme": chain.problem.scheme.name,
-        "dimension": chain.problem.model.dimension,
-        "noise": f"{noise.count} {noise.kind}" + (f" and {noise.signs} V" if noise.signs else ""),
+        "dimension": len(chain.problem.x),
+        "noise": f"{noise.count} {noise.kind}"
+        + (f" and {noise.signs} V" if noise.signs else "")
+        + (" and jumps" if noise.for_jumps else ""),
         "number of values": chain.outputs,
-        "number of tangents and weights": len(chain.x) - chain.problem.model.dimension,
+        "number of tangents and weights": len(chain.x) - len(chain.problem.x),
     }
 
 

@@ -6,16 +6,21 @@ from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
 from gpu_vr._methods.regression import recursive_fit
 from gpu_vr._methods.training import Training
 from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.jumps import martingale_terms
+from gpu_vr._problem.noise import Noise
 from gpu_vr._tracing.calculus import partial, tangent
 from gpu_vr._tracing.graph import ONE, Node, substitute
 from gpu_vr.host.paths import Program
+
+_JUMP_DEGREES = {1: 3, 2: 2}  # by the number of a jump's draws
 
 
 class GradientCV(Method):
     """Fit q_j(X_j) ≈ β·ψ(x) + γ·(∇ψ(x)·σ(x)·ξ√dt) at each step, where x = X_{j-1}, backwards from the payoff.
 
     The γ term is the control variate. There are two unknowns per basis function however many noises there are, so it
-    suits many dimensions and many steps. ``order=2`` adds the terms quadratic in ξ, which help with few noises.
+    suits many dimensions and many steps. ``order=2`` adds the terms quadratic in ξ, which help with few noises. Jumps
+    add terms in their count and their draws.
     """
 
     def __init__(self, basis: Basis, *, paths: int, order: int | None = 1) -> None:
@@ -33,10 +38,18 @@ class _Hedging(Algorithm[GradientCV]):
             self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
 
     def blocks(self) -> int:
-        return 3 if self.method.order == 2 else 2
+        return (3 if self.method.order == 2 else 2) + len(self._jump_terms())
 
     def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
+
+    def _jump_terms(self) -> list[Node]:
+        """A jump's effect is no small move along the gradient, so the basis multiplies polynomials in its draws."""
+
+        def polynomials(z: list[Node]) -> list[Node]:
+            return Noise("normal", len(z)).terms(_JUMP_DEGREES.get(len(z), 1), z) if z else []
+
+        return martingale_terms(self.chain.step.arrivals, polynomials)
 
     def _hedges(self, nodes: list[Node]) -> list[Node]:
         """Each has mean zero given x."""
@@ -47,7 +60,7 @@ class _Hedging(Algorithm[GradientCV]):
             moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
             after = substitute(nodes, chain.x, moved)
             hedges += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
-        return hedges
+        return hedges + [term * node for term in self._jump_terms() for node in nodes]
 
     def train(self, training: Training) -> None:
         recursive_fit(training, [[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])

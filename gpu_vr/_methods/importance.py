@@ -107,7 +107,7 @@ class Mixture:
     def step(self, guided: list[Node]) -> tuple[Noise, list[Node], list[Node]]:
         """The raw noise to ask for, the step's draws, and this mixture's next state."""
         noise, laws = self.chain.noise, [guided, *map(list, self.steering.shifts[: self.regions])]
-        bits = entries("xi", _BITS, len(noise.xi))
+        bits = entries("xi", _BITS, len(noise.xi) + noise.for_jumps)
         fresh = total(pick(0, bit, 1 << n, 0) for n, bit in enumerate(bits))
         ticket = pick(self.ticket, 0, fresh, self.ticket)  # it is drawn in the first step, and kept
         shifts = [ZERO] * noise.count
@@ -119,7 +119,7 @@ class Mixture:
             minimum(so_far * noise.likelihood(law, draws), _HUGE)
             for so_far, law in zip(self.likelihoods, laws, strict=True)
         ]
-        return Noise(raw.kind, raw.count, raw.signs + _BITS), draws, [ticket, *likelihoods]
+        return Noise(raw.kind, raw.count, raw.signs + _BITS, raw.for_jumps), draws, [ticket, *likelihoods]
 
 
 class _Choice(NamedTuple):

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpu_vr._methods.layout import Layout
-from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.chain import Chain, Problem
+from gpu_vr._problem.jumps import FAILED_JUMPS
 from gpu_vr._problem.program import build_program
 from gpu_vr._tracing.graph import Node, entries, inputs, tainted
 from gpu_vr.host import regression
@@ -27,6 +28,10 @@ _RECORDED_ENTRIES = 1 << 20  # at a time, for the frames
 _SORTING_BYTES = 24  # a path's label, its place in the order, and the sort's counts
 _FACTOR_BYTES = 40  # for each entry of a group's factor: five float64 copies exist while they merge
 _NO_SPREAD, _TINY = 1e-6, 1e-30  # a spread below this share of the mean is float32's rounding
+
+
+def advice_on_failure(problem: Problem) -> str:
+    return f"{FAILED_PATHS} {FAILED_JUMPS}" if problem.model.jumps else FAILED_PATHS
 
 
 class Training:
@@ -81,7 +86,7 @@ class Training:
         for step, state in self._forward.backwards(self.paths):
             if carry is None:
                 carry = terminal.apply(step, state)
-                Tally.of(self.device, carry[: chain.outputs]).check("training paths", FAILED_PATHS)
+                Tally.of(self.device, carry[: chain.outputs]).check("training paths", advice_on_failure(chain.problem))
             yield step, state, carry
             self.run.progress.advance(1)
 

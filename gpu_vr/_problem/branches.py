@@ -120,8 +120,8 @@ def _random_entries(chain: Chain) -> set[int]:
 def random_outputs(chain: Chain) -> np.ndarray:
     """Flags for the outputs that a draw can reach."""
     random = _random_entries(chain)
-    parts = zip(chain.payoff, chain.running, strict=True)
-    return np.array([bool(random & inputs([*pair, chain.problem.rate], "x")) for pair in parts])
+    parts = zip(chain.payoff, chain.reward, strict=True)
+    return np.array([bool(random & inputs([*pair, chain.decay], "x")) for pair in parts])
 
 
 class _Search:
@@ -191,7 +191,7 @@ def _changes_with_more_noise(
 
 def _in_the_step(run: Run, chain: Chain, widest: np.ndarray) -> Iterator[Branch]:
     """The branches of the drift, the diffusion and the discount, whose effect only paths can show."""
-    roots = [*chain.following, chain.log_factor]
+    roots = [*chain.following, chain.log_factor, *chain.cash]
     switches = [node for node in walk(roots) if node.op in _STEP_SWITCHES and inputs([node], "x")]
     if not switches:
         return
@@ -207,11 +207,28 @@ def _in_the_step(run: Run, chain: Chain, widest: np.ndarray) -> Iterator[Branch]
             yield from _graded(_changes_with_more_noise(run, chain, {node: dormant[node] for node in nodes}))
 
 
+def _rare_jumps(chain: Chain, states: np.ndarray) -> list[Branch]:
+    """Jumps that few paths make are a branch whose chance is known. One at T gives its size."""
+    model, rng = chain.problem.model, np.random.default_rng(0)
+    if not (jumps := model.jumps):
+        return []
+    others = {TIME: rng.uniform(0, model.T, states.shape[1])} | {
+        z: rng.standard_normal(states.shape[1]) for z in jumps.z
+    }
+    chance = float(np.nan_to_num(evaluate([jumps.rate], states, others)).mean()) * model.T
+    values = [last + parameter(model.T) * rate for last, rate in zip(chain.payoff, chain.running, strict=True)]
+    after = substitute(values, model.x, [x + size for x, size in zip(model.x, jumps.size, strict=True)])
+    changes = np.nan_to_num(evaluate(after, states, others) - evaluate(values, states, others), posinf=0, neginf=0)
+    return [Branch(np.sqrt((changes**2).mean(axis=1)), chance, chance)] if 0 < chance < _FEW / _PATHS else []
+
+
 def may_have_rare_branches(chain: Chain) -> bool:
     """A guess that takes no paths: whether a jump of the step, or any switch of the payoff, is one-sided."""
     order = walk([*chain.payoff, *chain.running])
     switches = [node for node in order if node.op in (*_BORDERS, *_STEPS) and inputs([node], "x")]
     if any(node.op not in ("max", "min") for node in switches):
+        return True
+    if chain.step.arrivals or not chain.problem.terms.is_plain:
         return True
     if any(node.op in ("lt", "le") and inputs([node], "x") for node in walk([*chain.following, chain.log_factor])):
         return True
@@ -233,4 +250,4 @@ def rare_branches(run: Run, chain: Chain) -> list[Branch]:
             earned = [rate * parameter(chain.grid.T) for rate in chain.running]
             for step in {chain.steps // 2, chain.steps - 1}:
                 branches += _Search(earned, chain.grid.times[step], cloud).branches()
-        return branches + list(_in_the_step(run, chain, cloud(_STRETCHES[-1])))
+        return branches + _rare_jumps(chain, states) + list(_in_the_step(run, chain, cloud(_STRETCHES[-1])))

@@ -12,13 +12,14 @@ from gpu_vr._problem.compensation import Compensation
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.program import build_program
-from gpu_vr._problem.schemes import Scheme, as_stepper, discretise
+from gpu_vr._problem.schemes import Scheme, as_stepper
 from gpu_vr._problem.sde import SDE, Dynamics
+from gpu_vr._problem.step import Step, whole_step
+from gpu_vr._problem.terms import Terms
 from gpu_vr._tracing.calculus import curvature, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, substitute, symbols, tainted
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, exp, log, substitute, symbols, tainted
 from gpu_vr._tracing.packing import pack_graph
 from gpu_vr._tracing.schedule import resampled
-from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.paths import Launcher, Program, Sampler
 from gpu_vr.host.run import Purpose, Run
@@ -35,20 +36,18 @@ class Problem:
         self._given = sde, scheme, payoff, discount, running
         self.model = model = Dynamics(sde)
         self.scheme = as_stepper(scheme)
-        values = trace(payoff, "payoff", labels=model.labels, x=shaped(model.x, model.shape))
-        rewards = np.array(ZERO) if running is None else model.trace(running, "running")
-        try:
-            values, rewards = np.broadcast_arrays(values, rewards)
-        except ValueError:
-            raise ModelError(
-                f"running has shape {rewards.shape} and payoff has shape {values.shape}. Make them the same, or make "
-                "one a scalar."
-            ) from None
-        if not 0 < values.size <= MAX_OUTPUTS:
-            raise ModelError(f"payoff returns {values.size:,} values. It must return from 1 to {MAX_OUTPUTS:,}.")
-        self.shape: tuple[int, ...] = values.shape
-        self.payoff: list[Node] = list(values.flat)
-        self.running: list[Node] = list(rewards.flat)
+        self.terms = terms = Terms(
+            model, payoff, np.array(ZERO) if running is None else model.trace(running, "running")
+        )
+        self.shape, self.payoff, self.running = terms.shape, terms.payoff, terms.running
+        if not 0 < len(self.payoff) <= MAX_OUTPUTS:
+            raise ModelError(f"payoff returns {len(self.payoff):,} values. It must return from 1 to {MAX_OUTPUTS:,}.")
+        self.x = [*model.x, *terms.memory]  # what a basis may depend on
+        if self.scheme.noise != "normal" and (model.jumps or terms.inside or terms.has_extremes):
+            raise ValueError(
+                f"jumps, a Barrier and Extremes need normal noise, and this scheme's is {self.scheme.noise}. Use "
+                '"auto", "euler" or "milstein", with GradientCV or method="auto" in place of SRCV or RRCV.'
+            )
         if isinstance(discount, int | float) and not math.isfinite(discount):
             raise ValueError(f"discount must be a finite rate or a function discount(t, x), not {discount}")
         rate = np.array(ZERO) if discount is None else model.trace(discount, "discount")
@@ -64,7 +63,10 @@ class Problem:
     def nodes(self) -> list[Node]:
         """All that was traced, except a custom scheme's step."""
         model = self.model
-        return [*model.drift, *itertools.chain(*model.columns, *model.root), *self.payoff, *self.running, self.rate]
+        nodes = [*model.drift, *itertools.chain(*model.columns, *model.root), *self.payoff, *self.running, self.rate]
+        if model.jumps:
+            nodes += [model.jumps.rate, *substitute(model.jumps.size, model.jumps.z, entries("xi", len(model.jumps.z)))]
+        return nodes + self.terms.nodes()
 
     def identity(self, grid: TimeGrid, *more: Node) -> list[object]:
         """What tells this problem from another in a checkpoint: what the user gave, not the code made from it."""
@@ -79,12 +81,15 @@ class Problem:
             scheme.noise,
             scheme.order,
             *pack_graph(nodes).values(),
+            *([] if self.terms.is_plain else [self.terms.dates]),
         ]
 
-    def chain(self, steps: int | np.ndarray | TimeGrid) -> "Chain":
-        grid = steps if isinstance(steps, TimeGrid) else TimeGrid.of(steps, self.model.T)
-        following, noise = discretise(self.scheme, self.model, grid)
-        return Chain(self, grid, self.model.start, noise, following, self.payoff, self.running, self.shape)
+    def chain(self, steps: int | np.ndarray | TimeGrid, halves: "Chain | None" = None) -> "Chain":
+        """With ``halves``, a step takes the jumps of two of that chain's steps, which couples the two chains."""
+        grid = (steps if isinstance(steps, TimeGrid) else TimeGrid.of(steps, self.model.T)).with_dates(self.terms.dates)
+        step = whole_step(self.model, self.scheme, self.terms, grid, len(halves.step.arrivals) if halves else 0)
+        following = step.settlement.following
+        return Chain(self, grid, self.terms.start, step.noise, following, self.payoff, self.running, self.shape, step)
 
 
 class Tangent(NamedTuple):
@@ -108,6 +113,8 @@ class Chain:
     payoff: list[Node]
     running: list[Node]
     shape: tuple[int, ...]
+    step: Step
+    cash: list[Node] = field(default_factory=list)  # what a step pays beside `running`, valued at its start
     tangents: list[Tangent] = field(default_factory=list)  # for a delta, one for each entry of x0
     rebuild: Callable[[TimeGrid], "Chain"] | None = None  # on another grid, if `problem.chain` would not do
 
@@ -123,7 +130,19 @@ class Chain:
         self.decay = apply("expm1", self.log_factor)  # 1 + decay would lose digits of a small rate in float32
         if trapezoid:
             running = [0.5 * (now + (1 + self.decay) * then) for now, then in zip(running, next_running, strict=True)]
-        self.reward = [value * dt for value in running]
+        settled, log_discount = self.step.settlement, self.log_factor
+        if not self.tangents:
+            # A path that leaves is taken to do so in the middle of the step, or if it starts outside, at once.
+            lost = (1 - settled.survival) * (dt if settled.survival is ZERO else 0.5 * dt)
+            parts = zip(settled.at_start, settled.within, settled.at_end, running, strict=True)
+            self.cash = [
+                first + exp(0.5 * log_discount) * middle + (1 + self.decay) * last - lost * earned
+                for first, middle, last, earned in parts
+            ]
+        if settled.survival is not ONE:
+            self.log_factor = log_discount + log(settled.survival)
+            self.decay = self.decay - (1 + self.decay) * (1 - settled.survival)
+        self.reward = [value * dt + cash for value, cash in zip(running, self.cash, strict=True)]
         self._discounts, self._accrues = self.decay is not ZERO, any(value is not ZERO for value in self.reward)
         self.initial = list(self.start)
         if self._discounts:
@@ -157,7 +176,7 @@ class Chain:
             result += [so_far + discount * reward for so_far, reward in zip(accrued, self.reward, strict=True)]
         if rows is not None:
             result = resampled(result, self.grid.times, rows)
-        return substitute(result, [*self.state, *self.noise.xi], [*state, *(xi or self.noise.xi)])
+        return substitute(result, [*self.state, *entries("xi", len(xi or ()))], [*state, *(xi or ())])
 
     def value(self, state: Sequence[Node]) -> list[Node]:
         """The functional, from the last path state. Its first entry is NaN if anything on the path is not finite."""

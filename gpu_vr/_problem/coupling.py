@@ -12,12 +12,12 @@ from gpu_vr.host.paths import Program
 
 
 def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
-    """Its outputs are the differences, and then the fine values.
+    """Its outputs are the differences, and then the fine values. ``coarse`` takes the jumps of both fine steps.
 
     Giles and Szpruch's antithetic path swaps the two fine increments within each coarse step. Averaging it with the
     fine path cancels the leading error of leaving out Lévy areas.
     """
-    m, size = fine.noise.count, len(fine.state)
+    m, size = fine.noise.count + fine.noise.for_jumps, len(fine.state)
     early, late = entries("xi", m), entries("xi", m, m)
     first_halves = np.arange(0, fine.steps + 1, 2)
     second_halves = np.minimum(first_halves + 1, fine.steps)
@@ -26,7 +26,9 @@ def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
     following = []
     for state, (first, second) in zip(states, orders, strict=True):
         following += fine.advance(fine.advance(state, first, first_halves), second, second_halves)
-    following += coarse.advance(rough, [(a + b) * math.sqrt(0.5) for a, b in zip(early, late, strict=True)])
+    brownian = fine.noise.count
+    summed = [(a + b) * math.sqrt(0.5) for a, b in zip(early[:brownian], late, strict=False)]
+    following += coarse.advance(rough, summed + early[brownian:] + late[brownian:])
     values = fine.value(states[0])
     means = [0.5 * (a + b) for a, b in zip(values, fine.value(states[1]), strict=True)] if antithetic else values
     differences = [mean - value for mean, value in zip(means, coarse.value(rough), strict=True)]

@@ -38,6 +38,15 @@ class TimeGrid:
         parts = np.ceil(np.diff(ends) / T * steps * (1 - 1e-9)).astype(int)
         return cls(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), ends))
 
+    def with_dates(self, dates: np.ndarray) -> "TimeGrid":
+        """A date that is a time of the grid up to rounding adds none."""
+        nearest = self.times[np.rint(self.position(dates)).astype(int)]
+        summed = np.finfo(float).eps * len(dates) * dates
+        new = dates[
+            np.abs(dates - nearest) > np.maximum(rounding(dates, self.T), np.maximum(summed, rounding(nearest, self.T)))
+        ]
+        return TimeGrid(np.union1d(self.times, new)) if len(new) else self
+
     def halved(self) -> "TimeGrid":
         return TimeGrid(np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.times))
 
@@ -52,6 +61,10 @@ class TimeGrid:
     @cached_property
     def dt(self) -> Node:
         return parameter(self.dts[0]) if self.is_even else self.per_step(self.dts)
+
+    @cached_property
+    def next(self) -> Node:
+        return self.per_step(self.times[1:], is_time=True)
 
     @cached_property
     def end(self) -> Node:

@@ -22,11 +22,15 @@ _DRAW_COSTS = {"normal": 2.0, "uniform": 0.6, "three_point": 0.6, "two_point": 0
 
 @dataclass(frozen=True)
 class Noise:
-    """``count`` independent draws of one kind, and then ``signs`` two-point ones (the V of order-2 schemes)."""
+    """``count`` independent draws of one kind, and then ``signs`` two-point ones (the V of order-2 schemes).
+
+    Normal noise may end with the draws ``for_jumps``. They are no part of ``xi``, so no method expands or shifts them.
+    """
 
     kind: str
     count: int
     signs: int = 0
+    for_jumps: int = 0
 
     @property
     def kinds(self) -> list[str]:
@@ -41,11 +45,11 @@ class Noise:
         """How the path kernel draws it: what a word becomes, the words, and the single bits."""
         if self.kind == "two_point":
             return Draw.NORMAL, 0, self.count + self.signs
-        return Draw[self.kind.upper()], self.count, self.signs
+        return Draw[self.kind.upper()], self.count + self.for_jumps, self.signs
 
     @property
     def cost(self) -> float:
-        return _DRAW_COSTS[self.kind] * self.count + _DRAW_COSTS["two_point"] * self.signs
+        return _DRAW_COSTS[self.kind] * (self.count + self.for_jumps) + _DRAW_COSTS["two_point"] * self.signs
 
     def _degrees(self, order: int | None) -> tuple[list[int], int]:
         """The highest degree in each draw, and in total. A draw with n values has polynomials up to degree n - 1."""

@@ -89,7 +89,7 @@ def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> lis
     if not any(is_clock) and not any(node is TIME for node in walk(nodes)):
         return []
     chain = problem.chain(grid)
-    for point in (model.start, reach_of(chain).points[:, 0]):
+    for point in (model.start, reach_of(chain).points[: model.dimension, 0]):
         state = [
             parameter(start) + drift * TIME if clock else parameter(value)
             for start, drift, clock, value in zip(model.start, model.drift, is_clock, point, strict=True)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_vr import _checks
+from gpu_vr._problem.automatic import automatic
 from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._problem.noise import KINDS, Noise
+from gpu_vr._problem.implicit import coupled, damped, tamed_drift
+from gpu_vr._problem.noise import KINDS
 from gpu_vr._problem.sde import Dynamics
 from gpu_vr._tracing.calculus import curvature, partial, tangent
 from gpu_vr._tracing.graph import (
@@ -19,7 +21,6 @@ from gpu_vr._tracing.graph import (
     dot,
     entries,
     entry,
-    inputs,
     rebuild,
     sqrt,
     substitute,
@@ -59,6 +60,7 @@ class Stepper(NamedTuple):
     step: Callable[[Dynamics, TimeGrid], list[Node]]
     noise: str
     order: int = 1
+    is_explicit: bool = False  # in the drift, and so unstable at too long a step
 
 
 def _traced_step(step: Callable[..., Any], model: Dynamics, dt: float | Node) -> list[Node]:
@@ -109,18 +111,44 @@ def _time_slopes(moves: list[Node], grid: TimeGrid) -> list[Node]:
     return [(then - now) * (1 / grid.dt) for now, then in zip(moves, later, strict=True)]
 
 
+def _euler_moves(model: Dynamics, dt: Node) -> list[Node]:
+    return [drift * dt + shock for drift, shock in zip(model.drift, model.diffuse(_increments(model, dt)), strict=True)]
+
+
+def _with_milsteins_term(model: Dynamics, dt: Node, so_far: list[Node]) -> list[Node]:
+    result, dw = list(so_far), _increments(model, dt)
+    for (i, k, n), bracket in model.brackets.items():
+        result[i] = result[i] + 0.5 * bracket * (dw[k] * dw[n] - dot(model.root[k], model.root[n]) * dt)
+    return result
+
+
+def _moved(model: Dynamics, moves: list[Node]) -> list[Node]:
+    return [x + move for x, move in zip(model.x, moves, strict=True)]
+
+
 def euler(model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Strong order 1/2 and weak order 1."""
-    dt, shocks = grid.dt, model.diffuse(_increments(model, grid.dt))
-    return [x + (drift * dt + shock) for x, drift, shock in zip(model.x, model.drift, shocks, strict=True)]
+    return _moved(model, _euler_moves(model, grid.dt))
 
 
 def _milstein(model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Without Lévy areas: strong order 1 if the noise commutes, and otherwise 1/2."""
-    result, dt, dw = euler(model, grid), grid.dt, _increments(model, grid.dt)
-    for (i, k, n), bracket in model.brackets.items():
-        result[i] = result[i] + 0.5 * bracket * (dw[k] * dw[n] - dot(model.root[k], model.root[n]) * dt)
-    return result
+    return _with_milsteins_term(model, grid.dt, euler(model, grid))
+
+
+def _tamed(model: Dynamics, grid: TimeGrid) -> list[Node]:
+    shocks = model.diffuse(_increments(model, grid.dt))
+    return _moved(model, [move + shock for move, shock in zip(tamed_drift(model, grid.dt), shocks, strict=True)])
+
+
+def _implicit(model: Dynamics, grid: TimeGrid) -> list[Node]:
+    every = range(model.dimension)
+    return _moved(model, damped(model, grid.dt, every, _euler_moves(model, grid.dt), coupled(model, every)))
+
+
+def _automatic(model: Dynamics, grid: TimeGrid, differentiable: bool = False) -> list[Node]:
+    moves = _euler_moves(model, grid.dt)
+    return automatic(model, grid, moves, lambda: _with_milsteins_term(model, grid.dt, moves), differentiable)
 
 
 def _weak_taylor2(model: Dynamics, grid: TimeGrid) -> list[Node]:
@@ -148,10 +176,13 @@ def _weak_taylor2(model: Dynamics, grid: TimeGrid) -> list[Node]:
 _BUILT_IN = {
     scheme.name: scheme
     for scheme in (
-        Stepper("euler", euler, "normal"),
-        Stepper("milstein", _milstein, "normal"),
-        Stepper("weak_euler", euler, "two_point"),
-        Stepper("weak_taylor2", _weak_taylor2, "three_point", order=2),
+        Stepper("euler", euler, "normal", is_explicit=True),
+        Stepper("milstein", _milstein, "normal", is_explicit=True),
+        Stepper("weak_euler", euler, "two_point", is_explicit=True),
+        Stepper("weak_taylor2", _weak_taylor2, "three_point", order=2, is_explicit=True),
+        Stepper("tamed", _tamed, "normal", is_explicit=True),
+        Stepper("implicit", _implicit, "normal"),
+        Stepper("auto", _automatic, "normal"),
     )
 }
 
@@ -164,11 +195,6 @@ def as_stepper(scheme: str | Scheme) -> Stepper:
     return _BUILT_IN[_checks.choice("scheme", scheme, _BUILT_IN)]
 
 
-def discretise(scheme: Stepper, model: Dynamics, grid: TimeGrid) -> tuple[list[Node], Noise]:
-    """The next state, and the noise that it needs. Draws that it never reads are not made."""
-    following = scheme.step(model, grid)
-    used = sorted(inputs(following, "xi")) or [0]
-    if used[-1] >= len(used):
-        following = substitute(following, [entry("xi", k) for k in used], entries("xi", len(used)))
-    count = sum(k < model.noises for k in used)
-    return following, Noise(scheme.noise, count, len(used) - count)
+def differentiable(scheme: Stepper) -> Stepper:
+    """For a delta."""
+    return scheme._replace(step=functools.partial(_automatic, differentiable=True)) if scheme.name == "auto" else scheme

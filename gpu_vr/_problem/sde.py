@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._problem.correlation import cholesky
+from gpu_vr._problem.jumps import JumpLaw, Jumps
 from gpu_vr._tracing.calculus import provably_equal, tangent
 from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries
 from gpu_vr._tracing.labels import Labels, is_pandas
@@ -21,13 +22,25 @@ class SDE:
 
     ``x`` has the shape of ``x0``: a scalar or ``(d,)``. A constant may stand for either function. A scalar or ``(d,)``
     diffusion is diagonal, and a ``(d, m)`` one is full. ``correlation`` is that of the m Brownian motions, as a matrix
-    or as one number for all pairs, and enters by its lower Cholesky factor.
+    or as one number for all pairs, and enters by its lower Cholesky factor. ``jumps`` adds ``Jumps``. With
+    ``calculus="stratonovich"`` the equation is read in that sense, and schemes get the drift of its Itô form.
 
     The functions are traced anew by each solver call, so they see the current values of the variables they close over.
     """
 
-    def __init__(self, drift: Any, diffusion: Any, x0: Any, T: float, *, correlation: Any = None) -> None:
-        self.drift, self.diffusion = drift, diffusion
+    def __init__(
+        self,
+        drift: Any,
+        diffusion: Any,
+        x0: Any,
+        T: float,
+        *,
+        correlation: Any = None,
+        jumps: Jumps | None = None,
+        calculus: str = "ito",
+    ) -> None:
+        self.drift, self.diffusion, self.jumps = drift, diffusion, jumps
+        self.calculus = _checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._labels = Labels.of(x0).names
         start = _checks.array("x0", x0)
         self.x0: Any = start if start.ndim else float(start)
@@ -87,11 +100,16 @@ class Dynamics:
         self.root: list[list[Node]] = np.where(np.eye(self.noises, dtype=bool), np.array(ONE), np.array(ZERO)).tolist()
         if sde.correlation is not None:
             self.root = nodes_of(cholesky(_checks.array("correlation", sde.correlation), self.noises)).tolist()
+        if sde.calculus == "stratonovich":
+            for (i, k, n), bracket in self.brackets.items():
+                self.drift[i] = self.drift[i] + 0.5 * bracket * dot(self.root[k], self.root[n])
+        self.jumps = None if sde.jumps is None else JumpLaw(sde.jumps, self.x, self.trace)
+        self.highest_jump_rate = self.jumps.highest_rate(self.start, self.T) if self.jumps else 0.0
 
-    def trace(self, function: Any, name: str) -> np.ndarray:
+    def trace(self, function: Any, name: str, **more: np.ndarray) -> np.ndarray:
         if name in ("drift", "diffusion"):
             function = self.labels.aligned(name, function)
-        return trace(function, name, labels=self.labels, t=TIME, x=shaped(self.x, self.shape))
+        return trace(function, name, labels=self.labels, flatten=False, t=TIME, x=shaped(self.x, self.shape), **more)
 
     def per_axis(
         self, cells: np.ndarray, box: Sequence[np.ndarray], labels: Sequence[list[Hashable] | None]

@@ -2,16 +2,21 @@
 
 A mode of rate λ is multiplied by 1 + λ·dt in a step, and at order 2 by (λ·dt)²/2 more. The rates are the eigenvalues of
 the drift's Jacobian, taken by differences over one step's noise: a steep part that a path jumps over does no harm.
+A linearly implicit step fails in other ways: on a mode that grows fast, and by ringing on a very stiff one.
 """
 
+import functools
 import math
 import warnings
 
 import numpy as np
 
+from gpu_vr._problem.automatic import linearised
 from gpu_vr._problem.chain import Chain
+from gpu_vr._problem.implicit import MOST_GROWTH, coupled
 from gpu_vr._problem.reach import reach_of
 from gpu_vr._problem.singularity import reaches_a_singularity
+from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import ONE, TIME, evaluate, inputs
 from gpu_vr._tracing.schedule import functions_of_time, tabulate
 from gpu_vr.host.run import Run
@@ -25,6 +30,8 @@ _SHORTEST_DIFFERENCE = 1e-6  # of an entry's size
 # In the logarithm of an error's size, up to T.
 _MOST_GROWTH, _ADVISED_GROWTH = math.log(2), 0.1
 _LEAST_OVERSHOOT = 0.05  # for a step at the very limit, which piles noise up without multiplying it
+_LEAST_DAMPING = 8  # of a mode that rings
+_STIFFEST_NONLINEAR, _ADVISED_STIFFNESS = 10, 4  # rate times step; at the first, a slope a fifth off makes ringing grow
 
 
 def _sampled_steps(chain: Chain, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -39,16 +46,16 @@ def _sampled_steps(chain: Chain, most: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(steps, peaks), np.append(weights, np.ones(len(peaks)))
 
 
-def _rates(chain: Chain, steps: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _rates(chain: Chain, steps: np.ndarray, points: np.ndarray, entries: list[int]) -> np.ndarray:
     """The eigenvalues at (entry, point), as (point, mode). Points where they must be harmless get zeros."""
     model, dts, times = chain.problem.model, chain.grid.dts[steps], {TIME: chain.grid.times[steps]}
     noise = np.abs(evaluate(model.diffuse([ONE] * model.noises), points, times)) * np.sqrt(dts)
     widths = np.fmax(noise, _SHORTEST_DIFFERENCE * (np.abs(points) + _SHORTEST_DIFFERENCE))
     nudges = np.eye(model.dimension)[:, :, None] * widths
     above, below = (evaluate(model.drift, points[:, None] + sign * nudges, times) for sign in (1, -1))
-    jacobians = np.nan_to_num((above - below) / (2 * widths), posinf=0, neginf=0)
+    jacobians = np.nan_to_num((above - below) / (2 * widths), posinf=0, neginf=0)[entries][:, entries]
     suspect = _SAFETY * np.abs(jacobians).sum(axis=1).max(axis=0) * np.sqrt(dts * model.T) > 1
-    rates = np.zeros(points.shape[::-1], complex)
+    rates = np.zeros((points.shape[1], len(entries)), complex)
     rates[suspect] = np.linalg.eigvals(jacobians.transpose(2, 0, 1)[suspect])
     return rates
 
@@ -64,6 +71,19 @@ def _harmful(chain: Chain, rates: np.ndarray, dts: np.ndarray, weights: np.ndarr
     return rates[overshoots if overshoots.any() else growth > 0]
 
 
+def _harmful_if_implicit(
+    entries: list[int], chain: Chain, rates: np.ndarray, dts: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    model, z = chain.problem.model, rates * dts[:, None]
+    harmful = z.real > MOST_GROWTH
+    if together := coupled(model, entries):
+        damping = -np.log(np.abs((1 + z / 2) / (1 - z / 2))) * chain.steps
+        harmful |= (z.real < -_ADVISED_STIFFNESS) & (damping < _LEAST_DAMPING)
+        if inputs([slope for i in together for slope in gradient(model.drift[i], model.x)], "x"):
+            harmful |= z.real < -_STIFFEST_NONLINEAR
+    return rates[harmful] if harmful.any(axis=1) @ weights >= 0.5 else np.empty(0)
+
+
 def _not_yet_wild(states: np.ndarray) -> np.ndarray:
     """Flags, as (step, path), that end once a path has moved far more than paths usually do."""
     moves = np.abs(np.diff(states, axis=0, prepend=states[:1]))
@@ -74,25 +94,30 @@ def _not_yet_wild(states: np.ndarray) -> np.ndarray:
 
 def stable_step(run: Run, chain: Chain) -> float | None:
     """A step's length that would be stable, or None if the chain's own steps are."""
-    model = chain.problem.model
-    if chain.problem.scheme.name == "custom" or not inputs(model.drift, "x"):  # a user's step may be exact or implicit
+    model, scheme = chain.problem.model, chain.problem.scheme
+    entries = linearised(model, chain.grid) if scheme.name == "auto" else list(range(model.dimension))
+    if scheme.name == "custom" or not inputs([model.drift[i] for i in entries], "x"):  # a user's step may be exact
         return None
+    harmful = _harmful if scheme.is_explicit else functools.partial(_harmful_if_implicit, entries)
     steps, weights = _sampled_steps(chain, max(2, _JACOBIAN_ENTRIES // model.dimension**2))
     dts, turns = chain.grid.dts[steps], np.arange(len(steps))
     with np.errstate(all="ignore"):
         rough = reach_of(chain).points
-        rough = np.where(turns % 2, rough[:, turns // 2 % rough.shape[1]], chain.start[:, None])
-        if not len(_harmful(chain, _rates(chain, steps, rough), _SAFETY * dts, weights)):
+        rough = np.where(turns % 2, rough[:, turns // 2 % rough.shape[1]], chain.start[:, None])[: model.dimension]
+        if not len(harmful(chain, _rates(chain, steps, rough, entries), _SAFETY * dts, weights)):
             return None
         # Each step takes a path's last state before it. One that has blown up says nothing of what a stable one meets.
         kept, states = chain.snapshots(run, _PILOT_PATHS)
+        states = states[:, : model.dimension]
         paths, last_tame = turns % _PILOT_PATHS, _not_yet_wild(states).sum(axis=0) - 1
         snapshots = np.minimum(np.searchsorted(kept, steps, side="right") - 1, last_tame[paths])
-        rates = _harmful(chain, _rates(chain, steps, states[snapshots, :, paths].T), dts, weights)
+        rates = harmful(chain, _rates(chain, steps, states[snapshots, :, paths].T, entries), dts, weights)
     if not len(rates):
         return None
     # Half the limit of stability for a mode that decays, and little growth for one that turns.
     longest = np.maximum(-rates.real, _ADVISED_GROWTH / model.T) / np.abs(rates) ** 2
+    if not scheme.is_explicit:
+        longest = np.where(rates.real > 0, MOST_GROWTH / 2, _ADVISED_STIFFNESS) / np.abs(rates)
     return float(min(np.quantile(longest, 0.1), 0.9 * dts.max()))
 
 

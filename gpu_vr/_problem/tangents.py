@@ -22,14 +22,14 @@ def _reached(chain: Chain) -> list[set[int]]:
         for source in inputs([node], "x"):
             feeds[source].add(i)
     result = []
-    for source in range(len(chain.x)):
+    for source in range(chain.problem.model.dimension):
         reached, fresh = {source}, {source}
         while fresh := set().union(*(feeds[i] for i in fresh)) - reached:
             reached |= fresh
         result.append(reached)
-    if (tangents := sum(map(len, result))) > _MAX_TANGENTS or len(chain.x) * chain.outputs > MAX_OUTPUTS:
+    if (tangents := sum(map(len, result))) > _MAX_TANGENTS or len(result) * chain.outputs > MAX_OUTPUTS:
         raise ModelError(
-            f"this delta has {tangents:,} tangents and {len(chain.x) * chain.outputs:,} values, and the limits are "
+            f"this delta has {tangents:,} tangents and {len(result) * chain.outputs:,} values, and the limits are "
             f"{_MAX_TANGENTS:,} and {MAX_OUTPUTS:,}. Take differences of expectations with one seed instead."
         )
     return result
@@ -40,6 +40,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
     start, following, tangents = list(chain.start), list(chain.following), []
     payoffs: list[list[Node]] = []
     runnings: list[list[Node]] = []
+    cashes: list[list[Node]] = []
 
     def new_entry(first: float) -> Node:
         start.append(first)
@@ -61,12 +62,12 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
             log_discount = new_entry(0.0)
             following.append(log_discount + log_change)
             weights.append(log_discount)
-        values = [*chain.payoff, *chain.running]
+        values = [*chain.payoff, *chain.running, *chain.cash]
         slopes = [
             tainted(slope + value * log_discount, [value])  # a value that fails can have a finite slope
             for slope, value in zip(tangent(values, chain.x, direction), values, strict=True)
         ]
-        payoff, running = slopes[: chain.outputs], slopes[chain.outputs :]
+        payoff, running, cash = (slopes[n * chain.outputs : (n + 1) * chain.outputs] for n in range(3))
         if weight:
             # Every step before time t gives an unbiased weight for a value at t, and their mean is the best of them.
             summed, first_dt = new_entry(0.0), parameter(chain.grid.dts[0])
@@ -80,6 +81,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
             ]
         payoffs.append(payoff)
         runnings.append(running)
+        cashes.append(cash)
         tangents.append(Tangent(direction, weights))
     return dataclasses.replace(
         chain,
@@ -87,6 +89,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
         following=following,
         payoff=list(itertools.chain(*zip(*payoffs, strict=True))),
         running=list(itertools.chain(*zip(*runnings, strict=True))),
+        cash=list(itertools.chain(*zip(*cashes, strict=True))),
         shape=chain.shape + chain.problem.model.shape,
         tangents=tangents,
         rebuild=lambda grid: delta_chain(chain.on_grid(grid), malliavin),

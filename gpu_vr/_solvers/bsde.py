@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._bases.strata import Strata, place
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.contracts import Barrier, Extremes, Path
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.noise import Noise
 from gpu_vr._problem.reach import settle_precision
@@ -105,6 +106,12 @@ def solve_bsde(
     if not isinstance(strata, Strata):
         raise TypeError(f"strata must be a Strata, such as Strata(8), not {strata!r}")
     forward = Problem(sde, "euler", 0)
+    if forward.model.jumps:
+        raise ModelError(
+            "solve_bsde takes no jumps. With a driver that is linear in y, use expectation with a discount."
+        )
+    if isinstance(terminal, Path | Barrier | Extremes):
+        raise ModelError("terminal must be a function of x. Put what it needs of the path into the SDE's state.")
     model, chain = forward.model, forward.chain(steps)
     steps = chain.steps
     paths, features = _checks.count("paths", paths), 1 + degree * model.dimension

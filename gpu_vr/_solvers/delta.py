@@ -12,23 +12,40 @@ from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
 from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme
+from gpu_vr._problem.schemes import Scheme, differentiable
 from gpu_vr._problem.sde import SDE
 from gpu_vr._problem.tangents import delta_chain
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._solvers.reduction import check_method
 from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
 from gpu_vr._tracing.discontinuities import is_discontinuous
-from gpu_vr._tracing.graph import TIME
+from gpu_vr._tracing.graph import TIME, inputs
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.run import Run
 
 _TYPICAL_DRAW = 0.7  # not zero, which would hide the diffusion
 
 
+_DIFFERENCES = "Take differences of expectations with one seed instead."
+
+
+def _refuse_pairings(problem: Problem, malliavin: bool) -> None:
+    jumps = problem.model.jumps
+    if malliavin and (jumps or not problem.terms.is_plain):
+        raise ModelError('Malliavin weights suit neither jumps nor a Path, Barrier or Extremes. Use "pathwise".')
+    if jumps and (inputs([jumps.rate], "x") or problem.terms.inside):
+        raise ModelError(
+            "a delta cannot differentiate whether a jump happens or crosses a barrier, and here that depends on x. "
+            + _DIFFERENCES
+        )
+
+
 def _refuse_discontinuities(run: Run, chain: Chain, malliavin: bool) -> None:
     samples = chain.pilot(run)
     others = {TIME: chain.problem.model.T / 2} | dict.fromkeys(chain.noise.xi, _TYPICAL_DRAW)
+    terms = chain.problem.terms
+    if not terms.is_plain and is_discontinuous([*terms.nodes(), *chain.payoff], samples, others):
+        raise ModelError(f"the contract is discontinuous, so a pathwise delta would be silently wrong. {_DIFFERENCES}")
     if not malliavin:
         for name, nodes in (("payoff", chain.payoff), ("running reward", chain.running)):
             if is_discontinuous(nodes, samples, others):
@@ -74,7 +91,10 @@ def delta(
     estimator = _checks.choice("estimator", estimator, ("pathwise", "malliavin"))
     malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        problem = Problem(sde, scheme, payoff, discount, running)
+        problem.scheme = differentiable(problem.scheme)
+        _refuse_pairings(problem, malliavin)
+        chain = problem.chain(steps)
         notes = settle_precision(run, chain)
         extended = delta_chain(chain, malliavin)
         _refuse_discontinuities(run, chain, malliavin)

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from gpu_vr._methods.fitted import Fit, sampler_for
-from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.coupling import coupled
 from gpu_vr._problem.grid import TimeGrid
@@ -60,7 +60,9 @@ class Ladder:
     def correction(self, level: int) -> Job:
         """With its pilot paths, at least."""
         if level not in self._corrections:
-            program, steps = coupled(self.chain(level), self.chain(level - 1), self.antithetic), self.steps(level)
+            fine, steps = self.chain(level), self.steps(level)
+            coarse = self.problem.chain(self.grid(level - 1), fine) if fine.step.arrivals else self.chain(level - 1)
+            program = coupled(fine, coarse, self.antithetic)
             job = Job(self.run, Sampler(program, self.run.dtype, self.run.seed, Purpose.LEVEL.stream(steps)))
             self.sample(job, level, _PILOT_PATHS if steps <= _CHEAP_STEPS else CHUNK)
             self._corrections[level] = job
@@ -69,7 +71,9 @@ class Ladder:
     def sample(self, job: Job, level: int, paths: int, is_first: bool = False) -> None:
         title = f"level of {self.steps(level)} steps"
         try:
-            job.sample(min(paths, self.max_paths), title).check(f"paths on the {title}", FAILED_PATHS)
+            job.sample(min(paths, self.max_paths), title).check(
+                f"paths on the {title}", advice_on_failure(self.problem)
+            )
         except NumericalError as error:
             raise LevelFailed(level + 1 if is_first else level, error) from None
 

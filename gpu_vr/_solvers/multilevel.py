@@ -26,6 +26,7 @@ from gpu_vr._solvers.reduction import Request, check_method, describe_method
 from gpu_vr.host.run import Run
 
 _SINGULARITY_STEPS = 128  # a grid on which paths come as near a singular point as the SDE's do
+_JUMPS_A_STEP = 4
 _ROOM_FOR_LEVELS = 8  # times the first grid's steps
 
 
@@ -37,14 +38,22 @@ def _should_avoid_milstein(run: Run, problem: Problem, request: Request) -> bool
 
 def _first_grid(problem: Problem, min_steps: int, max_steps: int, request: Request) -> TimeGrid:
     """It holds the problem's dates, unless they leave no room for levels, or a fit has fixed another step count."""
-    dates, T = dates_of(problem), problem.model.T
+    T, own = problem.model.T, problem.terms.dates
+    fixed = TimeGrid.of(1, T).with_dates(own)  # a contract's dates are on every grid
+    dates = fixed.with_dates(dates_of(problem)).times[1:-1]
     if isinstance(request, Fit):
         grid = TimeGrid.through(dates, T, 1)
         while grid.steps < min_steps:
             grid = grid.halved()
-        return grid if grid.steps == min_steps else TimeGrid.of(min_steps, T)
+        return grid if grid.steps == min_steps else TimeGrid.of(min_steps, T).with_dates(own)
     grid = TimeGrid.through(dates, T, min_steps)
-    return grid if _ROOM_FOR_LEVELS * grid.steps <= max_steps else TimeGrid.of(min_steps, T)
+    if _ROOM_FOR_LEVELS * grid.steps > max_steps:
+        grid = TimeGrid.through(fixed.times[1:-1], T, min_steps)
+    if grid.steps > max_steps:
+        raise ValueError(
+            f"max_steps must be at least the {grid.steps} steps that the dates and jumps need, not {max_steps}"
+        )
+    return grid
 
 
 def multilevel(
@@ -90,6 +99,8 @@ def multilevel(
     asked_antithetic = bool(asked.model.commutators) if antithetic is None else _checks.flag("antithetic", antithetic)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+        if not isinstance(checked, Fit):  # a step has room for only so many jumps
+            min_steps = max(min_steps, math.ceil(asked.model.highest_jump_rate * asked.model.T / _JUMPS_A_STEP))
         chain = asked.chain(min_steps)
 
         def describe(problem: Problem) -> object:

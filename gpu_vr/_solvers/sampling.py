@@ -12,7 +12,7 @@ from gpu_vr import _checks
 from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import sampler_for
 from gpu_vr._methods.method import algorithm_of
-from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.branches import Branch, may_have_rare_branches, random_outputs, rare_branches
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.stability import warn_of_unsuitable_steps
@@ -82,7 +82,8 @@ def estimate(
     fit, stream, n = reduction.fit, Purpose.TEST.stream(), chain.outputs
     algorithm = algorithm_of(fit.method, chain) if fit else None
     sampler = sampler_for(run, chain, fit, stream)
-    advice = advice or f"{FAILED_PATHS} simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
+    replay = f" simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
+    advice = advice or advice_on_failure(chain.problem) + (replay if chain.problem.terms.is_plain else "")
 
     is_worth_a_search = goal.stderr or (goal.paths >= CHUNK and may_have_rare_branches(chain))
     branches, sought = rare_branches(run, chain) if is_worth_a_search else [], list[Branch]()

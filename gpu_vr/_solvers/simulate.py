@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
-from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.chain import Problem
 from gpu_vr._problem.program import build_program
 from gpu_vr._problem.reach import settle_precision
@@ -67,8 +67,8 @@ def simulate(
                 done += len(batch)
                 run.progress.advance(len(batch))
     if len(bad := np.concatenate(failed)):
-        message = f"{len(bad)} of {paths} paths turned NaN or infinite; the first has index {bad[0]}. {FAILED_PATHS}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        message = f"{len(bad)} of {paths} paths turned NaN or infinite; the first has index {bad[0]}. "
+        warnings.warn(message + advice_on_failure(chain.problem), RuntimeWarning, stacklevel=2)
     shaped = result.reshape(paths, chain.steps + 1, *chain.problem.model.shape).view(Paths)
     shaped.seed = run.seed
     return shaped

@@ -14,6 +14,7 @@ import gpu_vr as vr
 from bench.problems import HESTON, HESTON_CALL, STOCK, srmdp_example
 from gpu_vr.host import archive, journal, srmdp
 from gpu_vr.host.paths import Launcher
+from tests.problem.true_values import KNOWN
 from tests.support import start_python
 
 LOOPBACK = {"n_workers": 2, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -42,6 +43,12 @@ def unbroken(request):
 def client():
     with LocalCluster(threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         yield client
+
+
+@pytest.mark.parametrize("name", ["autocallable", "barrier", "Bates"])
+def test_a_cluster_takes_contracts_and_jumps(client, name):
+    here, there = (KNOWN[name].solve(steps=12, paths=5e4, client=where).value for where in (None, client))
+    np.testing.assert_array_equal(here, there)
 
 
 def test_a_cluster_gives_the_same_bits_when_a_worker_is_killed(client, unbroken):

@@ -1,0 +1,186 @@
+"""``scheme="auto"``: for each entry, the best step that the structure of its drift and diffusion allows."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpu_vr._problem.grid import TimeGrid
+from gpu_vr._problem.implicit import coupled, damped
+from gpu_vr._problem.linear import linear_step
+from gpu_vr._problem.sde import Dynamics
+from gpu_vr._problem.square_root import SquareRoot, decayed_length
+from gpu_vr._tracing.calculus import gradient
+from gpu_vr._tracing.graph import (
+    TIME,
+    ZERO,
+    Node,
+    dot,
+    entries,
+    evaluate,
+    exp,
+    finite,
+    inputs,
+    sqrt,
+    substitute,
+    total,
+    walk,
+)
+from gpu_vr._tracing.powers import has_factor, has_only
+
+_GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # places in a step, and weights
+_MOST_LINEAR, _MOST_COUPLED = 64, 12  # entries that are solved together; the work grows as their square and cube
+_ROOTS = ("sqrt", "cbrt", "power", "log")  # under these, Milstein's term may be singular
+
+
+class _Reader:
+    def __init__(self, model: Dynamics, grid: TimeGrid) -> None:
+        self.model, self.grid, self.dt, self.xi = model, grid, grid.dt, entries("xi", model.noises)
+        self.rows = [list(row) for row in zip(*model.columns, strict=True)]
+        self.steps: dict[int, Node] = {}
+
+    def left(self) -> list[int]:
+        return [i for i in range(self.model.dimension) if i not in self.steps]
+
+    def loadings(self, row: Sequence[Node]) -> list[Node]:
+        """On the independent Brownian motions."""
+        return [dot(row, column) for column in zip(*self.model.root, strict=True)]
+
+    def averaged(self, node: Node) -> Node:
+        """Over the step's times, with x held."""
+        if TIME not in walk([node]):
+            return node
+        return total(weight * substitute([node], [TIME], [TIME + place * self.dt])[0] for place, weight in _GAUSS)
+
+    def noise(self, row: Sequence[Node]) -> tuple[Node, Node]:
+        """A draw with the variance a unit of time that the row has on average over the step, and that variance."""
+        loadings = self.loadings(row)
+        squares = dot(loadings, loadings)
+        if (variance := self.averaged(squares)) is squares:
+            return dot(loadings, self.xi), squares
+        direction = [self.averaged(loading) for loading in loadings]
+        return dot(direction, self.xi) * finite(sqrt(variance / dot(direction, direction))), variance
+
+    def affine(self, node: Node, x: Node) -> tuple[Node, Node]:
+        """The intercept and the slope."""
+        (at_zero,), (at_one,) = (substitute([node], [x], [value]) for value in (0, 1))
+        return self.averaged(at_zero), self.averaged(at_one - at_zero)
+
+    def square_roots(self) -> None:
+        for i in self.left():
+            v, drift, row = self.model.x[i], self.model.drift[i], self.rows[i]
+            is_alone = inputs([drift, *row], "x") == {i} and self.model.start[i] >= 0
+            if is_alone and has_only(row, v, 0.5, positive=True) and has_only([drift], v, 0, 1, positive=True):
+                (inflow, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
+                inflows, sizes = evaluate([inflow, dot(loadings, loadings)], [], {TIME: self.grid.times[:-1]})
+                if np.all(inflows >= 0) and np.all(sizes > 0):
+                    variance = SquareRoot(v, inflow, -slope, list(map(self.averaged, loadings)), self.xi, self.dt)
+                    self.steps[i] = variance.following
+                    self._driven_by(i, variance)
+
+    def _driven_by(self, source: int, variance: SquareRoot) -> None:
+        """Assets, or their logarithms, whose noise is a multiple of √v and whose drift is affine in v."""
+        v = self.model.x[source]
+        for i in self.left():
+            x, nodes = self.model.x[i], [self.model.drift[i], *self.rows[i]]
+            read, is_geometric = inputs(nodes, "x"), has_only(nodes, x, 1)
+            if read == {source} or (read == {source, i} and is_geometric):
+                drift, *row = substitute(nodes, [x], [1])
+                if has_only([drift], v, 0, 1, positive=True) and has_only(row, v, 0.5, positive=True):
+                    (rate, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
+                    loadings = list(map(self.averaged, loadings))
+                    slope = slope if i in read else slope + 0.5 * dot(loadings, loadings)
+                    move = rate * self.dt + slope * variance.integral + variance.log_martingale(loadings)
+                    self.steps[i] = x * exp(move) if i in read else x + move
+
+    def _stays_positive(self, i: int, nodes: list[Node]) -> bool:
+        """Whether they are x times something that stays bounded as x falls to zero."""
+        start, x = self.model.start, self.model.x[i]
+        if start[i] <= 0 or not all(has_factor(node, x) for node in nodes):
+            return False
+        points = np.tile(start[:, None], 2)
+        points[i] *= (1e-8, 1e-16)
+        low, lower = np.abs(evaluate([node / x for node in nodes], points)).T
+        return bool((lower <= 1.01 * low + 1e-12).all())
+
+    def logarithms(self) -> None:
+        """Exact for a geometric entry."""
+        for i in self.left():
+            x, nodes = self.model.x[i], [self.model.drift[i], *self.rows[i]]
+            if has_only(nodes, x, 1):
+                rate, *row = substitute(nodes, [x], [1])
+            elif has_only(nodes[:1], x, 1) and self._stays_positive(i, nodes):
+                rate, row = substitute(nodes[:1], [x], [1])[0], [node / x for node in self.rows[i]]
+            else:
+                continue
+            draw, variance = self.noise(row)
+            self.steps[i] = x * exp((self.averaged(rate) - 0.5 * variance) * self.dt + sqrt(self.dt) * draw)
+
+    def linear_system(self) -> None:
+        """Only where one entry at a time would not be exact: if they drive each other, or share noise."""
+        model = self.model
+        block = [i for i in self.left() if all(node.value is not None for node in self.rows[i])]
+        if len(block) > _MOST_LINEAR:
+            return
+        slopes = {i: gradient(model.drift[i], model.x) for i in block}
+        reads = {i: inputs([model.drift[i]], "x") for i in block}
+        block = [i for i in block if all(has_only([model.drift[i]], model.x[k], 0, 1) for k in reads[i])]
+        block = [i for i in block if all(slope.value is not None for slope in slopes[i])]
+        while (closed := [i for i in block if reads[i] <= set(block)]) != block:
+            block = closed
+        noises = [{k for k, node in enumerate(self.loadings(row)) if node is not ZERO} for row in self.rows]
+        shares = any(noises[i] & noises[k] for i in block if reads[i] for k in range(len(noises)) if k != i)
+        if shares or any(reads[i] - {i} for i in block):
+            x = [model.x[i] for i in block]
+            rates = np.array([[slopes[i][k].value for k in block] for i in block])
+            loadings = np.array([[node.value for node in self.loadings(self.rows[i])] for i in block])
+            forcing = map(self.averaged, substitute([model.drift[i] for i in block], x, [0] * len(x)))
+            further = entries("xi", len(block), model.noises)
+            self.steps |= zip(
+                block, linear_step(self.grid, rates, loadings, x, list(forcing), self.xi, further), strict=True
+            )
+
+    def linear_entries(self) -> None:
+        for i in self.left():
+            x, drift = self.model.x[i], self.model.drift[i]
+            if inputs([drift], "x") <= {i} and has_only([drift], x, 0, 1) and not inputs(self.rows[i], "x"):
+                (forcing, slope), (draw, _) = self.affine(drift, x), self.noise(self.rows[i])
+                shock = sqrt(decayed_length(-2 * slope, self.dt)) * draw
+                self.steps[i] = x + ((forcing + slope * x) * decayed_length(-slope, self.dt) + shock)
+
+    def together(self) -> list[int]:
+        linked = coupled(self.model, self.left())
+        return linked if len(linked) <= _MOST_COUPLED else []
+
+    def the_rest(self, euler: list[Node], milstein: Callable[[], list[Node]]) -> None:
+        """Linearly implicit in the drift, with Milstein's term where that is bounded and raises the order."""
+        model, left = self.model, self.left()
+        diffusion = list(itertools.chain(*(self.rows[i] for i in left)))
+        is_smooth = not any(node.op in _ROOTS and inputs([node], "x") for node in walk(diffusion))
+        moves = milstein() if left and is_smooth and not model.commutators else euler
+        solved = damped(model, self.dt, left, moves, self.together())
+        self.steps |= {i: model.x[i] + move for i, move in zip(left, solved, strict=True)}
+
+
+def _read(model: Dynamics, grid: TimeGrid, differentiable: bool) -> _Reader:
+    reader = _Reader(model, grid)
+    if not differentiable:
+        reader.square_roots()
+    reader.linear_system()
+    reader.logarithms()
+    reader.linear_entries()
+    return reader
+
+
+def linearised(model: Dynamics, grid: TimeGrid) -> list[int]:
+    """The entries that have no step of their own."""
+    return _read(model, grid, differentiable=False).left()
+
+
+def automatic(
+    model: Dynamics, grid: TimeGrid, euler: list[Node], milstein: Callable[[], list[Node]], differentiable: bool
+) -> list[Node]:
+    """``euler`` and ``milstein`` are those schemes' moves. The QE step switches laws, so it has no derivative."""
+    reader = _read(model, grid, differentiable)
+    reader.the_rest(euler, milstein)
+    return [reader.steps[i] for i in range(model.dimension)]

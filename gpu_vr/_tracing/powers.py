@@ -1,0 +1,57 @@
+"""Read from a graph's structure how it depends on one variable. No numbers are tried, so no coincidence can mislead."""
+
+from gpu_vr._tracing.graph import ZERO, Node, walk
+
+Powers = frozenset[float] | None
+_FREE = frozenset({0.0})
+
+
+def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powers:
+    first, last = parts[0], parts[-1]
+    if node.op in ("add", "sub", "neg"):
+        return first | last
+    if node.op == "mul":
+        return frozenset(a + b for a in first for b in last)
+    if node.op == "div" and len(last) == 1:
+        return frozenset(a - b for a in first for b in last)
+    if node.op in ("where", "pick") and all(part <= _FREE for part in parts[:-2]):
+        return parts[-2] | last
+    if positive and node.op == "sqrt" and len(first) == 1:
+        return frozenset(a / 2 for a in first)
+    if positive and node.op in ("max", "abs") and {arg.op for arg in node.args if arg.value != 0} == {"x"}:
+        return max(parts, key=lambda part: 1.0 in part) if sum(1.0 in part for part in parts) == 1 else None
+    return None
+
+
+def powers_of(root: Node, variable: Node, positive: bool = False) -> Powers:
+    """The powers of ``variable`` that ``root`` is a sum of, or None if it is no such sum.
+
+    A ``positive`` variable may stand under a root, or behind a guard such as max(x, 0).
+    """
+    found: dict[Node, Powers] = {ZERO: frozenset(), variable: frozenset({1.0})}
+    for node in walk([root]):
+        if node not in found:
+            parts = [] if node.value is not None else [found[arg] for arg in node.args]
+            if all(part is not None and part <= _FREE for part in parts):
+                found[node] = _FREE
+            elif None in parts or (node.op == "max" and all(arg.value != 0 for arg in node.args)):
+                found[node] = None
+            else:
+                found[node] = _combined(node, [part for part in parts if part is not None], positive)
+    return found[root]
+
+
+def has_only(roots: list[Node], variable: Node, *powers: float, positive: bool = False) -> bool:
+    found = (powers_of(root, variable, positive) for root in roots)
+    return all(each is not None and each <= set(powers) for each in found)
+
+
+def has_factor(root: Node, variable: Node) -> bool:
+    """Whether every term of ``root`` is a multiple of ``variable``."""
+    multiples = {ZERO, variable}
+    for node in walk([root]):
+        inside = [arg in multiples for arg in node.args]
+        is_sum, is_product = node.op in ("add", "sub", "neg") and all(inside), node.op == "mul" and any(inside)
+        if is_sum or is_product or (node.op == "div" and inside[0]):
+            multiples.add(node)
+    return root in multiples
