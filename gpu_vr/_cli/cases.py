@@ -76,6 +76,41 @@ def _uneven(size: int, **options: Any) -> np.ndarray:
     return _summary(vr.expectation(sde, lambda x: np.maximum(x - np.array([1, 1.5]), 0), **settings, **options))
 
 
+def _contract(sde: Callable[[], vr.SDE], payoff: Any, scheme: str, hedged: bool = False) -> Case:
+    def case(size: int, **options: Any) -> np.ndarray:
+        method = vr.GradientCV(vr.Polynomial(1) + vr.SmoothMax(), paths=2801 * size) if hedged else None
+        settings: dict[str, Any] = {"steps": 4, "paths": 1037 * size, "scheme": scheme, "method": method}
+        return _summary(vr.expectation(sde(), payoff, discount=0.05, **settings, **options))
+
+    return case
+
+
+def _bates() -> vr.SDE:
+    return vr.models.Bates(1.0, 0.04, 0.05, 1.5, 0.04, 0.7, -0.7, 0.5, -0.1, 0.15, 1.0)
+
+
+def _merton() -> vr.SDE:
+    return vr.models.Merton(1.0, 0.05, 0.2, 1.0, -0.1, 0.15, 1.0)
+
+
+def _wells() -> vr.SDE:
+    return vr.SDE(
+        lambda t, x: x[::-1] - x**3, lambda t, x: 0.3 + 0.1 * np.sin(x), [1.2, 0.5], 1.0, calculus="stratonovich"
+    )
+
+
+def _springs() -> vr.SDE:
+    return vr.SDE(lambda t, x: [x[1], -x[0] - x[1]], 0.3, [1.2, 0.5], 1.0)
+
+
+_COUPONS = vr.Path(
+    [0, 0.3, 1],
+    lambda x, a: np.maximum(a - 1, 0),
+    update=lambda t, x, a: a + x / 3,
+    cashflow=lambda t, x, a: 0.1 * t * x,
+)
+_CORRIDOR = vr.Barrier(_call, lambda t, x: [x[0] - 0.6, 4 + t - x @ x], rebate=lambda t, x: t + x[1])
+_RANGE = vr.Extremes(lambda x, low, high: high - low, of=lambda t, x: x[0])
 _LINEAR, _QUADRATIC = vr.Polynomial(1, payoff=True), vr.Polynomial(2)
 _CELLS = vr.Piecewise(1, cells=[3, 1], box=([0.7, 0], [1.3, 1]))
 _GENERAL: dict[str, Any] = {"discount": lambda t, x: 0.02 + x[1], "running": lambda t, x: [t * x[0], np.sin(x[0])]}
@@ -96,7 +131,7 @@ CASES: dict[str, Case] = {
     "SRCV": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths), "weak_euler", **_GENERAL),
     "SRCV order 1": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths // 2, order=1), "weak_taylor2"),
     "SRCV truncated": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths, truncation=0.4), "weak_euler"),
-    "RCV": _priced(lambda paths: vr.RCV(_CELLS, paths=paths, truncation=0.5)),
+    "RCV on Piecewise": _priced(lambda paths: vr.RCV(_CELLS, paths=paths, truncation=0.5)),
     "RRCV": _priced(lambda paths: vr.RRCV(_QUADRATIC, paths=paths), "weak_euler", **_GENERAL),
     "JointCV": _priced(lambda paths: vr.JointCV(_LINEAR, paths=paths), "milstein"),
     "JointCV iterative": _priced(lambda paths: vr.JointCV(_QUADRATIC + _CELLS, paths=paths, order=5)),
@@ -105,6 +140,11 @@ CASES: dict[str, Case] = {
     "MilsteinTretyakov pathwise": _priced(_steered(gradient="pathwise", mode="both")),
     "MilsteinTretyakov malliavin": _priced(_steered(gradient="malliavin", mode="importance"), _OWN),
     "uneven grid and Table": _uneven,
+    "Path and Jumps": _contract(_merton, _COUPONS, "auto", hedged=True),
+    "Barrier, implicit": _contract(_wells, _CORRIDOR, "implicit"),
+    "Extremes, tamed": _contract(_wells, _RANGE, "tamed"),
+    "auto scheme, Bates": _contract(_bates, _CORRIDOR, "auto"),
+    "auto scheme, linear": _contract(_springs, _call, "auto"),
     "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
     "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
     "multilevel": _levels(),
