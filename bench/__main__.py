@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import gpu_vr as vr
-from bench import card, complexity, nvrtc, papers, speed, srmdp_tables
+from bench import card, complexity, contracts, nvrtc, papers, speed, srmdp_tables
 from bench.measure import Rows, markdown
 from gpu_vr._cli.command import versions
 
@@ -27,7 +27,7 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
         ),
         *(papers.options, papers.srcv, papers.rcv, papers.milstein_tretyakov, papers.multilevel),
         *(srmdp_tables.srmdp_best, srmdp_tables.srmdp_rows, complexity.complexity, nvrtc.registers),
-        *(card.card, card.card_host, card.card_compile),
+        *(contracts.contracts, card.card, card.card_host, card.card_compile),
     )
 }
 
