@@ -1,19 +1,13 @@
-"""An Asian call under Heston's model, to a root-mean-square error that includes the time step's bias."""
+"""A monthly Asian call under Heston's model, to a root-mean-square error that includes the time step's bias."""
 
 import numpy as np
 
 import gpu_vr as vr
 
-
-def drift(t, x):
-    price, variance, _ = x
-    return [0.05 * price, 5 * (0.04 - np.maximum(variance, 0)), price]  # the third entry gathers the average
-
-
-def diffusion(t, x):
-    volatility = np.sqrt(np.maximum(x[1], 0))
-    return [[volatility * x[0], 0], [0, 0.25 * volatility], [0, 0]]
-
-
-heston = vr.SDE(drift, diffusion, x0=[100, 0.04, 0], T=1.0, correlation=-0.5)
-print(vr.multilevel(heston, lambda x: np.maximum(x[2] - 100, 0), discount=0.05, rmse=0.01, seed=1))
+heston = vr.models.Heston(s0=100, v0=0.04, mu=0.05, kappa=5, theta=0.04, xi=0.25, rho=-0.5, T=1)
+asian = vr.Path(
+    dates=np.arange(1, 13) / 12,
+    update=lambda t, x, average: average + x[0] / 12,
+    payoff=lambda x, average: np.maximum(average - 100, 0),
+)
+print(vr.multilevel(heston, asian, discount=0.05, rmse=0.02, seed=1))

@@ -1,0 +1,15 @@
+"""A three-year note that is called on the first quarter's end with the stock at 100 or more. It is worth 97.898."""
+
+import numpy as np
+
+import gpu_vr as vr
+
+stock = vr.models.GBM(x0=100, mu=0.05, sigma=0.2, T=3)
+note = vr.Path(
+    dates=np.arange(1, 13) / 4,
+    start=1,  # the memory is 1 while the note lives
+    cashflow=lambda t, x, alive: alive * (x >= 100) * (100 + 8 * t),
+    update=lambda t, x, alive: alive * (x < 100),
+    payoff=lambda x, alive: alive * np.where(x >= 70, 100, x),
+)
+print(vr.expectation(stock, note, discount=0.05, steps=36, scheme="auto", method="auto", paths=200_000, seed=1))
