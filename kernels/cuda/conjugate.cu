@@ -63,7 +63,7 @@ extern "C" __global__ void __launch_bounds__(PROJECT_THREADS) project(
 // Iteration -1 only sets the move to the starting fit, and iteration 0 gets its gradient. `inverse` leads to
 // coordinates in which the features are orthonormal. `work` has, for each group, five vectors and each
 // iteration's unit residual.
-extern "C" __global__ void __launch_bounds__(DESCEND_THREADS) descend(
+extern "C" __global__ void __launch_bounds__(DESCEND_THREADS, 1) descend(
     i64 begin, i64 end, i64 iteration, i64 iterations, double tolerance, i64 features, i64 terms,
     const double* sums, const i64* first_slices, i64 parts,
     const double* start, const double* inverse, i64 solved_stride, const double* prior,

@@ -18,7 +18,8 @@
 constexpr int SHORT_STEP = 100;  // instructions; copies of a longer one would cost compile time, and gain little
 constexpr int FEW_PARAMS = 24;   // to keep in registers
 
-extern "C" __global__ void __launch_bounds__(PATHS_THREADS) paths(
+// The launch bounds ask for just one block per multiprocessor, or the compiler spills registers to fit more.
+extern "C" __global__ void __launch_bounds__(PATHS_THREADS, 1) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
     i64 first_step, i64 last_step, const real* __restrict__ schedule, i64 schedule_width,
