@@ -111,6 +111,7 @@ _COUPONS = vr.Path(
 )
 _CORRIDOR = vr.Barrier(_call, lambda t, x: [x[0] - 0.6, 4 + t - x @ x], rebate=lambda t, x: t + x[1])
 _RANGE = vr.Extremes(lambda x, low, high: high - low, of=lambda t, x: x[0])
+_SLICED = 10  # times the usual training paths, so that a cell's rows are cut into slices on every device
 _LINEAR, _QUADRATIC = vr.Polynomial(1, payoff=True), vr.Polynomial(2)
 _CELLS = vr.Piecewise(1, cells=[3, 1], box=([0.7, 0], [1.3, 1]))
 _GENERAL: dict[str, Any] = {"discount": lambda t, x: 0.02 + x[1], "running": lambda t, x: [t * x[0], np.sin(x[0])]}
@@ -132,6 +133,7 @@ CASES: dict[str, Case] = {
     "SRCV order 1": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths // 2, order=1), "weak_taylor2"),
     "SRCV truncated": _priced(lambda paths: vr.SRCV(_LINEAR, paths=paths, truncation=0.4), "weak_euler"),
     "RCV on Piecewise": _priced(lambda paths: vr.RCV(_CELLS, paths=paths, truncation=0.5)),
+    "RCV on large cells": _priced(lambda paths: vr.RCV(_CELLS, paths=_SLICED * paths)),
     "RRCV": _priced(lambda paths: vr.RRCV(_QUADRATIC, paths=paths), "weak_euler", **_GENERAL),
     "JointCV": _priced(lambda paths: vr.JointCV(_LINEAR, paths=paths), "milstein"),
     "JointCV iterative": _priced(lambda paths: vr.JointCV(_QUADRATIC + _CELLS, paths=paths, order=5)),

@@ -137,7 +137,7 @@ def test_a_positive_process_never_starts_negative(sde, monkeypatch):
 
     def spy(self, columns, fit):
         lowest.append(columns[-1].min())
-        compute(self, columns, fit)
+        return compute(self, columns, fit)
 
     monkeypatch.setattr(srmdp.Solver, "compute_psi_z", spy)
     vr.solve_bsde(sde, 0, np.tanh, steps=10, strata=vr.Strata(8), paths=5000, seed=1, device="cpu")
