@@ -18,8 +18,8 @@
 constexpr int SHORT_STEP = 100;  // instructions; copies of a longer one would cost compile time, and gain little
 constexpr int FEW_PARAMS = 24;   // to keep in registers
 
-// The launch bounds ask for just one block per multiprocessor, or the compiler spills registers to fit more.
-extern "C" __global__ void __launch_bounds__(PATHS_THREADS, 1) paths(
+// Beside a long `branch`, the compiler would spill registers to fit more blocks. A bound of 0 leaves it the choice.
+extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHORT_STEP ? 1 : 0) paths(
     i64 begin, i64 end,
     u64 seed, u64 stream, u64 first_path,
     i64 first_step, i64 last_step, const real* __restrict__ schedule, i64 schedule_width,
@@ -44,7 +44,9 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, 1) paths(
     const real* now = schedule + first_step * schedule_width;
     record += item;
     // The compiler will not move a load out of the loop past the tests of a step's number, so a few are made here.
-    constexpr bool preloaded = STEP_PARAMS >= 0 && STEP_PARAMS <= FEW_PARAMS;
+    // A long step has better uses for the registers.
+    constexpr bool preloaded = STEP_PARAMS >= 0 && STEP_PARAMS <= FEW_PARAMS
+        && BRANCH_LENGTH == 0 && STEP_LENGTH < SHORT_STEP;
     real numbers[preloaded ? ROOM(STEP_PARAMS) : 1];
 #pragma unroll
     for (int i = 0; i < STEP_PARAMS && preloaded; i++) numbers[i] = params[i];
