@@ -39,21 +39,22 @@ def unbroken(request):
     return request.param, solve(request.param)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
+    """A cluster for each test, since Dask does not always replace a worker that was killed."""
     with LocalCluster(threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         yield client
 
 
-@pytest.mark.parametrize("name", ["autocallable", "barrier", "Bates"])
-def test_a_cluster_takes_contracts_and_jumps(client, name):
-    here, there = (KNOWN[name].solve(steps=12, paths=5e4, client=where).value for where in (None, client))
-    np.testing.assert_array_equal(here, there)
+def test_a_cluster_takes_contracts_and_jumps(client):
+    for name in ("autocallable", "barrier", "Bates"):
+        here, there = (KNOWN[name].solve(steps=12, paths=5e4, client=where).value for where in (None, client))
+        np.testing.assert_array_equal(here, there)
 
 
 def test_a_cluster_gives_the_same_bits_when_a_worker_is_killed(client, unbroken):
     (name, expected), killed = unbroken, []
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     processes, done = client.run(os.getpid), threading.Event()
 
     def kill_a_busy_worker():
