@@ -33,8 +33,8 @@ _COSTS = {
     "cos": 0.7,
 }
 _COSTS |= dict.fromkeys(("log1p", "tan", "sinh", "cosh", "tanh", "atan", "asin", "acos"), 1.8)
-_COSTS |= dict.fromkeys(("power", "asinh", "acosh", "atanh"), 3.0)
-_COSTS |= dict.fromkeys(("erf", "erfc", "atan2", "cbrt"), 20.0)
+_COSTS |= dict.fromkeys(("power", "erfc", "asinh", "acosh", "atanh"), 3.0)
+_COSTS |= dict.fromkeys(("erf", "atan2", "cbrt"), 20.0)
 
 
 _MARKS = ("frozen", "polyline")  # each has the value of its first argument

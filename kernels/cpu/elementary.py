@@ -1,6 +1,7 @@
 """Elementary functions over lanes, as branch-free polynomials: numba has no vector maths library.
 
-Each polynomial is a Taylor series economised in exact arithmetic, so there is no table of magic numbers to check.
+Each polynomial is a Taylor series economised in exact arithmetic, or a fit,
+so there is no table of magic numbers to check.
 """
 
 import math
@@ -8,11 +9,15 @@ from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
 from gpu_vr.kernels.cpu.vector import I32, Vector
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 
+_ERFC_CENTRE, _ERFC_ENDS = 3.75, {True: 26.5, False: 10.1}  # beyond the ends it is subnormal
 _TAYLOR_TERMS = 26  # before economising: the next term is far below float64's rounding on every interval
 
 # name: (n-th Taylor coefficient, interval, terms kept in float32, terms kept in float64)
@@ -43,12 +48,17 @@ def _coefficients(name: str, is_double: bool) -> list[float]:
     return [float(c) for c in series]
 
 
-def _polynomial(name: str, x: Vector) -> Vector:
-    *rest, top = _coefficients(name, x.is_double)
+def horner(coefficients: list[float], x: Vector) -> Vector:
+    """The lowest coefficient comes first."""
+    *rest, top = coefficients
     result = x.like(top)
     for coefficient in reversed(rest):
         result = result * x + coefficient
     return result
+
+
+def _polynomial(name: str, x: Vector) -> Vector:
+    return horner(_coefficients(name, x.is_double), x)
 
 
 def _split(constant: Fraction, bits: int, pieces: int) -> list[float]:
@@ -141,16 +151,8 @@ def sincos(x: Vector) -> tuple[Vector, Vector]:
     bits, pieces, limit = (33, 3, 1e6) if x.is_double else (11, 4, 8e3)
     fast = sincos_of_quadrant(*_reduce(x, _PI / 2, bits, pieces))
     # Beyond the limit the reduction is inexact. That is rare enough to leave to the C library.
-    builder, large = x.builder, abs(x) > limit
-    before = builder.block
-    with builder.if_then(large.any(), likely=False):
-        slow = [large.choose(x.each_lane(name), value) for name, value in zip(("sin", "cos"), fast, strict=True)]
-        inside = builder.block
-    results = [builder.phi(x.value.type) for _ in fast]
-    for result, usual, rare in zip(results, fast, slow, strict=True):
-        result.add_incoming(usual.value, before)
-        result.add_incoming(rare.value, inside)
-    return x.wrap(results[0]), x.wrap(results[1])
+    sine, cosine = (abs(x) > limit).seldom(lambda: [x.each_lane("sin"), x.each_lane("cos")], fast)
+    return sine, cosine
 
 
 def tan(x: Vector) -> Vector:
@@ -214,6 +216,33 @@ def acosh(x: Vector) -> Vector:
 def atanh(x: Vector) -> Vector:
     a = abs(x)
     return (0.5 * log1p(2 * a / (1 - a))).call("copysign", x)
+
+
+@cache
+def _scaled_erfc(is_double: bool) -> list[float]:
+    """(1 + 2x)·exp(x²)·erfc(x) in powers of (x − c) / (x + c), as in Shepherd and Laframboise's form.
+
+    The fitted points are short enough for their squares to be exact.
+    """
+    last, degree = (
+        (_ERFC_ENDS[is_double] - _ERFC_CENTRE) / (_ERFC_ENDS[is_double] + _ERFC_CENTRE),
+        22 if is_double else 10,
+    )
+    spread = np.interp(np.cos(np.linspace(0, math.pi, 1000)), [-1, 1], [-1, last])
+    x = (_ERFC_CENTRE * (1 + spread) / (1 - spread)).astype(np.float32).astype(float)
+    t, values = (x - _ERFC_CENTRE) / (x + _ERFC_CENTRE), [(1 + 2 * a) * math.exp(a * a) * math.erfc(a) for a in x]
+    series = Chebyshev.fit(t, values, degree)
+    series += Chebyshev.fit(t, values - series(t), degree)  # takes out the first fit's own rounding
+    return series.convert(kind=Polynomial).coef.astype(float).tolist()
+
+
+def erfc(x: Vector) -> Vector:
+    a = abs(x)
+    a = (a > 28).choose(28, a)
+    square = a * a
+    scaled = horner(_scaled_erfc(x.is_double), (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE)) / (1 + 2 * a)
+    upper = exp(-square) * (scaled - scaled * a.call("fma", a, -square))
+    return (x < 0).choose(2 - upper, upper)
 
 
 def power(x: Vector, y: Vector) -> Vector:

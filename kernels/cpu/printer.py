@@ -41,7 +41,7 @@ _SHORT: dict[str, Callable[..., Vector]] = {
     "taint": lambda a: a * 0,
 }
 _ARRAYS = (*INPUTS, "out")
-_FROM_C_LIBRARY = ("erf", "erfc", "atan2", "cbrt")
+_FROM_C_LIBRARY = ("erf", "atan2", "cbrt")
 _INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
 _CALL_LENGTH = 30  # instructions in a typical elementary function
 _SHORT_FUNCTION, _LONG_FUNCTION = 600, 4000  # instructions; past each, the wider vectors spill more than they save

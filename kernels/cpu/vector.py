@@ -1,6 +1,6 @@
 """LLVM vector values with Python operators. Running such code emits instructions; it computes nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -93,6 +93,18 @@ class Vector:
         """Take ``yes`` where this flag is set. One of the two may be a number."""
         model = yes if isinstance(yes, Vector) else no
         return self.wrap(self.builder.select(self.value, model.like(yes).value, model.like(no).value))
+
+    def seldom(self, rare: Callable[[], list["Vector"]], usual: Sequence["Vector"]) -> list["Vector"]:
+        """Take ``rare()`` where this flag is set. It is computed only if some lane needs it."""
+        builder, before = self.builder, self.builder.block
+        with builder.if_then(self.any(), likely=False):
+            mixed = [self.choose(yes, no) for yes, no in zip(rare(), usual, strict=True)]
+            inside = builder.block
+        results = [builder.phi(vector.value.type) for vector in usual]
+        for result, without, within in zip(results, usual, mixed, strict=True):
+            result.add_incoming(without.value, before)
+            result.add_incoming(within.value, inside)
+        return list(map(self.wrap, results))
 
     def call(self, intrinsic: str, *others: "Vector") -> "Vector":
         kind = self.value.type

@@ -33,6 +33,13 @@ def test_unary_functions(dtype):
         assert ulps.max() <= allowed, f"{name}({x[finite][ulps.argmax()]!r}) is off by {ulps.max():.1f} ulps"
 
 
+def test_erfc(dtype):
+    x = np.concatenate([SPECIAL, np.linspace(-7, 30, 50_001)]).astype(dtype)
+    exact, result = OPERATIONS["erfc"](x), on_device("cpu", dtype, [apply("erfc", entry("x", 0))], x)[0]
+    np.testing.assert_array_equal(np.isnan(result), np.isnan(x))
+    assert np.nanmax(np.abs(result - exact) / np.spacing(exact.astype(dtype))) <= 8  # the C library's own count too
+
+
 def test_power(device, dtype):
     edges = [0, 1, -1, 2, -2, 3, -3, 0.5, -0.3, np.inf, -np.inf, np.nan]
     x, y = np.array(np.meshgrid(edges, edges)).reshape(2, -1)
