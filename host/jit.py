@@ -117,7 +117,8 @@ def model(source: Source, dtype: str) -> int:
         return print_module(source, dtype)
 
     if (key := (source.digest, dtype)) not in _models:
-        addresses = load(f"{source.digest} {dtype}", source.functions._fields, print_module) if source.functions else []
+        names = source.functions._fields
+        addresses = load(f"{source.code_digest} {dtype}", names, print_module) if names else []
         array = np.array([*addresses, *source.sizes], np.int64)
         _models.setdefault(key, (array, array.ctypes.data))
     return _models[key][1]

@@ -28,6 +28,9 @@ class Recipe(Protocol):
     def outputs(self) -> int: ...
 
     @property
+    def scrambles(self) -> int: ...
+
+    @property
     def path_bytes(self) -> int: ...
 
     @property
@@ -44,7 +47,7 @@ class Job:
         """``device`` is for a recipe whose state is already on one."""
         self.run, self.recipe, self._device = run, recipe, device
         self._bound: dict[str, Any] = {}
-        self.tally = Tally(recipe.outputs)
+        self.tally = Tally(recipe.outputs, recipe.scrambles)
         self._parcel = run.cluster and run.cluster.share_job(recipe)
         self._updates: list[Any] = []
         self._head: np.ndarray | None = None
@@ -123,7 +126,7 @@ class Job:
         if self._inherited is None:
             purpose = Purpose.of(self.recipe.stream)
             sole = purpose == Purpose.TEST and self.run.chain_is_as_released
-            self._inherited = journal.earlier.take_tallies(self.recipe.outputs, self._replay, sole)
+            self._inherited = journal.earlier.take_tallies(self.tally.width, self._replay, sole)
             if not self._inherited and key not in journal.entries:
                 journal.earlier.found_no_tally(title, is_last=purpose == Purpose.TEST)
         if key in journal.entries:
@@ -138,4 +141,4 @@ class Job:
     def has_earlier_work(self) -> bool:
         """Whether another release's checkpoint holds paths of this job."""
         journal = self.run.journal
-        return bool(journal and journal.earlier.matching(self.recipe.outputs, self._replay))
+        return bool(journal and journal.earlier.matching(self.tally.width, self._replay))

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, spans, stride
 from gpu_vr.host.run import Run
+from gpu_vr.host.sobol import Bridge, nets
 from gpu_vr.host.tally import Sampled
-from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.interface import SCRAMBLES, Origin, Source
 from gpu_vr.kernels.signatures import PathFunctions, Paths, PathSizes
 
 SNAPSHOTS = 48  # of the training paths' state, however many steps there are
@@ -29,6 +30,13 @@ class Program:
     outcomes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     control_stride: int = 0
     limit: float = math.inf
+    bridge: Bridge | None = None  # for Sobol points
+
+    def drawing(self, origin: Origin, bridge: Bridge | None = None) -> "Program":
+        """The same paths on other noise than Philox's."""
+        bridged, pending = (bridge.bridged.shape[1], bridge.pending) if bridge else (0, 0)
+        sizes = self.source.sizes._replace(origin=int(origin), bridged=bridged, pending=pending)
+        return replace(self, source=Source(self.source.functions, sizes), bridge=bridge)
 
     @property
     def steps(self) -> int:
@@ -81,6 +89,16 @@ class Launcher(Sampled):
             self.params, self.start = device.upload(program.params, dtype), device.upload(program.start, dtype)
             self.schedule = device.upload(program.schedule, dtype) if program.schedule.size else None
         self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
+        self.noise: dict[str, Any] = {}  # the kernel's arguments for noise other than Philox's
+        if bridge := program.bridge:
+            self.scrambles = SCRAMBLES
+            tables = {
+                "tree": (bridge.tree, "int64"),
+                "turns": (bridge.turns, dtype),
+                "mirrors": (bridge.mirrors, dtype),
+                "nets": (nets(bridge.dimensions, seed, stream), "uint32"),
+            }
+            self.noise = {name: device.upload(*table) for name, table in tables.items() if table[0].size}
 
     def run(
         self,
@@ -144,6 +162,7 @@ class Launcher(Sampled):
             record_every=stage.record_every,
             out=out,
             out_stride=stride(stage.record, 1) or stride(out),
+            **self.noise,
         )
         cost = (stage.last_step - stage.first_step) * program.step_cost + program.finish_cost
         self.device.launch(arguments, self.dtype, count, cost, program.source)
@@ -220,6 +239,10 @@ class Sampler:
         return self.program.outputs
 
     @property
+    def scrambles(self) -> int:
+        return SCRAMBLES if self.program.bridge else 0
+
+    @property
     def path_bytes(self) -> int:
         return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes.state)
 
@@ -233,3 +256,12 @@ class Sampler:
     def samples(self, device: Device, count: int) -> np.ndarray:
         """The first paths' outputs, on the host."""
         return device.download(self.bind(device).results(0, count))
+
+
+def on_given_noise(run: Run, program: Program, noise: np.ndarray) -> np.ndarray:
+    """The outputs of the paths whose draws are ``noise``, as (step, draw, path)."""
+    count = noise.shape[-1]
+    device = run.device_for("", count * program.cost)
+    launcher = Launcher(device, program.drawing(Origin.GIVEN), run.dtype, 0, 0)
+    launcher.noise = {"given": device.upload(noise, run.dtype), "given_stride": count}
+    return device.download(launcher.results(0, count)).astype(float)

@@ -97,6 +97,10 @@ class Problem:
         return self.shape.noises + 1
 
     @property
+    def scrambles(self) -> int:
+        return 0
+
+    @property
     def path_bytes(self) -> int:
         return np.dtype(self.shape.dtype).itemsize * self.shape.columns
 

@@ -22,19 +22,25 @@ _FEW_COLUMNS = 8  # these merge sooner one by one, as floats, than as arrays
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
 
-def chunk_moments(device: Device, values: Array) -> Array:
-    """The partial moments of a (column, path) array, as (chunk, column, field) on the device."""
+def chunk_moments(device: Device, values: Array, scrambles: int = 0) -> Array:
+    """The partial moments of a (column, path) array, as (chunk, column, field) on the device.
+
+    With ``scrambles``, the columns are followed by each scramble's means of them.
+    """
     columns, count = values.shape
     chunks = math.ceil(count / CHUNK)
-    partials = device.xp.empty((chunks, columns, len(Moment)), np.float64)
-    arguments = Moments(values=values, stride=stride(values), paths=count, columns=columns, partials=partials)
+    partials = device.xp.empty((chunks, (1 + scrambles) * columns, len(Moment)), np.float64)
+    arguments = Moments(
+        values=values, stride=stride(values), paths=count, columns=columns, partials=partials, scrambles=scrambles
+    )
     device.launch(arguments, values.dtype, chunks * columns, _CHUNK_COST)
     return partials
 
 
-def subtree_moments(device: Device, values: Array, first_path: int = 0) -> Later:
+def subtree_moments(device: Device, values: Array, first_path: int = 0, scrambles: int = 0) -> Later:
     """The same, merged, and on their way to the host."""
-    partials, (columns, count) = chunk_moments(device, values), values.shape
+    partials = chunk_moments(device, values, scrambles)
+    columns, count = partials.shape[1], values.shape[1]
     chunk = first = first_path // CHUNK
     subtrees = 0
     while chunk < first + len(partials):
@@ -51,17 +57,18 @@ class Sampled(ABC):
     """Work on a device whose paths are tallied. A span of paths starts at a whole number of chunks."""
 
     device: Device
+    scrambles = 0  # of Sobol points
 
     @abstractmethod
     def results(self, first: int, last: int) -> Array:
         """As (output, path)."""
 
     def moments(self, span: tuple[int, int]) -> Later:
-        return subtree_moments(self.device, self.results(*span), span[0])
+        return subtree_moments(self.device, self.results(*span), span[0], self.scrambles)
 
     def chunks(self, span: tuple[int, int]) -> np.ndarray:
         """Each chunk's moments, unmerged."""
-        return self.device.download(chunk_moments(self.device, self.results(*span)))
+        return self.device.download(chunk_moments(self.device, self.results(*span), self.scrambles))
 
     def moments_in_batches(self, task: tuple[int, int, int]) -> np.ndarray:
         """For a worker, whose task of (first, last, bytes a path) may be more than its device holds."""
@@ -109,8 +116,9 @@ def whole_chunks_of(state: np.ndarray) -> np.ndarray:
 class Tally:
     """The moments of each column over paths 0 to ``paths`` - 1. It can be extended after a whole number of chunks."""
 
-    def __init__(self, columns: int) -> None:
-        self.restore(np.zeros((1, columns, len(Moment))))
+    def __init__(self, columns: int, scrambles: int = 0) -> None:
+        self.columns, self.scrambles, self.width = columns, scrambles, (1 + scrambles) * columns
+        self.restore(np.zeros((1, self.width, len(Moment))))
 
     @classmethod
     def of(cls, device: Device, values: Array) -> "Tally":
@@ -136,17 +144,25 @@ class Tally:
             _joined(self._open, self.paths // CHUNK, [subtree])
             self.paths, self._fields = self.paths + _paths(subtree), None
             if _paths(self._open[0]) == BLOCK * CHUNK:
-                self._closed, self._open = self.fields, []
+                self._closed, self._open = self._merged(), []
                 self.stopped = bool(self._closed[:, Moment.BAD].any())
 
-    @property
-    def fields(self) -> np.ndarray:
+    def _merged(self) -> np.ndarray:
         if self._fields is None:
             self._fields = self._closed
             if self._open:
                 rest = reduce(lambda later, earlier: _merge(earlier, later), reversed(self._open))
                 self._fields = _merge(self._closed, rest) if _paths(self._closed) else rest
         return self._fields
+
+    @property
+    def fields(self) -> np.ndarray:
+        return self._merged()[: self.columns]
+
+    @property
+    def scramble_means(self) -> np.ndarray:
+        """As (scramble, column)."""
+        return self._merged()[self.columns :, Moment.MEAN].reshape(self.scrambles, self.columns)
 
     @property
     def mean(self) -> np.ndarray:
@@ -159,6 +175,8 @@ class Tally:
 
     @property
     def stderr(self) -> np.ndarray:
+        if self.scrambles:
+            return self.scramble_means.std(axis=0, ddof=1) / math.sqrt(self.scrambles)
         return np.sqrt(self.variance / self.paths)
 
     @property

@@ -13,6 +13,31 @@ PANEL = 8  # columns that a CUDA thread keeps in registers during a QR
 ROWS_PER_THREAD = 4  # of that panel
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
 ROW_SLACK = 8  # entries that a vector load may read past the end of the parameters, or of SRMDP's coefficients
+SCRAMBLES = (
+    LANES  # independent scrambles of the Sobol points. Path n is point n // SCRAMBLES in scramble n % SCRAMBLES.
+)
+DIGITS = 32  # binary, of a Sobol point's number and of each coordinate
+KEYS = 3  # words that choose one scramble of one dimension
+STIRS = 0x6A09E666, 0x3C6EF372  # even multipliers of the scramble's hash, from the fractions of √2 and √5
+
+
+class Origin(IntEnum):
+    """Where the path kernel gets its noise."""
+
+    PHILOX = 0
+    SOBOL = 1
+    GIVEN = 2
+
+
+class Tree(IntEnum):
+    """The fields of a Brownian bridge's integers. See ``cuda/sobol.cuh``."""
+
+    STEPS = 0
+    SOBOL_SPLITS = 1
+    HOLD = 2
+    SOBOL_HOLDS = 3
+    MIRRORS = 4
+    RANKS = 5  # and one more for each further step
 
 
 class Draw(IntEnum):
@@ -92,8 +117,13 @@ class Source(Generic[Functions, Sizes]):
     sizes: Sizes
 
     @cached_property
+    def code_digest(self) -> str:
+        """Of the functions alone, which is all that the CPU compiles."""
+        return hashlib.sha256(repr(self.functions).encode()).hexdigest()
+
+    @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(repr((self.functions, self.sizes)).encode()).hexdigest()
+        return f"{self.code_digest} {tuple(self.sizes)}"
 
 
 NO_MODEL = Source(Nothing(), Nothing())

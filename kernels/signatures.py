@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
-from gpu_vr.kernels.interface import Listing, Nothing
+from gpu_vr.kernels.interface import Listing, Nothing, Origin
 
 
 class Kind(NamedTuple):
@@ -29,6 +29,7 @@ Counter = Annotated[int, Kind("uint64")]  # a part of Philox's key or counter
 Real = Annotated[float, Kind("real")]
 Double = Annotated[float, Kind("float64")]
 Ints = Annotated[Array, Kind("int64", is_pointer=True)]
+Words = Annotated[Array, Kind("uint32", is_pointer=True)]
 Reals = Annotated[Array, Kind("real", is_pointer=True)]
 Doubles = Annotated[Array, Kind("float64", is_pointer=True)]
 
@@ -68,6 +69,12 @@ class Paths(NamedTuple):
     record_every: Int
     out: Reals
     out_stride: Int
+    tree: Ints = None
+    turns: Reals = None
+    mirrors: Reals = None
+    nets: Words = None
+    given: Reals = None
+    given_stride: Int = 0
 
 
 class PathFunctions(NamedTuple):
@@ -88,6 +95,9 @@ class PathSizes(NamedTuple):
     features: int  # in one set
     feature_sets: int  # each serves an equal run of the controls
     local: int  # 1 if paths can differ in the coefficients that they read
+    origin: int = Origin.PHILOX.value
+    bridged: int = 0  # Sobol draws a step that go through the bridge; the rest are held
+    pending: int = 0  # numbers that the bridge keeps for later steps
 
 
 class Moments(NamedTuple):
@@ -98,6 +108,7 @@ class Moments(NamedTuple):
     paths: Int
     columns: Int
     partials: Doubles
+    scrambles: Int = 0
 
 
 class Merge(NamedTuple):

@@ -76,11 +76,11 @@ def _uneven(size: int, **options: Any) -> np.ndarray:
     return _summary(vr.expectation(sde, lambda x: np.maximum(x - np.array([1, 1.5]), 0), **settings, **options))
 
 
-def _contract(sde: Callable[[], vr.SDE], payoff: Any, scheme: str, hedged: bool = False) -> Case:
+def _contract(sde: Callable[[], vr.SDE], payoff: Any, scheme: str, hedged: bool = False, **extra: Any) -> Case:
     def case(size: int, **options: Any) -> np.ndarray:
         method = vr.GradientCV(vr.Polynomial(1) + vr.SmoothMax(), paths=2801 * size) if hedged else None
         settings: dict[str, Any] = {"steps": 4, "paths": 1037 * size, "scheme": scheme, "method": method}
-        return _summary(vr.expectation(sde(), payoff, discount=0.05, **settings, **options))
+        return _summary(vr.expectation(sde(), payoff, discount=0.05, **settings, **extra, **options))
 
     return case
 
@@ -149,6 +149,9 @@ CASES: dict[str, Case] = {
     "auto scheme, linear": _contract(_springs, _call, "auto"),
     "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
     "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
+    "Sobol": _priced(lambda paths: vr.GradientCV(_LINEAR, paths=paths), sampler="sobol"),
+    "Sobol, discrete": _priced(lambda paths: None, "weak_taylor2", sampler="sobol"),
+    "Sobol, jumps": _contract(_bates, _CORRIDOR, "auto", sampler="sobol"),
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
     "SRMDP LP0": _bsde(0, vr.Strata([3, 2], box=(0.5, 1.8), mu=4), responses="plain", y_bounds=(-0.5, 0.5)),

@@ -17,7 +17,7 @@ from gpu_vr._problem.sde import SDE, Dynamics
 from gpu_vr._problem.step import Step, whole_step
 from gpu_vr._problem.terms import Terms
 from gpu_vr._tracing.calculus import curvature, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, exp, log, substitute, symbols, tainted
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, exp, inputs, log, substitute, symbols, tainted
 from gpu_vr._tracing.packing import pack_graph
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.errors import ModelError
@@ -84,10 +84,28 @@ class Problem:
             *([] if self.terms.is_plain else [self.terms.dates]),
         ]
 
-    def chain(self, steps: int | np.ndarray | TimeGrid, halves: "Chain | None" = None) -> "Chain":
-        """With ``halves``, a step takes the jumps of two of that chain's steps, which couples the two chains."""
-        grid = (steps if isinstance(steps, TimeGrid) else TimeGrid.of(steps, self.model.T)).with_dates(self.terms.dates)
-        step = whole_step(self.model, self.scheme, self.terms, grid, len(halves.step.arrivals) if halves else 0)
+    def grid(self, steps: int | np.ndarray | TimeGrid) -> TimeGrid:
+        return (steps if isinstance(steps, TimeGrid) else TimeGrid.of(steps, self.model.T)).with_dates(self.terms.dates)
+
+    @property
+    def jumps_follow_x(self) -> bool:
+        return bool(self.model.jumps and inputs([self.model.jumps.rate], "x"))
+
+    def chain_for(self, sampler: str, steps: int | np.ndarray | TimeGrid) -> "Chain":
+        """For Sobol points, the steps that expect about one jump in all share their draws."""
+        grid, hold = self.grid(steps), 0
+        if sampler == "sobol" and self.model.jumps and not self.jumps_follow_x:
+            a_step = self.model.highest_jump_rate * grid.dts.max()
+            hold = grid.steps if a_step * grid.steps <= 1 else max(1, int(1 / a_step))
+        return self.chain(grid, hold=hold)
+
+    def chain(self, steps: int | np.ndarray | TimeGrid, halves: "Chain | None" = None, hold: int = 0) -> "Chain":
+        """With ``halves``, a step takes the jumps of two of that chain's steps, which couples the two chains.
+
+        With ``hold``, so many steps may share their draws for jumps.
+        """
+        grid = self.grid(steps)
+        step = whole_step(self.model, self.scheme, self.terms, grid, len(halves.step.arrivals) if halves else 0, hold)
         following = step.settlement.following
         return Chain(self, grid, self.terms.start, step.noise, following, self.payoff, self.running, self.shape, step)
 

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_vr import _checks
+from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, pick, substitute, symbols, total
+from gpu_vr._tracing.schedule import tabulate
 from gpu_vr._tracing.trace import shaped
 from gpu_vr.host.errors import ModelError
 
@@ -15,6 +18,7 @@ MOST_A_STEP = 16.0  # expected jumps
 _LOST_SHARE = 1e-6  # of the jumps, that a step has no room for
 _HEADROOM = 4  # times the largest rate seen, where it depends on x
 _OVERFLOW_SHARE = 1e-3  # a path that would lose more of a step's jumps fails
+_NEVER = 1e-14
 FAILED_JUMPS = "The jump rate may also have turned negative, or grown so far that it needs more steps."
 
 
@@ -39,6 +43,12 @@ class Arrival(NamedTuple):
     happens: Node
     chance: Node
     z: list[Node]
+
+
+def _quantiles(chances: np.ndarray) -> np.ndarray:
+    """Of the normal law. Those of 0 and 1 lie beyond every draw."""
+    distinct, which = np.unique(np.clip(chances, _NEVER, 1 - _NEVER), return_inverse=True)
+    return np.array(list(map(NormalDist().inv_cdf, distinct.tolist())))[which]
 
 
 class JumpLaw:
@@ -103,6 +113,27 @@ class JumpLaw:
         if inputs([self.rate], "x"):
             is_sound = pick(self.rate, 0, math.nan, pick(_OVERFLOW_SHARE * expected, at_least, math.nan, 0))
             result[0] = result[0]._replace(happens=result[0].happens + is_sound)
+        return result
+
+    def held_arrivals(self, grid: TimeGrid, hold: int, room: int, draws: Sequence[Node]) -> list[Arrival]:
+        """For a rate that is free of x, from draws that ``hold`` steps share: a count, and each jump's z and time.
+
+        Sobol points then need few dimensions for the jumps, and a finer grid meets the same ones. New draws in each
+        step give the same law, so Philox's paths can take this step too.
+        """
+        expected = tabulate([self.rate], grid.times)[:-1, 0] * grid.dts
+        starts, which = np.arange(0, grid.steps, hold), np.arange(grid.steps) // hold
+        whole, before = np.add.reduceat(expected, starts), expected.cumsum() - expected
+        share, passed = np.array([expected, before - before[starts][which]]) / np.maximum(whole[which], 1e-300)
+        earliest, latest = (grid.per_step(_quantiles(ends)) for ends in (passed, passed + share))
+        at_least, exactly, result = -np.expm1(-whole), np.exp(-whole), []
+        for count in range(1, room + 1):
+            *z, time = draws[1 + (count - 1) * (len(self.z) + 1) :][: len(self.z) + 1]
+            is_now, least = pick(time, earliest, 0, pick(time, latest, 1, 0)), -_quantiles(at_least)
+            chance = grid.per_step(np.maximum(at_least, 0)[which] * share)
+            result.append(Arrival(pick(grid.per_step(least[which]), draws[0], is_now, 0), chance, z))
+            exactly = exactly * whole / count
+            at_least = at_least - exactly
         return result
 
     def after(self, state: list[Node], arrivals: Sequence[Arrival]) -> list[Node]:

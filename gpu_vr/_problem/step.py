@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.jumps import Arrival
 from gpu_vr._problem.noise import Noise
@@ -15,10 +17,13 @@ class Step(NamedTuple):
     settlement: Settlement
     noise: Noise
     arrivals: list[Arrival]
+    hold: int  # steps that may share their draws for jumps, or 0
 
 
-def whole_step(model: Dynamics, scheme: Stepper, terms: Terms, grid: TimeGrid, room_in_a_half: int = 0) -> Step:
-    """With ``room_in_a_half``, each half of the step has its own draws for so many jumps."""
+def whole_step(
+    model: Dynamics, scheme: Stepper, terms: Terms, grid: TimeGrid, room_in_a_half: int = 0, hold: int = 0
+) -> Step:
+    """With ``room_in_a_half``, each half of the step has its own draws for so many jumps. See ``Step.hold``."""
     moved = scheme.step(model, grid)
     used = sorted(inputs(moved, "xi")) or [0]
     if used[-1] >= len(used):  # draws that the scheme never reads are not made
@@ -28,10 +33,18 @@ def whole_step(model: Dynamics, scheme: Stepper, terms: Terms, grid: TimeGrid, r
     count, signs = count + len(for_extremes), len(used) - count
 
     jumped, arrivals, drawn = moved, list[Arrival](), 0
-    if jumps := model.jumps:
+    if (jumps := model.jumps) and hold:
+        ends = np.append(grid.times[:-1:hold], grid.T)
+        room = jumps.room(model.highest_jump_rate * np.diff(ends).max())
+        drawn = 1 + room * (len(jumps.z) + 1)
+        arrivals = jumps.held_arrivals(grid, hold, room, entries("xi", drawn, count))
+        jumped = jumps.after(moved, arrivals)
+    elif jumps:
         room = room_in_a_half or jumps.room(model.highest_jump_rate * grid.dts.max())
         for length in [0.5 * grid.dt] * 2 if room_in_a_half else [grid.dt]:
             arrivals += jumps.arrivals(length, room, entries("xi", jumps.draws(room), count + drawn))
             drawn += jumps.draws(room)
         jumped = jumps.after(moved, arrivals)
-    return Step(terms.settle(grid, moved, jumped, for_extremes), Noise(scheme.noise, count, signs, drawn), arrivals)
+    return Step(
+        terms.settle(grid, moved, jumped, for_extremes), Noise(scheme.noise, count, signs, drawn), arrivals, hold
+    )

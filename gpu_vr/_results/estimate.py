@@ -12,6 +12,7 @@ from gpu_vr._methods.fitted import Fitted
 from gpu_vr._results.printing import with_errors
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.paths import Sampler
+from gpu_vr.kernels.interface import SCRAMBLES
 
 PLAIN = "plain Monte Carlo"
 _PLOTTED_PATHS = 20_000
@@ -28,6 +29,9 @@ class Estimate:
     ``stderr`` covers sampling alone, not the bias of the time step. ``variance`` is that of one summand, and
     ``plain_variance`` is what it would be with no method. ``converged`` is false if a requested error was not reached.
     ``method`` says in words what ran, and ``fitted`` can be passed as ``method=`` to skip training.
+
+    ``steps`` counts the finest grid's. Where the step's ``bias`` was estimated, ``rmse`` is the total error; otherwise
+    both are None. With Sobol points ``variance`` is ``stderr``² times the paths.
     """
 
     value: Any
@@ -41,16 +45,35 @@ class Estimate:
     converged: bool = True
     method: str = PLAIN
     fitted: Fitted | None = None
+    steps: int | None = None
+    sampler: str = "random"
+    bias: float | None = None
+    rmse: Any = None
     _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The normal confidence interval, as (low, high)."""
+        """The confidence interval, as (low, high): normal, or by Student's t over the scrambles of Sobol points.
+
+        After ``expectation(..., rmse=)`` it is wider by the bias on each side.
+        """
         if not 0 < _checks.real("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level}")
-        margin = NormalDist().inv_cdf(0.5 + level / 2) * self.stderr
+        quantile = NormalDist().inv_cdf(0.5 + level / 2)
+        if self.sampler == "sobol":
+            from scipy.special import stdtrit
+
+            quantile = float(stdtrit(SCRAMBLES - 1, 0.5 + level / 2))
+        margin = quantile * self.stderr + self._shown_bias()
         return self.value - margin, self.value + margin
+
+    def _shown_bias(self) -> float:
+        """What the printed error and the interval hold beside the standard error."""
+        return self.bias or 0.0
+
+    def _headline(self) -> str:
+        return with_errors(self.value, np.hypot(self.stderr, self._shown_bias()))
 
     def plot(self, ax: Any = None, *, index: int = 0) -> Any:
         """Histograms of plain and reduced samples, from the run's first paths. Returns the matplotlib axes.
@@ -77,13 +100,14 @@ class Estimate:
         with np.errstate(all="ignore"):
             cuts = np.ravel(np.divide(self.plain_variance, self.variance))
         cuts = cuts[~np.isnan(cuts)]
-        if not (self.fitted and cuts.size):
+        if not ((self.fitted or self.sampler == "sobol") and cuts.size and self.rmse is None):
             return []
         ends = (f"{cut:{',.0f' if 100 <= cut < 1e7 else '.3g'}}" for cut in (cuts.min(), cuts.max()))
         return [f"variance cut {' to '.join(dict.fromkeys(ends))}×"]
 
     def _facts(self) -> list[str]:
-        facts = [*self._cut(), f"{self.paths:,} paths", f"{self.seconds:.3g} s on {self.device}", f"seed {self.seed}"]
+        paths = f"{self.paths:,} Sobol paths" if self.sampler == "sobol" else f"{self.paths:,} paths"
+        facts = [*self._cut(), paths, f"{self.seconds:.3g} s on {self.device}", f"seed {self.seed}"]
         return facts if self.converged else ["NOT CONVERGED", *facts]
 
     def _remarks(self) -> list[str]:
@@ -91,8 +115,8 @@ class Estimate:
         return [*remarks, *self._notes]
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"{with_errors(self.value, self.stderr)}  ({', '.join(self._facts())})", *self._remarks()])
+        return "\n  ".join([f"{self._headline()}  ({', '.join(self._facts())})", *self._remarks()])
 
     def _repr_html_(self) -> str:
         details = "<br>".join(map(html.escape, [", ".join(self._facts()), *self._remarks()]))
-        return f"<p><b>{html.escape(with_errors(self.value, self.stderr))}</b><br><small>{details}</small></p>"
+        return f"<p><b>{html.escape(self._headline())}</b><br><small>{details}</small></p>"

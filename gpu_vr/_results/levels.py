@@ -85,8 +85,8 @@ class MultilevelEstimate(Estimate):
         }
         return plot_levels(ax, [level.steps for level in self.levels], panels)
 
-    def _cut(self) -> list[str]:
-        return []
+    def _shown_bias(self) -> float:
+        return 0.0
 
     def _remarks(self) -> list[str]:
         rates = f"bias {self.bias:.2g}, alpha {self.alpha:.2f}, beta {self.beta:.2f}, cost {self.cost:.3g} steps"

@@ -11,6 +11,7 @@ from gpu_vr._methods.method import Method
 from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
+from gpu_vr._problem.points import SAMPLERS
 from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme, differentiable
 from gpu_vr._problem.sde import SDE
@@ -19,7 +20,7 @@ from gpu_vr._results.estimate import Estimate
 from gpu_vr._solvers.reduction import check_method
 from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
 from gpu_vr._tracing.discontinuities import is_discontinuous
-from gpu_vr._tracing.graph import TIME, inputs
+from gpu_vr._tracing.graph import TIME
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.run import Run
 
@@ -33,7 +34,7 @@ def _refuse_pairings(problem: Problem, malliavin: bool) -> None:
     jumps = problem.model.jumps
     if malliavin and (jumps or not problem.terms.is_plain):
         raise ModelError('Malliavin weights suit neither jumps nor a Path, Barrier or Extremes. Use "pathwise".')
-    if jumps and (inputs([jumps.rate], "x") or problem.terms.inside):
+    if jumps and (problem.jumps_follow_x or problem.terms.inside):
         raise ModelError(
             "a delta cannot differentiate whether a jump happens or crosses a barrier, and here that depends on x. "
             + _DIFFERENCES
@@ -70,6 +71,7 @@ def delta(
     stderr: float | None = None,
     scheme: str | Scheme = "euler",
     method: Method | Fitted | str | None = None,
+    sampler: str = "random",
     discount: Any = None,
     running: Any = None,
     max_paths: int = DEFAULT_MAX_PATHS,
@@ -89,14 +91,15 @@ def delta(
     """
     steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
     estimator = _checks.choice("estimator", estimator, ("pathwise", "malliavin"))
+    sampler = _checks.choice("sampler", sampler, SAMPLERS)
     malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         problem = Problem(sde, scheme, payoff, discount, running)
         problem.scheme = differentiable(problem.scheme)
         _refuse_pairings(problem, malliavin)
-        chain = problem.chain(steps)
+        chain = problem.chain_for(sampler, steps)
         notes = settle_precision(run, chain)
         extended = delta_chain(chain, malliavin)
         _refuse_discontinuities(run, chain, malliavin)
         advice = f"{SINGULAR_ON_PATHS} {FAILED_PATHS}" if malliavin else ""
-        return estimate(run, extended, goal, checked, checkpoint, estimator, notes, advice)
+        return estimate(run, extended, goal, checked, sampler, checkpoint, estimator, notes, advice)

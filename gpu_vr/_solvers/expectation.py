@@ -9,6 +9,7 @@ from gpu_vr import _checks
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.points import SAMPLERS
 from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
@@ -26,6 +27,7 @@ def expectation(
     stderr: float | None = None,
     scheme: str | Scheme = "euler",
     method: Method | Fitted | str | None = None,
+    sampler: str | None = None,
     discount: Any = None,
     running: Any = None,
     max_paths: int = DEFAULT_MAX_PATHS,
@@ -44,7 +46,8 @@ def expectation(
     ``checkpoint``, progress is kept in that file, and the same call resumes from it.
     """
     steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
+    sampler = _checks.choice("sampler", sampler or "random", SAMPLERS)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        chain = Problem(sde, scheme, payoff, discount, running).chain(steps)
+        chain = Problem(sde, scheme, payoff, discount, running).chain_for(sampler, steps)
         notes = settle_precision(run, chain)
-        return estimate(run, chain, goal, checked, checkpoint, "expectation", notes)
+        return estimate(run, chain, goal, checked, sampler, checkpoint, "expectation", notes)

@@ -33,7 +33,7 @@ def rests_on_few(tally: Tally, outputs: int, few: int = FEW_CARRIERS) -> np.ndar
 def is_in_doubt(tally: Tally, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
     few = rests_on_few(tally, outputs, _BELIEVED_CARRIERS)
-    return bool((few & (_HARMLESS * tally.stderr[:outputs] ** 2 > error * error)).any())
+    return bool((few & (_HARMLESS * tally.variance[:outputs] / tally.paths > error * error)).any())
 
 
 class RareParts:

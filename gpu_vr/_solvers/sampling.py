@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +15,19 @@ from gpu_vr._methods.method import algorithm_of
 from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.branches import Branch, may_have_rare_branches, random_outputs, rare_branches
 from gpu_vr._problem.chain import Chain, Problem
+from gpu_vr._problem.points import Points
 from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import listed
 from gpu_vr._solvers.checkpoints import resume
 from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt, is_missed, rests_on_few, unseen_by_steering
 from gpu_vr._solvers.reduction import Request, describe_method, prepare
+from gpu_vr._solvers.scrambles import Scrambles, doubled
 from gpu_vr.host.job import Job
 from gpu_vr.host.run import Purpose, Run
+from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.host.tally import Tally
-from gpu_vr.kernels.interface import CHUNK
+from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
 DEFAULT_MAX_PATHS = 10**9
 SPARE = 1.02  # times the paths that seem needed, so that one more round is seldom called for
@@ -54,6 +57,13 @@ class Goal:
             return cls(_checks.count("paths", paths), None)
         return cls(max_paths, _checks.positive("stderr", stderr))
 
+    def for_sobol(self) -> "Goal":
+        """All scrambles get the same number of paths: at least those asked for, or at most the cap."""
+        if self.stderr is None and self.paths > MOST_PATHS:
+            raise ValueError(f'Sobol points run out after {MOST_PATHS:,} paths. Take fewer, or use sampler="random".')
+        points = self.paths // SCRAMBLES if self.stderr else -(-self.paths // SCRAMBLES)
+        return Goal(min(max(points, 1) * SCRAMBLES, MOST_PATHS), self.stderr)
+
 
 def whole_chunks(paths: float, cap: int) -> int:
     """A tally can only be extended after a whole number of chunks."""
@@ -65,6 +75,7 @@ def estimate(
     chain: Chain,
     goal: Goal,
     method: Request,
+    sampler: str,
     checkpoint: str | os.PathLike[str] | None,
     kind: str,
     notes: list[str],
@@ -73,7 +84,8 @@ def estimate(
     """``kind`` names what is estimated, for the checkpoint. ``notes`` are for the result to print."""
 
     def describe(problem: Problem) -> object:
-        return kind, problem.identity(chain.grid), goal.stderr or goal.paths, describe_method(run, chain, method)
+        what = kind if sampler == "random" else f"{kind} by {sampler}"
+        return what, problem.identity(chain.grid), goal.stderr or goal.paths, describe_method(run, chain, method)
 
     resume(run, checkpoint, chain.problem, describe)
     plain_chain = chain.problem.chain(chain.grid) if chain.tangents else chain
@@ -81,27 +93,39 @@ def estimate(
     reduction = prepare(run, chain, method, Budget(goal.paths, goal.stderr))
     fit, stream, n = reduction.fit, Purpose.TEST.stream(), chain.outputs
     algorithm = algorithm_of(fit.method, chain) if fit else None
-    sampler = sampler_for(run, chain, fit, stream)
-    replay = f" simulate(..., first_path={{first}}, paths=1, seed={run.seed}) replays it."
+    recipe, scrambles, options = sampler_for(run, chain, fit, stream), None, f"seed={run.seed}"
+    if sampler == "sobol":
+        recipe, scrambles, goal = Points(chain).drawn(recipe), Scrambles(chain, run.dtype), goal.for_sobol()
+        options += ', sampler="sobol"'
+    replay = f" simulate(..., first_path={{first}}, paths=1, {options}) replays it."
     advice = advice or advice_on_failure(chain.problem) + (replay if chain.problem.terms.is_plain else "")
 
     is_worth_a_search = goal.stderr or (goal.paths >= CHUNK and may_have_rare_branches(chain))
     branches, sought = rare_branches(run, chain) if is_worth_a_search else [], list[Branch]()
     if algorithm and algorithm.steers():  # such paths seek the tails themselves, but may miss a narrow window
         branches, sought = ([each for each in branches if bool(each.likely) == tail] for tail in (False, True))
-    job, rare = Job(run, sampler), RareParts(branches, goal.stderr or math.inf)
-    tally = _sample_until(job, goal.stderr, goal.paths, n, rare, advice) if goal.stderr else job.sample(goal.paths)
+    job, rare = Job(run, recipe), RareParts(branches, goal.stderr or math.inf)
+
+    def seen_variance(tally: Tally) -> np.ndarray:
+        """That of one path, or for Sobol points, of one independent path that would give the same error."""
+        return scrambles.variance(tally) * tally.paths if scrambles else tally.variance[:n]
+
+    if goal.stderr:
+        _sample_until(job, goal.stderr, goal.paths, seen_variance, rare, advice)
+    tally = job.tally if goal.stderr else job.sample(goal.paths)
     tally.check("paths", advice)
 
-    variance = tally.variance[:n] + rare.unseen_variance(tally.paths)
+    variance = seen_variance(tally) + rare.unseen_variance(tally.paths)
     stderr, moments = np.sqrt(variance / tally.paths), (tally.mean, tally.variance)
-    plain_mean, plain_variance = algorithm.plain_moments(*moments) if algorithm else (tally.mean, variance)
+    plain_mean, plain_variance = algorithm.plain_moments(*moments) if algorithm else moments
+    if not (algorithm or scrambles):
+        plain_variance = variance
     branches += unseen_by_steering(sought, plain_variance + plain_mean**2)
     cautions, failure = [STEP_BIAS, *notes, *_cautions(tally, plain_mean, plain_variance, chain)], ""
     if goal.stderr is None:
         if is_missed(branches, tally.paths, stderr):
             cautions.append("A branch that could matter has barely been seen, so the error bar may be too small.")
-    elif failure := _failure(tally, stderr.max(), goal.stderr, goal.paths, RareParts(branches, goal.stderr), n):
+    elif failure := _failure(tally, seen_variance(tally), stderr.max(), goal.paths, RareParts(branches, goal.stderr)):
         warnings.warn(failure, RuntimeWarning, stacklevel=3)
     return Estimate(
         value=as_result(tally.mean[:n], chain.shape),
@@ -115,8 +139,10 @@ def estimate(
         converged=not failure,
         method=reduction.name,
         fitted=reduction.fitted,
+        steps=chain.steps,
+        sampler=sampler,
         _notes=(*cautions, *run.whereabouts),
-        _sampler=sampler,
+        _sampler=recipe,
         _plain=chain.plain_sampler(run, stream) if fit else None,
     )
 
@@ -141,13 +167,16 @@ def _cautions(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray, 
         yield f"No path differed from another{where(still)}, so the error bar cannot show what a rarer one would add."
 
 
-def _sample_until(job: Job, stderr: float, cap: int, outputs: int, rare: RareParts, advice: str) -> Tally:
+def _sample_until(
+    job: Job, stderr: float, cap: int, seen_variance: Callable[[Tally], np.ndarray], rare: RareParts, advice: str
+) -> None:
     wanted, patience = min(_FIRST_PATHS, cap), PATIENCE / job.recipe.cost
     while True:
         tally = job.sample(wanted)
         tally.check("paths", advice)
-        variance = tally.variance[:outputs] + rare.unseen_variance(tally.paths)
-        needed = tally.variance[:outputs].max() / stderr / stderr
+        seen = seen_variance(tally)
+        variance, outputs = seen + rare.unseen_variance(tally.paths), len(seen)
+        needed = seen.max() / stderr / stderr
         if needed <= tally.paths and not rare.doubt(tally.paths):
             needed = variance.max() / stderr / stderr
         needed = max(needed, rare.paths_wanted(job.recipe.cost))
@@ -156,13 +185,17 @@ def _sample_until(job: Job, stderr: float, cap: int, outputs: int, rare: RarePar
         if not tally.variance.any() and tally.paths < _SEARCHED_PATHS:
             needed = math.inf
         if needed <= tally.paths or tally.paths >= cap:
-            return tally
-        wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * tally.paths), cap)
+            return
+        if tally.scrambles:  # their error may fall as fast as one over the paths
+            wanted = doubled(min(math.sqrt(needed * tally.paths), _LONGEST_LEAP * tally.paths), cap)
+        else:
+            wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * tally.paths), cap)
 
 
-def _failure(tally: Tally, reached: float, goal: float, cap: int, rare: RareParts, outputs: int) -> str:
+def _failure(tally: Tally, seen: np.ndarray, reached: float, cap: int, rare: RareParts) -> str:
     """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
-    if tally.stderr[:outputs].max() <= goal:
+    goal, outputs = rare.error, len(seen)
+    if math.sqrt(seen.max() / tally.paths) <= goal:
         if doubt := rare.doubt(tally.paths):
             return f"cannot tell whether the standard error is {goal:g}: {doubt}."
         if is_in_doubt(tally, outputs, goal):

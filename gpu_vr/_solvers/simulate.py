@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.points import SAMPLERS, Points
 from gpu_vr._problem.program import build_program
 from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
@@ -20,6 +21,7 @@ from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import PATHS, Purpose
+from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import LANES
 
 
@@ -29,6 +31,7 @@ def simulate(
     steps: int | ArrayLike,
     paths: int,
     scheme: str | Scheme = "euler",
+    sampler: str = "random",
     first_path: int = 0,
     seed: int | None = None,
     device: str = "auto",
@@ -39,12 +42,13 @@ def simulate(
 ) -> Paths:
     """The paths themselves, as an array of shape ``(paths, steps + 1) + shape(x0)`` with a ``seed`` attribute.
 
-    They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed, so one outlier can
-    be replayed by its index. For the same reason a path that is not finite is returned, with a warning.
+    They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed and sampler, so one
+    outlier can be replayed by its index. So a path that is not finite is returned, with a warning.
     """
     steps, paths = _checks.steps("steps", steps), _checks.count("paths", paths)
-    first_path = _checks.count("first_path", first_path, 0, 2**63 - 1 - paths)
-    chain = Problem(sde, scheme, 0).chain(steps)
+    sampler = _checks.choice("sampler", sampler, SAMPLERS)
+    first_path = _checks.count("first_path", first_path, 0, (MOST_PATHS if sampler == "sobol" else 2**63 - 1) - paths)
+    chain = Problem(sde, scheme, 0).chain_for(sampler, steps)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         settle_precision(run, chain)
         warn_of_unsuitable_steps(run, chain)
@@ -54,14 +58,15 @@ def simulate(
         result = np.empty((paths, chain.steps + 1, len(chain.x)), run.asked_dtype)
         result[:, 0] = chain.start
         program = build_program(chain, chain.start, chain.following, chain.x)
-        job = Job(run, Sampler(program, run.dtype, run.seed, Purpose.TEST.stream()))
+        recipe = Sampler(program, run.dtype, run.seed, Purpose.TEST.stream())
+        job = Job(run, Points(chain).drawn(recipe) if sampler == "sobol" else recipe)
         chosen = run.device_for(PATHS, paths * program.cost)
-        size = max(run.batch_size(chosen, paths, 1, job.recipe.cost, path_bytes), LANES)
+        size = max(run.batch_size(chosen, paths, 1, job.recipe.cost, path_bytes) // LANES, 1) * LANES
         run.progress.begin("paths", paths, "paths")
-        done, failed = 0, []
-        with job.map(chosen, "whole_paths", spans(first_path, first_path + paths, size)) as batches:
+        done, failed, early = 0, [], first_path % LANES  # a batch starts with a Sobol point's first scramble
+        with job.map(chosen, "whole_paths", spans(first_path - early, first_path + paths, size)) as batches:
             for batch in batches:
-                batch = batch[..., : len(chain.x)]  # without what compensated sums have lost
+                batch, early = batch[early:, :, : len(chain.x)], 0  # without what compensated sums have lost
                 result[done : done + len(batch), 1:] = batch
                 failed.append(first_path + done + np.flatnonzero(~np.isfinite(batch[:, -1]).all(axis=1)))
                 done += len(batch)

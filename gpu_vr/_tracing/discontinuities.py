@@ -34,6 +34,12 @@ def across_border(
     return near, far
 
 
+def may_be_discontinuous(roots: Sequence[Node]) -> bool:
+    """Whether anything in them is a step in x."""
+    steps = (node for node in walk(roots) if node.op in _SWITCHES or (node.op == "search" and node.index))
+    return any(inputs([node], "x") for node in steps)
+
+
 def is_discontinuous(roots: Sequence[Node], samples: np.ndarray, others: dict[Node, float]) -> bool:
     """Whether any root jumps as x moves. ``samples`` are typical states, as (entry, path).
 

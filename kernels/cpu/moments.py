@@ -3,7 +3,19 @@
 import math
 
 from gpu_vr.kernels import pebay
-from gpu_vr.kernels.cpu.lanes import Pointer, counting_from, inline, load_first, offset, select, to_double, total, zeros
+from gpu_vr.kernels.cpu.lanes import (
+    Pointer,
+    as_doubles,
+    counting_from,
+    inline,
+    load_first,
+    offset,
+    select,
+    store,
+    to_double,
+    total,
+    zeros,
+)
 from gpu_vr.kernels.interface import CHUNK, LANES, Moment
 
 _merged, _subtree_size = inline(pebay.merged), inline(pebay.subtree_size)
@@ -14,7 +26,7 @@ _COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
 # fmt: off
 def moments(
     model: Pointer, scratch: Pointer, begin: int, end: int,
-    values: Pointer, stride: int, paths: int, columns: int, partials: Pointer,
+    values: Pointer, stride: int, paths: int, columns: int, partials: Pointer, scrambles: int,
 ) -> None:
     # fmt: on
     zero = zeros(partials)
@@ -35,7 +47,13 @@ def moments(
             for n in range(size):
                 if not math.isfinite(chunk[n]):
                     bad, first_bad = bad + 1, min(first_bad, n)
-        out = offset(partials, item * _FIELDS)
+        out = offset(partials, (item // columns * (1 + scrambles) * columns + item % columns) * _FIELDS)
+        store(as_doubles(scratch), 0, sums)
+        for scramble in range(scrambles):
+            own = offset(out, (1 + scramble) * columns * _FIELDS)
+            for field in range(_FIELDS):
+                own[field] = 0
+            own[_COUNT], own[_MEAN] = size, shift + as_doubles(scratch)[scramble] * LANES / size
         out[_COUNT], out[_MEAN], out[_BAD], out[_FIRST_BAD] = size, mean, bad, first_bad
         out[_M2], out[_M3], out[_M4] = total(second), total(third), total(fourth)
 

@@ -15,10 +15,12 @@ from gpu_vr.kernels.cpu.lanes import (
     zeros,
 )
 from gpu_vr.kernels.cpu.philox import draw
-from gpu_vr.kernels.interface import LANES
+from gpu_vr.kernels.cpu.sobol import draw_bridged
+from gpu_vr.kernels.interface import LANES, Origin
 from gpu_vr.kernels.signatures import KERNELS
 
 _SLOT = KERNELS["paths"].slots
+_SOBOL, _GIVEN = int(Origin.SOBOL), int(Origin.GIVEN)
 
 
 # fmt: off
@@ -31,11 +33,13 @@ def paths(
     control_stride: int, limit: float,
     source: Pointer, source_stride: int, loaded: int, carry: Pointer, carried: int,
     record: Pointer, record_every: int, out: Pointer, out_stride: int,
+    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, given: Pointer, given_stride: int,
 ) -> None:
     # fmt: on
     step, branch, finish = model[_SLOT.step], model[_SLOT.branch], model[_SLOT.finish]
     size, outputs, finish_draws = model[_SLOT.state], model[_SLOT.outputs], model[_SLOT.finish_draws]
     kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
+    origin, bridged = model[_SLOT.origin], model[_SLOT.bridged]
     controls, local = model[_SLOT.controls], model[_SLOT.local]
     terms, features, sets = model[_SLOT.terms], model[_SLOT.features], model[_SLOT.feature_sets]
     room = max(size + 1 + terms + sets * features, outputs) * LANES
@@ -52,7 +56,17 @@ def paths(
             store(state, i * LANES, value)
         xi, snapshot, due = noise, 0, first_step + record_every
         for j in range(first_step, last_step + finish_draws):
-            xi = draw(noise, kind, draws, signs, seed, stream, path, j, j == first_step)
+            fresh = j == first_step
+            if origin == _SOBOL:
+                xi = draw_bridged(
+                    noise, kind, draws, signs, bridged, tree, turns, mirrors, nets,
+                    seed, stream, first_path + base, j, fresh,
+                )  # fmt: skip
+            elif origin == _GIVEN:
+                for k in range(draws + signs):
+                    store(xi, k * LANES, load_first(given, (j * (draws + signs) + k) * given_stride + base, live))
+            else:
+                xi = draw(noise, kind, draws, signs, seed, stream, path, j, fresh)
             if j == last_step:
                 break
             now = offset(schedule, j * schedule_width)

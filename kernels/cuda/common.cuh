@@ -25,6 +25,9 @@ DEVICE float root(float x) {
 #endif
 }
 
+DEVICE double logarithm(double x) { return log(x); }
+DEVICE float logarithm(float x) { return __log2f(x) * 0.69314718f; }  // with an absolute error
+
 // Unlike fmax, fmin and C's comparisons, these pass a NaN on, so a failed path cannot vanish in the payoff.
 DEVICE real maximum(real a, real b) { return (b > a || b != b) ? b : a; }
 DEVICE real minimum(real a, real b) { return (b < a || b != b) ? b : a; }

@@ -2,10 +2,14 @@
 //
 // A block is one warp and takes one (chunk, column), so the sums need no shared memory and no atomics. Their order is
 // fixed, and so is the tree in which `merge` joins the chunks.
+//
+// With `scrambles`, a chunk's columns are followed by each scramble's copy of them, which holds only that scramble's mean.
+// Its count is the chunk's, so that it merges like any column.
 #include "sums.cuh"
 
 extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
-    i64 begin, i64 end, const real* __restrict__ values, i64 stride, i64 paths, i64 columns, double* partials) {
+    i64 begin, i64 end, const real* __restrict__ values, i64 stride, i64 paths, i64 columns, double* partials,
+    i64 scrambles) {
     static_assert(MOMENTS_THREADS == WARP, "the sums span one warp");
     const i64 item = begin + blockIdx.x, start = item / columns * CHUNK;
     const int size = paths - start < CHUNK ? (int)(paths - start) : CHUNK;
@@ -15,6 +19,12 @@ extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
     double sum = 0;
     for (int n = threadIdx.x; n < size; n += WARP) sum += chunk[n] - shift;
     const double mean = shift + warp_sum(sum) / size;
+    double* out = partials + (item / columns * (1 + scrambles) * columns + item % columns) * MOMENT_FIELDS;
+    if (threadIdx.x < scrambles) {
+        double* own = out + (1 + threadIdx.x) * columns * MOMENT_FIELDS;
+        for (int field = 0; field < MOMENT_FIELDS; field++) own[field] = 0;
+        own[COUNT] = size, own[MEAN] = shift + sum * WARP / size;
+    }
 
     double second = 0, third = 0, fourth = 0;
     for (int n = threadIdx.x; n < size; n += WARP) {
@@ -29,7 +39,6 @@ extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
         for (int n = size - 1; n >= 0; n--)
             if (chunk[n] * 0 != 0) bad++, first_bad = n;
     }
-    double* out = partials + item * MOMENT_FIELDS;
     out[COUNT] = size, out[MEAN] = mean, out[BAD] = bad, out[FIRST_BAD] = first_bad;
     out[M2] = second, out[M3] = third, out[M4] = fourth;
 }

@@ -3,20 +3,26 @@
 The result is one string with no ``#include``, because CuPy's cache ignores included files.
 """
 
+import functools
 import itertools
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from gpu_vr.kernels import quantile
 from gpu_vr.kernels.cuda.dense import Product, dense_products, operands_of
 from gpu_vr.kernels.interface import (
     BLOCK,
     CHUNK,
+    DIGITS,
     GATHERS,
     INPUTS,
+    KEYS,
     PANEL,
     ROWS_PER_THREAD,
+    SCRAMBLES,
+    STIRS,
     TILE,
     Bound,
     Descent,
@@ -24,7 +30,9 @@ from gpu_vr.kernels.interface import (
     Instruction,
     Listing,
     Moment,
+    Origin,
     Source,
+    Tree,
 )
 from gpu_vr.kernels.signatures import KERNELS
 
@@ -130,6 +138,20 @@ def _params_read(listing: Listing) -> int:
     return max((operands[0] + 1 for op, *operands in listing.instructions if op == "params"), default=0)
 
 
+def _for_sobol(is_double: bool) -> list[str]:
+    """What ``sobol.cuh`` shares with the CPU's twin."""
+    whole = {"SCRAMBLES": SCRAMBLES, "DIGITS": DIGITS, "KEYS": KEYS, "FIRST_STIR": STIRS[0], "SECOND_STIR": STIRS[1]}
+    whole |= {member.name: member.value for member in (*Origin, *Tree)}
+    lines = [f"constexpr int {name} = {value};" for name, value in whole.items()]
+    lines.append(f"constexpr real QUANTILE_TAIL = {quantile.TAIL}, SIXTH_QUANTILE = {_literal(quantile.SIXTH)};")
+    for name, piece in zip(("central", "tail"), quantile.pieces(is_double), strict=True):
+        horner = functools.reduce(
+            lambda inner, next_: f"({inner}) * x + {next_}", map(_literal, piece.coefficients[::-1])
+        )
+        lines.append(f"DEVICE real {name}_quantile(real x) {{ x -= {_literal(piece.middle)}; return {horner}; }}")
+    return lines
+
+
 def print_module(file: str, source: Source, dtype: str) -> str:
     """The whole source of one file's kernels, for one model."""
     functions = source.functions._asdict()
@@ -146,6 +168,7 @@ def print_module(file: str, source: Source, dtype: str) -> str:
             f"typedef {real} real;",
             *(f"constexpr int {key} = {value};" for key, value in constants.items()),
             _read("common.cuh"),
+            *(_for_sobol(dtype == "float64") if file == "paths" else []),
             *(_function(function, listing, suffix) for function, listing in functions.items()),
             _read(f"{file}.cu"),
         ]

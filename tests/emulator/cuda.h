@@ -19,6 +19,13 @@ static inline void sincospi(double x, double* s, double* c) {
 }
 static inline void __sincosf(float x, float* s, float* c) { *s = sinf(x), *c = cosf(x); }
 static inline double __dmul_rn(double a, double b) { return a * b; }
+static inline int __ffs(int bits) { return __builtin_ffs(bits); }
+static inline int __clz(int bits) { return bits ? __builtin_clz(bits) : 32; }
+static inline unsigned __brev(unsigned bits) {
+    unsigned result = 0;
+    for (int n = 0; n < 32; n++) result = result << 1 | (bits >> n & 1);
+    return result;
+}
 static inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 
 // The hardware's approximations, each off by as much as CUDA's manual allows, to either side by turns.
@@ -55,6 +62,7 @@ template <> constexpr const char* letter<float> = "f";
 template <> constexpr const char* letter<double*> = "*d";
 template <> constexpr const char* letter<float*> = "*f";
 template <> constexpr const char* letter<long long*> = "*l";
+template <> constexpr const char* letter<unsigned*> = "*I";
 template <class T> constexpr const char* letter<const T*> = letter<T*>;
 
 template <class... A> const char** signature(void (*)(A...)) {

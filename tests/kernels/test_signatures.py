@@ -12,7 +12,7 @@ from gpu_vr.kernels.cpu.lanes import Pointer
 from gpu_vr.kernels.signatures import CPU_PREFIX, KERNELS, Kind, Moments
 from tests.support import ROOT
 
-C_TYPES = {"i64": "int64", "u64": "uint64", "double": "float64", "real": "real"}
+C_TYPES = {"i64": "int64", "u64": "uint64", "u32": "uint32", "double": "float64", "real": "real"}
 ARGUMENT = r"\s*(?:const )?(\w+)(\*?) (?:__restrict__ )?(\w+)"
 GLOBAL = r"__global__ void __launch_bounds__\(.*?\) (\w+)\((.*?)\) \{"
 

@@ -1,0 +1,72 @@
+"""The tables that the path kernel makes scrambled Sobol points from. ``kernels/cuda/sobol.cuh`` has their layout."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from gpu_vr.kernels.interface import DIGITS, KEYS, SCRAMBLES, Tree
+
+DIMENSIONS = 1024
+MOST_PATHS = SCRAMBLES << DIGITS
+_DEPTHS_AT_ONCE = 8  # of the bridge; CUDA compiles once for each multiple of this
+
+
+@cache
+def _lines() -> list[str]:
+    text = Path(__file__).with_name("joe_kuo.txt").read_text(encoding="ascii")
+    return [line for line in text.splitlines() if not line.startswith("#")]
+
+
+@cache
+def _directions(dimension: int) -> np.ndarray:
+    """Counted from 0, and each with its first digit in its lowest bit."""
+    numbers = [1] * DIGITS
+    if dimension:
+        _, degree, inner, *numbers = map(int, _lines()[dimension - 1].split())
+        lags = [lag for lag in range(1, degree) if inner >> (degree - 1 - lag) & 1] + [degree]
+        while len(numbers) < DIGITS:
+            following = numbers[-degree]
+            for lag in lags:
+                following ^= numbers[-lag] << lag
+            numbers.append(following)
+    return np.array([int(f"{number:0{k + 1}b}"[::-1], 2) for k, number in enumerate(numbers)], np.uint32)
+
+
+def nets(dimensions: np.ndarray, seed: int, stream: int) -> np.ndarray:
+    """A row for each of these dimensions. Its keys depend on the seed, the stream and the dimension alone."""
+    rows, width = np.empty((len(dimensions), DIGITS + KEYS * SCRAMBLES), np.uint32), KEYS * SCRAMBLES
+    if len(dimensions):
+        generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
+        keys = generator.random_raw((dimensions.max() + 1) * width // 2).view(np.uint32).reshape(-1, width)
+        rows[:, :DIGITS], rows[:, DIGITS:] = list(map(_directions, dimensions.tolist())), keys[dimensions]
+    return rows
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """How a grid's draws are made from Sobol points."""
+
+    ranks: np.ndarray  # of each split
+    turns: np.ndarray  # (split, 2)
+    mirrors: np.ndarray  # (mirror, bridged draw)
+    bridged: np.ndarray  # the Sobol dimensions, as (rank, bridged draw)
+    held: np.ndarray  # and as (time that they are drawn, held draw)
+    hold: int
+
+    @property
+    def pending(self) -> int:
+        depth = (len(self.ranks) - 1).bit_length()
+        return -(-depth // _DEPTHS_AT_ONCE) * _DEPTHS_AT_ONCE * self.bridged.shape[1]
+
+    @property
+    def tree(self) -> np.ndarray:
+        fields = np.empty(Tree.RANKS, np.int64)
+        fields[Tree.STEPS], fields[Tree.HOLD], fields[Tree.MIRRORS] = len(self.ranks), self.hold, len(self.mirrors)
+        fields[Tree.SOBOL_SPLITS], fields[Tree.SOBOL_HOLDS] = len(self.bridged), len(self.held)
+        return np.append(fields, self.ranks)
+
+    @property
+    def dimensions(self) -> np.ndarray:
+        return np.append(self.bridged, self.held)

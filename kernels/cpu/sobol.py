@@ -1,0 +1,145 @@
+"""Scrambled Sobol points through a Brownian bridge, over lanes. ``cuda/sobol.cuh`` documents the method and tables.
+
+The lanes are the scrambles of one point, so the first lane's path is a multiple of ``SCRAMBLES``.
+"""
+
+import math
+from typing import Any
+
+from numba import njit, types
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
+
+from gpu_vr.kernels import quantile
+from gpu_vr.kernels.cpu import elementary
+from gpu_vr.kernels.cpu.lanes import (
+    Lanes,
+    LanesType,
+    Pointer,
+    as_words,
+    counting_from,
+    inline,
+    is_null,
+    load,
+    null_like,
+    offset,
+    primitive,
+    select,
+    store,
+    zeros,
+)
+from gpu_vr.kernels.cpu.philox import philox
+from gpu_vr.kernels.cpu.vector import I32, Vector
+from gpu_vr.kernels.interface import DIGITS, KEYS, LANES, SCRAMBLES, STIRS, Draw, Tree
+
+_HELD_STREAM = 1 << 30
+_ROW = DIGITS + KEYS * SCRAMBLES
+_STEPS, _SOBOL_SPLITS, _HOLD, _SOBOL_HOLDS, _MIRRORS, _RANKS = map(int, Tree)
+_THREE_POINT, _SIXTH = int(Draw.THREE_POINT), quantile.SIXTH
+
+
+def _emit_scrambled(builder: Any, _: Any, point: Any, first: Vector, second: Vector, third: Vector) -> Vector:
+    word = Vector.splat(builder, builder.trunc(point, I32), LANES)
+    word = word ^ word * (first << 1)
+    word = (word + second) * (third | 1)
+    for stir in STIRS:
+        word = word ^ word * stir
+    return word.call("bitreverse")
+
+
+def _polynomial(piece: quantile.Piece, x: Vector) -> Vector:
+    return elementary.horner(piece.coefficients, x - piece.middle)
+
+
+def _emit_quantile(_: Any, kind: Any, __: Any, word: Vector) -> Vector:
+    is_upper = word > (1 << 31) - 1
+    tail = (word ^ word.signed_shift(31)).convert("sitofp", kind.element) * 2.0**-31 + 2.0**-32
+    w = -elementary.log_of_normal(tail * (2 - tail))
+    central, outer = quantile.pieces(w.is_double)
+    factor = (w >= quantile.TAIL).seldom(lambda: [_polynomial(outer, w.call("sqrt"))], [_polynomial(central, w)])[0]
+    return is_upper.choose(1 - tail, tail - 1) * factor
+
+
+scrambled = primitive(lambda point, first, second, third: LanesType(types.uint32), _emit_scrambled)
+normal_quantile = primitive(lambda like, word: LanesType(like.dtype), _emit_quantile)
+
+
+@inline
+def _scrambled_point(row: Pointer, path: int) -> Lanes:
+    point, word = path // SCRAMBLES, 0
+    while point:
+        word ^= row[trailing_zeros(point)]
+        point &= point - 1
+    return scrambled(word, load(row, DIGITS), load(row, DIGITS + SCRAMBLES), load(row, DIGITS + 2 * SCRAMBLES))
+
+
+@njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _normals(
+    out: Pointer, count: int, words: Pointer, rows: Pointer, seed: int, stream: int, path: int, number: int
+) -> None:
+    for k in range(count):
+        if is_null(rows):
+            if k & 3 == 0:
+                block = philox(seed, stream, number * ((count + 3) >> 2) + (k >> 2), counting_from(path))
+                for n, filled in enumerate(block):
+                    store(words, n * LANES, filled)
+            word = load(words, (k & 3) * LANES)
+        else:
+            word = _scrambled_point(offset(rows, k * _ROW), path)
+        store(out, k * LANES, normal_quantile(out, word))
+
+
+@inline
+def _reflect(xi: Pointer, bridged: int, mirror: Pointer) -> None:
+    along = zeros(xi)
+    for k in range(bridged):
+        along += load(xi, k * LANES) * mirror[k]
+    for k in range(bridged):
+        store(xi, k * LANES, load(xi, k * LANES) - along * mirror[k])
+
+
+# fmt: off
+@inline
+def draw_bridged(
+    buffer: Pointer, kind: int, draws: int, signs: int, bridged: int,
+    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer,
+    seed: int, stream: int, path: int, step: int, fresh: bool,
+) -> Pointer:
+    # fmt: on
+    """Return one step's noise. Unless ``fresh``, the buffer holds what the step before left there.
+
+    The buffer has four entries of words, and then the noise, a split's new draws, and the pending halves.
+    """
+    words, xi = as_words(buffer), offset(buffer, 4 * LANES)
+    z, held = offset(xi, (draws + signs) * LANES), draws + signs - bridged
+    pending, steps = offset(z, bridged * LANES), tree[_STEPS]
+    top = 64 - leading_zeros(steps - 1)
+    depth = top + 1 if fresh else trailing_zeros(step)
+    interval = offset(pending, depth * bridged * LANES)
+    while depth > 0:
+        depth -= 1
+        split = 0 if depth == top else (step >> depth | 1) << depth
+        if split < steps:
+            rank = tree[_RANKS + split]
+            rows = offset(nets, rank * bridged * _ROW) if rank < tree[_SOBOL_SPLITS] else null_like(nets)
+            _normals(z if split else xi, bridged, words, rows, seed, stream, path, rank)
+            c, s = turns[2 * split], turns[2 * split + 1]
+            for k in range(bridged if split else 0):
+                whole, new = load(interval, k * LANES), load(z, k * LANES)
+                right = whole * s - new * c
+                store(pending, (depth * bridged + k) * LANES, right)
+                store(xi, k * LANES, right if step >= split else whole * c + new * s)
+            interval = xi
+    for k in range(bridged):
+        store(xi, k * LANES, load(interval, k * LANES))
+    for n in range(tree[_MIRRORS]):
+        _reflect(xi, bridged, offset(mirrors, n * bridged))
+    if held and (fresh or step % tree[_HOLD] == 0):
+        number = step // tree[_HOLD]
+        row = tree[_SOBOL_SPLITS] * bridged + number * held
+        rows = offset(nets, row * _ROW) if number < tree[_SOBOL_HOLDS] else null_like(nets)
+        _normals(offset(xi, bridged * LANES), held, words, rows, seed, stream | _HELD_STREAM, path, number)
+    zero = zeros(xi)
+    for k in range(0 if kind == _THREE_POINT else draws, draws + signs):
+        normal, edge, size = load(xi, k * LANES), _SIXTH if k < draws else 0.0, math.sqrt(3) if k < draws else 1.0
+        store(xi, k * LANES, select(normal < -edge, zero - size, select(normal >= edge, zero + size, zero)))
+    return xi

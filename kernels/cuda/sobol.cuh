@@ -1,0 +1,111 @@
+// Scrambled Sobol points through a Brownian bridge. A draw is a pure function of the tables, the path and the step.
+//
+// The bridge is a binary tree over the steps. Split m cuts the steps [m - h, m + h) in two, where h is the lowest set
+// bit of m, and split 0 is the whole path's draw. A split turns its interval's draw d and a new one z into those of its
+// halves: c d + s z and s d - c z. That is a rotation, so the steps' draws are independent normals whatever c and s are.
+// The tree is walked depth first, so a path keeps only one pending right half for each depth.
+//
+//   tree     the fields of `Tree`, and then each split's rank. The first SOBOL_SPLITS ranks are Sobol points, and the
+//            others come from Philox, by their rank.
+//   turns    c and s of each split
+//   mirrors  MIRRORS vectors of length sqrt(2). A step's draws are reflected in each, which points the first Sobol
+//            dimensions along chosen mixtures of the noises.
+//   nets     a row for each Sobol draw: its direction numbers, and then its keys as (key, scramble). Digits run from the
+//            lowest bit up.
+//
+// Draws after the first BRIDGED are made once in HOLD steps, and held. The first SOBOL_HOLDS times they are Sobol points.
+
+constexpr u32 HELD_STREAM = 1u << 30;
+constexpr int NET_ROW = DIGITS + KEYS * SCRAMBLES;
+
+// Owen's scramble by a hash, after Burley, "Practical hash-based Owen scrambling". In a sum or a product each bit
+// depends only on the lower ones. The added key is uniform and independent of the others, so each point is uniform.
+DEVICE u32 scrambled_point(const u32* __restrict__ row, u64 path) {
+    u32 word = 0;
+    for (u32 point = (u32)(path / SCRAMBLES); point; point &= point - 1) word ^= row[__ffs(point) - 1];
+    const u32* keys = row + DIGITS + path % SCRAMBLES;
+    word ^= word * (keys[0] << 1);
+    word = (word + keys[SCRAMBLES]) * (keys[2 * SCRAMBLES] | 1);
+    word ^= word * FIRST_STIR;
+    word ^= word * SECOND_STIR;
+    return __brev(word);
+}
+
+// The quantile of (word + 1/2) / 2^32. The tail ends at 6.34 standard deviations. See `kernels/quantile.py`.
+DEVICE real normal_quantile(u32 word) {
+    const bool is_upper = word >> 31;
+    const real tail = (is_upper ? ~word : word) * (real)0x1p-31 + (real)0x1p-32;
+    const real w = -logarithm(tail * (2 - tail));
+    const real size = (1 - tail) * (w < QUANTILE_TAIL ? central_quantile(w) : tail_quantile(root(w)));
+    return is_upper ? size : -size;
+}
+
+// From `rows` of the nets, or if that is null, from the Philox blocks that step `number` would have.
+template <int COUNT> DEVICE void normals(real* out, const u32* rows, u64 seed, u32 stream, u64 path, u32 number) {
+    constexpr int blocks = (COUNT + 3) / 4, unrolled = COUNT <= 4 ? ROOM(COUNT) : 1;
+    Words w = {};
+#pragma unroll unrolled
+    for (int k = 0; k < COUNT; k++) {
+        if (!rows && k % 4 == 0) w = philox(seed, stream, number * blocks + k / 4, path);
+        const u32 filled = k & 2 ? (k & 1 ? w.d : w.c) : (k & 1 ? w.b : w.a);
+        out[k] = normal_quantile(rows ? scrambled_point(rows + k * NET_ROW, path) : filled);
+    }
+}
+
+template <int KIND, int WORDS, int BITS> struct BridgedNoise {
+    static constexpr int STEPS_A_BLOCK = 1, HELD = WORDS + BITS - BRIDGED;
+    const i64* tree;
+    const real *turns, *mirrors;
+    const u32* nets;
+    real xi[ROOM(WORDS + BITS)], pending[ROOM(PENDING)];
+
+    __device__ __forceinline__ void of_split(real* out, u64 seed, u32 stream, u64 path, int split) {
+        const int rank = (int)tree[RANKS + split];
+        const u32* rows = rank < tree[SOBOL_SPLITS] ? nets + rank * BRIDGED * NET_ROW : nullptr;
+        normals<BRIDGED>(out, rows, seed, stream, path, rank);
+    }
+
+    // Unless `fresh`, the last call was for the step before.
+    __device__ __forceinline__ void draw(u64 seed, u32 stream, u64 path, u32 step, bool fresh) {
+        const int steps = (int)tree[STEPS], hold = (int)tree[HOLD];
+        int depth = fresh ? 32 - __clz(steps - 1) : __ffs(step) - 1;
+        if (fresh) of_split(xi, seed, stream, path, 0);
+#pragma unroll
+        for (int k = 0; k < BRIDGED && !fresh; k++) xi[k] = pending[depth * BRIDGED + k];
+#pragma unroll 1
+        while (depth-- > 0) {
+            const int split = (step >> depth | 1) << depth;
+            if (split >= steps) continue;
+            real z[ROOM(BRIDGED)];
+            of_split(z, seed, stream, path, split);
+            const real c = turns[2 * split], s = turns[2 * split + 1];
+#pragma unroll
+            for (int k = 0; k < BRIDGED; k++) {
+                const real left = c * xi[k] + s * z[k], right = s * xi[k] - c * z[k];
+                pending[depth * BRIDGED + k] = right;
+                xi[k] = step >= split ? right : left;
+            }
+        }
+#pragma unroll 1
+        for (int n = 0; n < (int)tree[MIRRORS]; n++) {
+            const real* mirror = mirrors + n * BRIDGED;
+            real along = 0;
+#pragma unroll
+            for (int k = 0; k < BRIDGED; k++) along += mirror[k] * xi[k];
+#pragma unroll
+            for (int k = 0; k < BRIDGED; k++) xi[k] -= mirror[k] * along;
+        }
+        if (HELD > 0 && (fresh || step % hold == 0)) {
+            const int number = step / hold, row = (int)tree[SOBOL_SPLITS] * BRIDGED + number * HELD;
+            const u32* rows = number < tree[SOBOL_HOLDS] ? nets + row * NET_ROW : nullptr;
+            normals<HELD>(xi + BRIDGED, rows, seed, stream | HELD_STREAM, path, number);
+        }
+        // Discrete noise is the normal's sign, or its place among the outer sixths.
+        constexpr real outer = (real)1.7320508075688772;
+#pragma unroll
+        for (int k = KIND == THREE_POINT ? 0 : WORDS; k < WORDS + BITS; k++) {
+            if (k >= WORDS) xi[k] = xi[k] < 0 ? -1 : 1;
+            else xi[k] = xi[k] < -SIXTH_QUANTILE ? -outer : xi[k] > SIXTH_QUANTILE ? outer : 0;
+        }
+    }
+};
