@@ -16,8 +16,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 TAIL = 6.25  # the w at which the second polynomial takes over
 SIXTH = NormalDist().inv_cdf(5 / 6)  # three-point noise is zero within this
 _LAST = 21.5  # the w of the last 32-bit word
-# In float64 the error is below 1e-10, which is less than the words' own spacing.
-_DEGREES = {True: 15, False: 9}
+# In float64 the error is about 2e-10, which is less than the words' own spacing.
+_DEGREES = {True: 13, False: 8}
 
 
 class Piece(NamedTuple):

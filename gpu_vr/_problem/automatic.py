@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.implicit import coupled, damped
-from gpu_vr._problem.linear import linear_step
+from gpu_vr._problem.linear import decayed_length, linear_step
 from gpu_vr._problem.sde import Dynamics
-from gpu_vr._problem.square_root import SquareRoot, decayed_length
+from gpu_vr._problem.square_root import SquareRoot
 from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import (
     TIME,
@@ -21,6 +23,7 @@ from gpu_vr._tracing.graph import (
     exp,
     finite,
     inputs,
+    pick,
     sqrt,
     substitute,
     total,
@@ -29,15 +32,31 @@ from gpu_vr._tracing.graph import (
 from gpu_vr._tracing.powers import has_factor, has_only
 
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # places in a step, and weights
-_MOST_LINEAR, _MOST_COUPLED = 64, 12  # entries that are solved together; the work grows as their square and cube
+_MOST_LINEAR, MOST_COUPLED = 64, 12  # entries that are solved together; the work grows as their square and cube
 _ROOTS = ("sqrt", "cbrt", "power", "log")  # under these, Milstein's term may be singular
 
 
+_NO_NOISE = 1e-12  # of an asset's variance; less is rounding
+
+
+class Driven(NamedTuple):
+    """An asset that a square-root variance drives."""
+
+    source: int
+    is_geometric: bool  # or else the entry is its logarithm
+    move: Node  # of the logarithm, without the asset's own noise
+    variance: Node  # of that noise
+    own_share: Node  # of the asset's variance
+
+
 class _Reader:
-    def __init__(self, model: Dynamics, grid: TimeGrid) -> None:
+    def __init__(self, model: Dynamics, grid: TimeGrid, alone: bool = False) -> None:
+        """``alone`` is for a step of one variance and nothing else that is random, which takes the first draw."""
+        self.alone, self.driven = alone, dict[int, Driven]()
         self.model, self.grid, self.dt, self.xi = model, grid, grid.dt, entries("xi", model.noises)
         self.rows = [list(row) for row in zip(*model.columns, strict=True)]
         self.steps: dict[int, Node] = {}
+        self.exact: dict[int, str] = {}  # the kind of each entry whose step has the true law, if time stands still
 
     def left(self) -> list[int]:
         return [i for i in range(self.model.dimension) if i not in self.steps]
@@ -74,11 +93,15 @@ class _Reader:
                 (inflow, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
                 inflows, sizes = evaluate([inflow, dot(loadings, loadings)], [], {TIME: self.grid.times[:-1]})
                 if np.all(inflows >= 0) and np.all(sizes > 0):
-                    variance = SquareRoot(v, inflow, -slope, list(map(self.averaged, loadings)), self.xi, self.dt)
+                    loadings = list(map(self.averaged, loadings))
+                    size = sqrt(dot(loadings, loadings))
+                    direction = [loading * (1 / size) for loading in loadings]
+                    z = self.xi[0] if self.alone else dot(direction, self.xi)
+                    variance = SquareRoot(v, inflow, -slope, size, z, self.dt)
                     self.steps[i] = variance.following
-                    self._driven_by(i, variance)
+                    self._driven_by(i, variance, direction)
 
-    def _driven_by(self, source: int, variance: SquareRoot) -> None:
+    def _driven_by(self, source: int, variance: SquareRoot, direction: list[Node]) -> None:
         """Assets, or their logarithms, whose noise is a multiple of √v and whose drift is affine in v."""
         v = self.model.x[source]
         for i in self.left():
@@ -90,7 +113,16 @@ class _Reader:
                     (rate, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
                     loadings = list(map(self.averaged, loadings))
                     slope = slope if i in read else slope + 0.5 * dot(loadings, loadings)
-                    move = rate * self.dt + slope * variance.integral + variance.log_martingale(loadings)
+                    along = dot(loadings, direction)
+                    others = [loading - along * unit for loading, unit in zip(loadings, direction, strict=True)]
+                    across = dot(others, others)
+                    known, open_ = variance.exponent(along, across)
+                    move = rate * self.dt + slope * variance.integral + known
+                    self.driven[i] = Driven(source, i in read, move, open_, across / dot(loadings, loadings))
+                    # With no noise of its own, the asset has no draw for what the ends of v's step leave open.
+                    has_own = pick(_NO_NOISE * along * along, across, 1, 0)
+                    draw = dot([other * finite(has_own / sqrt(across)) for other in others], self.xi)
+                    move = move + (sqrt(open_) * draw - 0.5 * has_own * open_)
                     self.steps[i] = x * exp(move) if i in read else x + move
 
     def _stays_positive(self, i: int, nodes: list[Node]) -> bool:
@@ -109,12 +141,21 @@ class _Reader:
             x, nodes = self.model.x[i], [self.model.drift[i], *self.rows[i]]
             if has_only(nodes, x, 1):
                 rate, *row = substitute(nodes, [x], [1])
+                if not inputs([rate, *row], "x"):
+                    self.exact[i] = "geometric"
             elif has_only(nodes[:1], x, 1) and self._stays_positive(i, nodes):
                 rate, row = substitute(nodes[:1], [x], [1])[0], [node / x for node in self.rows[i]]
             else:
                 continue
             draw, variance = self.noise(row)
             self.steps[i] = x * exp((self.averaged(rate) - 0.5 * variance) * self.dt + sqrt(self.dt) * draw)
+
+    @cached_property
+    def _noises(self) -> list[set[int]]:
+        return [{k for k, node in enumerate(self.loadings(row)) if node is not ZERO} for row in self.rows]
+
+    def _shares_noise(self, i: int) -> bool:
+        return any(self._noises[i] & others for k, others in enumerate(self._noises) if k != i)
 
     def linear_system(self) -> None:
         """Only where one entry at a time would not be exact: if they drive each other, or share noise."""
@@ -128,13 +169,13 @@ class _Reader:
         block = [i for i in block if all(slope.value is not None for slope in slopes[i])]
         while (closed := [i for i in block if reads[i] <= set(block)]) != block:
             block = closed
-        noises = [{k for k, node in enumerate(self.loadings(row)) if node is not ZERO} for row in self.rows]
-        shares = any(noises[i] & noises[k] for i in block if reads[i] for k in range(len(noises)) if k != i)
+        shares = any(self._shares_noise(i) for i in block if reads[i])
         if shares or any(reads[i] - {i} for i in block):
             x = [model.x[i] for i in block]
             rates = np.array([[slopes[i][k].value for k in block] for i in block])
             loadings = np.array([[node.value for node in self.loadings(self.rows[i])] for i in block])
             forcing = map(self.averaged, substitute([model.drift[i] for i in block], x, [0] * len(x)))
+            self.exact |= dict.fromkeys(block, "linear")
             further = entries("xi", len(block), model.noises)
             self.steps |= zip(
                 block, linear_step(self.grid, rates, loadings, x, list(forcing), self.xi, further), strict=True
@@ -145,23 +186,28 @@ class _Reader:
             x, drift = self.model.x[i], self.model.drift[i]
             if inputs([drift], "x") <= {i} and has_only([drift], x, 0, 1) and not inputs(self.rows[i], "x"):
                 (forcing, slope), (draw, _) = self.affine(drift, x), self.noise(self.rows[i])
+                if not inputs([drift], "x"):
+                    self.exact[i] = "arithmetic"
+                elif not self._shares_noise(i):
+                    self.exact[i] = "linear"
                 shock = sqrt(decayed_length(-2 * slope, self.dt)) * draw
                 self.steps[i] = x + ((forcing + slope * x) * decayed_length(-slope, self.dt) + shock)
 
     def together(self) -> list[int]:
         linked = coupled(self.model, self.left())
-        return linked if len(linked) <= _MOST_COUPLED else []
+        return linked if len(linked) <= MOST_COUPLED else []
 
-    def the_rest(self, euler: list[Node], milstein: Callable[[], list[Node]]) -> None:
+    def the_rest(self, euler: list[Node], milstein: Callable[[], list[Node]]) -> dict[int, Node]:
         """Linearly implicit in the drift, with Milstein's term where that is bounded and raises the order."""
         model, left = self.model, self.left()
         diffusion = list(itertools.chain(*(self.rows[i] for i in left)))
         is_smooth = not any(node.op in _ROOTS and inputs([node], "x") for node in walk(diffusion))
         moves = milstein() if left and is_smooth and not model.commutators else euler
         solved = damped(model, self.dt, left, moves, self.together())
-        self.steps |= {i: model.x[i] + move for i, move in zip(left, solved, strict=True)}
+        return {i: model.x[i] + move for i, move in zip(left, solved, strict=True)}
 
 
+@lru_cache(maxsize=2)  # a grid's step, its stability and its exactness are asked for in turn
 def _read(model: Dynamics, grid: TimeGrid, differentiable: bool) -> _Reader:
     reader = _Reader(model, grid)
     if not differentiable:
@@ -172,9 +218,21 @@ def _read(model: Dynamics, grid: TimeGrid, differentiable: bool) -> _Reader:
     return reader
 
 
+def exact_entries(model: Dynamics, grid: TimeGrid) -> dict[int, str]:
+    """Each is "geometric", "arithmetic" or "linear"."""
+    return _read(model, grid, False).exact
+
+
+def driven_entries(model: Dynamics, grid: TimeGrid) -> tuple[dict[int, Driven], dict[int, Node]]:
+    """The assets that square-root variances drive, and each variance's step as if it had the only draw."""
+    reader = _Reader(model, grid, alone=True)
+    reader.square_roots()
+    return reader.driven, reader.steps
+
+
 def linearised(model: Dynamics, grid: TimeGrid) -> list[int]:
     """The entries that have no step of their own."""
-    return _read(model, grid, differentiable=False).left()
+    return _read(model, grid, False).left()
 
 
 def automatic(
@@ -182,5 +240,5 @@ def automatic(
 ) -> list[Node]:
     """``euler`` and ``milstein`` are those schemes' moves. The QE step switches laws, so it has no derivative."""
     reader = _read(model, grid, differentiable)
-    reader.the_rest(euler, milstein)
-    return [reader.steps[i] for i in range(model.dimension)]
+    steps = reader.steps | reader.the_rest(euler, milstein)
+    return [steps[i] for i in range(model.dimension)]

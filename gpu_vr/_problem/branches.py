@@ -44,6 +44,7 @@ _MOST_NODES, _MOST_POINTS = 256, 32  # each node costs an evaluation of the payo
 _STEPS = ("search", "floor", "rint")
 _BORDERS = ("lt", "le", "abs", "max", "min")
 _STEP_SWITCHES = ("lt", "le", "and", "max", "min", "exp", *_STEPS)
+_STRAIGHT = ("x", "add", "sub", "mul", "neg", "max", "min")
 _STEP_PATHS, _MOST_TRIALS = 1024, 4
 _ROUNDING = 1e-5  # of a value, in float32
 _ONE_SIDED = 0.4  # away from half of some rough points
@@ -189,11 +190,24 @@ def _changes_with_more_noise(
             yield by, int(woken.sum()), changes[:, woken].mean(axis=1)
 
 
+def _own_switches(chain: Chain) -> bool:
+    """Whether the user's functions have any in a step. A square root's guard, and those of a scheme, do not count."""
+    problem, model = chain.problem, chain.problem.model
+    if problem.scheme.name == "custom" or chain.tangents:
+        return True
+    roots = [*model.drift, *(node for column in model.columns for node in column), problem.rate, *problem.terms.nodes()]
+    order = walk(roots + ([model.jumps.rate, *model.jumps.size] if model.jumps else []))
+    guards = {node.args[0] for node in order if node.op == "sqrt" and node.value is None}
+    guarded = {guard.args[0] for guard in guards if guard.op == "max" and guard.value is None}
+    switches = [node for node in order if node.op in _STEP_SWITCHES and inputs([node], "x")]
+    return any(not (node.op == "max" and node.args[0] in guarded and node.args[1].value == 0) for node in switches)
+
+
 def _in_the_step(run: Run, chain: Chain, widest: np.ndarray) -> Iterator[Branch]:
     """The branches of the drift, the diffusion and the discount, whose effect only paths can show."""
     roots = [*chain.following, chain.log_factor, *chain.cash]
     switches = [node for node in walk(roots) if node.op in _STEP_SWITCHES and inputs([node], "x")]
-    if not switches:
+    if not (switches and (chain.problem.terms.inside or _own_switches(chain))):
         return
     steps, states = chain.snapshots(run, _STEP_PATHS)
     along = evaluate_all(switches, states.swapaxes(0, 1), {TIME: chain.grid.times[steps, None]})
@@ -222,9 +236,14 @@ def _rare_jumps(chain: Chain, states: np.ndarray) -> list[Branch]:
     return [Branch(np.sqrt((changes**2).mean(axis=1)), chance, chance)] if 0 < chance < _FEW / _PATHS else []
 
 
-def may_have_rare_branches(chain: Chain) -> bool:
-    """A guess that takes no paths: whether a jump of the step, or any switch of the payoff, is one-sided."""
+def may_have_rare_branches(chain: Chain, thoroughly: bool = False) -> bool:
+    """A guess that takes no paths: whether a jump of the step, or any switch of the payoff, is one-sided.
+
+    ``thoroughly`` also suspects any curve in the payoff, and any switch of the model's own.
+    """
     order = walk([*chain.payoff, *chain.running])
+    if thoroughly and (_own_switches(chain) or any(node.op not in _STRAIGHT for node in order if node.value is None)):
+        return True
     switches = [node for node in order if node.op in (*_BORDERS, *_STEPS) and inputs([node], "x")]
     if any(node.op not in ("max", "min") for node in switches):
         return True

@@ -93,18 +93,42 @@ def _on_the_boundary(model: Dynamics, grid: TimeGrid, boundary: Node, end: Node,
     return [when, *(x - length * slope for x, slope in zip(where, slopes, strict=True))]
 
 
+def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None:
+    """If the boundary is a level of one positive entry whose noise is a multiple of itself: that, and the slope."""
+    if len(read := inputs([boundary], "x")) != 1:
+        return None
+    (i,) = read
+    x, (slope,) = model.x[i], gradient(boundary, [model.x[i]])
+    is_geometric = model.start[i] > 0 and has_only([column[i] for column in model.columns], x, 1)
+    return (x, slope) if is_geometric and slope.value and has_only([boundary], x, 0, 1) else None
+
+
+def _crossing(model: Dynamics, dt: Node, boundary: Node, end: Node, moved: list[Node], in_logarithms: bool) -> Node:
+    """Its chance, given the boundary's values at the step's ends."""
+    # A boundary may also jump past the path at the step's start. A maximum would pass for a model's rare branch.
+    gaps, variance = [pick(gap, 0, 0, gap) for gap in (boundary, end)], variance_rate(model, boundary)
+    if in_logarithms and (found := geometric_entry(model, boundary)):
+        x, slope = found
+        sizes = [slope * pick(place, _TINY, _TINY, place) for place in (x, moved[x.index])]
+        ratios = [1 - gap / size for gap, size in zip(gaps, sizes, strict=True)]  # of the level to x
+        gaps, variance = [log(pick(ratio, _TINY, _TINY, ratio)) for ratio in ratios], variance / sizes[0] / sizes[0]
+    return exp(maximum(-2 * (gaps[0] * gaps[1]) / (variance * dt + _TINY), _LOWEST_EXPONENT))
+
+
 def leaving(
-    model: Dynamics, grid: TimeGrid, inside: list[Node], rebates: list[Node], moved: list[Node], jumped: list[Node]
+    model: Dynamics,
+    grid: TimeGrid,
+    inside: list[Node],
+    rebates: list[Node],
+    moved: list[Node],
+    jumped: list[Node],
+    in_logarithms: bool,
 ) -> Exit:
     """Each boundary is taken for flat, and for crossed independently of the others. Both errors fall like the step."""
-    ends, chances = _at_the_end(model, grid, inside, moved), []
+    ends = _at_the_end(model, grid, inside, moved)
     if any(node.op in _PARTIAL for node in walk(inside)):  # where it is undefined, the path is outside
         ends = [tainted(finite(end), moved) for end in ends]
-    for boundary, end in zip(inside, ends, strict=True):
-        # A boundary may also jump past the path at the step's start. A maximum would pass for a model's rare branch.
-        product = pick(boundary, 0, 0, boundary) * pick(end, 0, 0, end)
-        exponent = -2 * product / (variance_rate(model, boundary) * grid.dt + _TINY)
-        chances.append(exp(maximum(exponent, _LOWEST_EXPONENT)))
+    chances = [_crossing(model, grid.dt, *pair, moved, in_logarithms) for pair in zip(inside, ends, strict=True)]
     survival = math.prod((1 - chance for chance in chances), start=ONE)
 
     paid = substitute(rebates, [TIME], [TIME + 0.5 * grid.dt])

@@ -1,5 +1,6 @@
 """A problem in discrete time: the Markov chain and the functional of it that is to be averaged."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -59,6 +60,20 @@ class Problem:
 
     def traced_again(self) -> "Problem":
         return Problem(*self._given)
+
+    @property
+    def is_sharpened(self) -> bool:
+        return self.terms.is_sharpened
+
+    def sharpen(self) -> None:
+        """Take dearer steps for less bias: integrals by the trapezoidal rule, and a geometric entry's barrier in its
+        logarithm. Runs on a given grid do not, so that their chain is the scheme's own."""
+        self.terms.is_sharpened = True
+
+    def with_scheme(self, scheme: str | Scheme) -> "Problem":
+        other = copy.copy(self)
+        other.scheme = as_stepper(scheme)
+        return other
 
     def nodes(self) -> list[Node]:
         """All that was traced, except a custom scheme's step."""
@@ -140,9 +155,11 @@ class Chain:
         self.steps, self.outputs = self.grid.steps, len(self.payoff)
         self.x, dt = entries("x", len(self.start)), self.grid.dt
         rate, running = self.problem.rate, self.running
-        trapezoid = self.problem.scheme.order > 1
+        trapezoid = self.problem.scheme.order > 1 or self.problem.is_sharpened
         if trapezoid:
             next_rate, *next_running = substitute([rate, *running], [TIME, *self.x], [self.grid.end, *self.following])
+            if self.problem.is_sharpened:
+                rate, *running = substitute([rate, *running], [TIME], [self.grid.beginning])
             rate = 0.5 * (rate + next_rate)
         self.log_factor = -(rate * dt)
         self.decay = apply("expm1", self.log_factor)  # 1 + decay would lose digits of a small rate in float32

@@ -69,8 +69,16 @@ class TimeGrid:
     @cached_property
     def end(self) -> Node:
         """Just before the step's end, so that what changes at that time has not changed yet."""
-        ends = self.times[1:]
-        return self.per_step(ends - np.minimum(_CLEAR_OF_ROUNDING * rounding(ends, self.T), self.dts / 2))
+        return self.per_step(self.times[1:] - self._margins)
+
+    @cached_property
+    def beginning(self) -> Node:
+        """Just after the step's start, so that what changes after that time has changed."""
+        return self.per_step(self.times[:-1] + self._margins)
+
+    @property
+    def _margins(self) -> np.ndarray:
+        return np.minimum(_CLEAR_OF_ROUNDING * rounding(self.times[1:], self.T), self.dts / 2)
 
     def position(self, times: Any) -> Any:
         """In steps and fractions of one."""

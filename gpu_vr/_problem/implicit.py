@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from gpu_vr._problem.linear import decayed_length
 from gpu_vr._problem.sde import Dynamics
-from gpu_vr._problem.square_root import decayed_length
 from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, dot, inputs, minimum, parameter, sqrt
 

@@ -10,7 +10,6 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, pick, substitute, symbols, total
-from gpu_vr._tracing.schedule import tabulate
 from gpu_vr._tracing.trace import shaped
 from gpu_vr.host.errors import ModelError
 
@@ -121,7 +120,7 @@ class JumpLaw:
         Sobol points then need few dimensions for the jumps, and a finer grid meets the same ones. New draws in each
         step give the same law, so Philox's paths can take this step too.
         """
-        expected = tabulate([self.rate], grid.times)[:-1, 0] * grid.dts
+        expected = evaluate([self.rate], [], {TIME: grid.times[:-1] + grid.dts / 2})[0] * grid.dts
         starts, which = np.arange(0, grid.steps, hold), np.arange(grid.steps) // hold
         whole, before = np.add.reduceat(expected, starts), expected.cumsum() - expected
         share, passed = np.array([expected, before - before[starts][which]]) / np.maximum(whole[which], 1e-300)

@@ -5,9 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._tracing.graph import Node, dot, parameter
+from gpu_vr._tracing.graph import Node, apply, dot, parameter, pick
 
 _SMALL_STEP = 1e-4  # times the largest rate; three Taylor terms are then exact, and doubling does the rest
+
+
+def decayed_length(rate: Node, dt: Node) -> Node:
+    """The integral of exp(−rate·t) over a step, also where the rate is zero."""
+    return pick(apply("abs", rate * dt), 1e-12, dt, -apply("expm1", -(rate * dt)) / rate)
 
 
 def _exact(rates: np.ndarray, loadings: np.ndarray, dt: float) -> list[np.ndarray]:

@@ -77,6 +77,10 @@ def dates_of(problem: Problem) -> np.ndarray:
     return dates[np.diff(dates, append=T) > _SAME_DATE * T]
 
 
+def holds_its_dates(problem: Problem, grid: TimeGrid) -> bool:
+    return grid.with_dates(dates_of(problem)) is grid
+
+
 def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> list[Node]:
     """The nodes at x0 and at a point nearby, so that time shows even where it is mixed with x.
 

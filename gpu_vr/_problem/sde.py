@@ -1,5 +1,6 @@
 """Stochastic differential equations, as users give them and as traced."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -110,6 +111,17 @@ class Dynamics:
         if name in ("drift", "diffusion"):
             function = self.labels.aligned(name, function)
         return trace(function, name, labels=self.labels, flatten=False, t=TIME, x=shaped(self.x, self.shape), **more)
+
+    def with_a_still_entry(self) -> "Dynamics":
+        """One more entry, which starts at zero, and which a scheme may use."""
+        wider = copy.copy(self)
+        wider.dimension, wider.start, wider.shape = self.dimension + 1, np.append(self.start, 0), (self.dimension + 1,)
+        wider.x, wider.drift = entries("x", wider.dimension), [*self.drift, ZERO]
+        wider.columns = [[*column, ZERO] for column in self.columns]
+        if self.jumps:
+            wider.jumps = jumps = copy.copy(self.jumps)
+            jumps.x, jumps.size = wider.x, [*jumps.size, ZERO]
+        return wider
 
     def per_axis(
         self, cells: np.ndarray, box: Sequence[np.ndarray], labels: Sequence[list[Hashable] | None]

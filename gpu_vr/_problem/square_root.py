@@ -1,52 +1,64 @@
 """The step of Andersen, "Efficient simulation of the Heston stochastic volatility model": QE, with its martingale
-correction."""
+correction. The formulas are arranged for few divisions."""
 
 import math
+from typing import NamedTuple
 
-from gpu_vr._tracing.graph import Node, apply, dot, exp, log, maximum, pick, sqrt
+from gpu_vr._problem.linear import decayed_length
+from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, pick, sqrt
 
 _SWITCH = 1.5  # of the variance over the squared mean: below it the quadratic law, and above it the exponential
 _TINY = 1e-30
+_SHORT = 0.02  # kappa·dt, below which a series keeps more digits
 
 
-def decayed_length(rate: Node, dt: Node) -> Node:
-    """The integral of exp(−rate·t) over a step, also where the rate is zero."""
-    return pick(apply("abs", rate * dt), 1e-12, dt, -apply("expm1", -(rate * dt)) / rate)
+class Exponent(NamedTuple):
+    """Given the next v, an asset's noise moves its logarithm by ``known`` and a normal of mean −``variance``/2."""
+
+    known: Node
+    variance: Node
 
 
 class SquareRoot:
-    """dv = (inflow − kappa·v) dt + √v·loadings·dW. The next v matches the true one's mean and variance."""
+    """dv = (inflow − kappa·v) dt + √v·size·dW, where W's draw is z. The next v has the true mean and variance."""
 
-    def __init__(self, v: Node, inflow: Node, kappa: Node, loadings: list[Node], xi: list[Node], dt: Node) -> None:
-        self.v, self.kappa, self.xi, self.dt = maximum(v, 0), kappa, xi, dt
-        self.size = sqrt(dot(loadings, loadings))
-        self.direction = [loading * (1 / self.size) for loading in loadings]
-        self.z = z = dot(self.direction, xi)
+    def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node) -> None:
+        self.kappa, self.size, self.z, v = kappa, size, z, maximum(v, 0)
+        kept, length = v * exp(-(kappa * dt)), decayed_length(kappa, dt)
+        self.mean = mean = maximum(kept + inflow * length, _TINY)
+        inverse = 1 / mean
+        self.psi = psi = size * size * length * (kept + 0.5 * inflow * length) * inverse * inverse
 
-        kept, length = self.v * exp(-(kappa * dt)), decayed_length(kappa, dt)
-        mean = maximum(kept + inflow * length, _TINY)
-        self.psi = psi = self.size * self.size * length * (kept + 0.5 * inflow * length) / mean / mean + _TINY
+        # Over its mean, the next v is (√q + √(1 − q)·z)², or else an exponential of mean `scale` with a chance of one
+        # over that, and otherwise zero.
+        self.q = q = sqrt(maximum(1 - 0.5 * psi, 0))
+        self.rest, self.scale = 0.5 * psi / (1 + q), 0.5 * (psi + 1)
+        quadratic = q + z * (2 * sqrt(q * self.rest) + self.rest * z)
+        exponential = -self.scale * log(0.5 * self.scale * apply("erfc", z * math.sqrt(0.5)))
+        self.following = mean * maximum(pick(psi, _SWITCH, quadratic, exponential), 0)
 
-        # Either a·(b + z)², or else zero with the chance 1 − `rest` and an exponential of mean `scale` with the rest.
-        ratio = maximum(2 / psi, 1)
-        self.b_squared = ratio - 1 + sqrt(ratio) * sqrt(ratio - 1)
-        self.a, shifted = mean / (1 + self.b_squared), sqrt(self.b_squared) + z
-        self.rest = 2 / (psi + 1)
-        self.scale, above = mean / self.rest, 0.5 * apply("erfc", z * math.sqrt(0.5))
-        self.following = pick(psi, _SWITCH, self.a * shifted * shifted, self.scale * maximum(log(self.rest / above), 0))
-        self.integral = 0.5 * dt * (self.v + self.following)
+        # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule.
+        rate = kappa * dt
+        over_rate = pick(apply("abs", rate), _SHORT, rate * (1 / 12), (1 - 2 * apply("tanh", 0.5 * rate) / rate) / rate)
+        self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
+        self.end_weight = 0.5 * dt * (1 - self.unexplained)
+        self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, 0)
 
     def _log_mean_of_exp(self, weight: Node) -> Node:
         """log E exp(weight · the next v)."""
-        doubled = 2 * weight * self.a
-        quadratic = weight * self.a * self.b_squared / (1 - doubled) - 0.5 * apply("log1p", -doubled)
-        exponential = apply("log1p", self.rest * weight * self.scale / (1 - weight * self.scale))
-        return pick(self.psi, _SWITCH, quadratic, exponential)
 
-    def log_martingale(self, loadings: list[Node]) -> Node:
-        """The step of ∫√v·loadings·dW − ½|loadings|²∫v dt, such that its exponential has mean 1."""
-        along, squares = dot(loadings, self.direction), dot(loadings, loadings)
-        across = maximum(squares - along * along, 0)
-        weight = along / self.size + 0.5 * self.dt * (along * self.kappa / self.size - 0.5 * along * along)
-        own_noise = sqrt(self.integral) * (dot(loadings, self.xi) - along * self.z) - 0.5 * across * self.integral
-        return weight * self.following - self._log_mean_of_exp(weight) + own_noise
+        def by_law(quadratic: Node | float, exponential: Node | float) -> Node:
+            return pick(self.psi, _SWITCH, quadratic, exponential)
+
+        linear = weight * self.mean
+        lost = linear * by_law(2 * self.rest, self.scale)
+        ratio = linear / (1 - lost)
+        logarithm = apply("log1p", by_law(-lost, ratio))
+        return by_law(self.q * ratio - 0.5 * logarithm, logarithm)
+
+    def exponent(self, along: Node, across: Node) -> Exponent:
+        """Of ∫√v dB − ½⟨B⟩∫v dt, whose exponential has mean 1. B is ``along``·W plus a variance of ``across``."""
+        explained = along * along * (1 - self.unexplained)
+        weight = along / self.size * (1 + self.kappa * self.end_weight) - 0.5 * explained * self.end_weight
+        known = weight * self.following - self._log_mean_of_exp(weight)
+        return Exponent(known, (across + along * along * self.unexplained) * self.integral)

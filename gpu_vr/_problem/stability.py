@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from gpu_vr._problem.automatic import linearised
+from gpu_vr._problem.automatic import MOST_COUPLED, linearised
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.implicit import MOST_GROWTH, coupled
 from gpu_vr._problem.reach import reach_of
@@ -76,7 +76,8 @@ def _harmful_if_implicit(
 ) -> np.ndarray:
     model, z = chain.problem.model, rates * dts[:, None]
     harmful = z.real > MOST_GROWTH
-    if together := coupled(model, entries):
+    together = coupled(model, entries)
+    if together and (chain.problem.scheme.name != "auto" or len(together) <= MOST_COUPLED):
         damping = -np.log(np.abs((1 + z / 2) / (1 - z / 2))) * chain.steps
         harmful |= (z.real < -_ADVISED_STIFFNESS) & (damping < _LEAST_DAMPING)
         if inputs([slope for i in together for slope in gradient(model.drift[i], model.x)], "x"):
@@ -95,8 +96,10 @@ def _not_yet_wild(states: np.ndarray) -> np.ndarray:
 def stable_step(run: Run, chain: Chain) -> float | None:
     """A step's length that would be stable, or None if the chain's own steps are."""
     model, scheme = chain.problem.model, chain.problem.scheme
+    if scheme.name in ("custom", "conditioned"):  # a user's step may be exact
+        return None
     entries = linearised(model, chain.grid) if scheme.name == "auto" else list(range(model.dimension))
-    if scheme.name == "custom" or not inputs([model.drift[i] for i in entries], "x"):  # a user's step may be exact
+    if not inputs([model.drift[i] for i in entries], "x"):
         return None
     harmful = _harmful if scheme.is_explicit else functools.partial(_harmful_if_implicit, entries)
     steps, weights = _sampled_steps(chain, max(2, _JACOBIAN_ENTRIES // model.dimension**2))

@@ -49,6 +49,7 @@ class Terms:
         self.begun: list[Node] = []  # the memory at the start, as a function of x
         self.update: list[Node] = []
         self.memory_shape: tuple[int, ...] = (-1,)
+        self.is_sharpened = False  # see `Problem.sharpen`
         parts = {"running": running}
         if isinstance(contract, Barrier):
             self.inside, parts["rebate"] = self._boundaries(contract.inside), model.trace(contract.rebate, "rebate")
@@ -167,7 +168,7 @@ class Terms:
         if not self.inside:
             return Settlement([*jumped, *memory], ONE, at_start, nothing, at_end)
 
-        survival, rebates = bridge.leaving(model, grid, self.inside, self.rebate, moved, jumped)
+        survival, rebates = bridge.leaving(model, grid, self.inside, self.rebate, moved, jumped, self.is_sharpened)
         # A path that has left counts for nothing. It stays where it was, since the model may be undefined outside.
         following = [pick(survival, _DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
         return Settlement(

@@ -1,6 +1,7 @@
 """The result of multilevel Monte Carlo: its levels' statistics, and the fitted rates."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,10 +52,10 @@ def describe_level(steps: int, cost: float, shape: tuple[int, ...], tallies: Seq
 
 
 def decay_rate(sizes: Sequence[float]) -> float:
-    """The rate at which the finest levels' sizes halve, or NaN if too few are above zero."""
-    tail = np.array(sizes[-_FITTED_LEVELS:])
-    levels = np.flatnonzero(tail > 0)
-    return -float(np.polyfit(levels, np.log2(tail[levels]), 1)[0]) if len(levels) > 1 else math.nan
+    """The rate at which the finest sizes above zero halve, or NaN if there are too few."""
+    seen = [(level, math.log2(size)) for level, size in enumerate(sizes) if size > 0]
+    seen = [pair for pair in seen if pair[0] > seen[-1][0] - _FITTED_LEVELS]
+    return -statistics.linear_regression(*zip(*seen, strict=True)).slope if len(seen) > 1 else math.nan
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -14,8 +14,10 @@ from gpu_vr._methods.method import Method
 from gpu_vr._problem.branches import rare_branches
 from gpu_vr._problem.resolution import resolution_of
 from gpu_vr._problem.stability import stable_step
+from gpu_vr._solvers import obstacles
+from gpu_vr._solvers.bias import BIAS_LEVELS
 from gpu_vr._solvers.first_level import Start, cheapest_plain, cheapest_trained
-from gpu_vr._solvers.ladder import BIAS_LEVELS, CLEAR, Ladder, LevelFailed
+from gpu_vr._solvers.ladder import Ladder, LevelFailed
 from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt
 from gpu_vr._solvers.reduction import Request, prepare
 from gpu_vr._solvers.sampling import SPARE, whole_chunks
@@ -28,12 +30,10 @@ _LONGEST_LEAP = 64  # times a level's paths, on the strength of its variance so 
 _SEARCHED_PATHS = 1 << 20  # on the first level, before believing that a payoff never varies
 _LATE_FAILURES = 3  # of paths after the pilots, before the fault is taken to be the model's
 
-LOOK_STEPS = 1024  # the grid that is always looked at
 _LOOK_SHARE = 0.1  # of the run's cost, at most, beyond the pilots
 _LOOK_ERROR = 1 / 8  # of the error: what the look would like to resolve
 _SURPRISE = 4  # times the finest used level's variance; more shows something that it cannot see
 _BRANCH_STEPS = 64  # a grid whose tails are like the SDE's
-_RATE_DOUBT = 0.25  # a fitted rate may be too low by this
 
 
 class Outcome(NamedTuple):
@@ -79,7 +79,7 @@ class _Climb:
         return [self.first, *map(self.ladder.correction, self.levels[1:])]
 
     def bias(self) -> float:
-        return max(self.ladder.extrapolated_bias(self.levels[1:]), self.ladder.seen_bias(self.above))
+        return max(self.ladder.corrections(self.levels[1:]).bias(), self.ladder.seen_bias(self.above))
 
     def _paths_needed(self, error: float) -> np.ndarray:
         """The share-out that meets the error's variance at the least cost, and what rare parts ask for beyond it."""
@@ -135,12 +135,8 @@ class _Climb:
         plan, ladder, finest = self.plan, self.ladder, max(self.top, self.levels[-1])
         if plan.obstacle:
             return plan.obstacle
-        causes, last = [], range(max(self.start.level + 1, finest - BIAS_LEVELS), finest + 1)
-        if (clear := ladder.sizes(last, -CLEAR)).any():
-            level, size = max((level, size) for level, size in zip(last, clear, strict=True) if size)
-            rate = max(np.nan_to_num(ladder.clear_rate(self._sound_levels()), nan=1), 0) + _RATE_DOUBT
-            if size * 2 ** (-rate * (plan.highest - level)) / (2**rate - 1) > self.rmse:
-                causes.append(self._too_biased())
+        is_biased = obstacles.stays_biased(ladder.corrections(self._sound_levels()), plan.highest - finest, self.rmse)
+        causes = [self._too_biased()] if is_biased else []
         if (needed := self._paths_needed(self.rmse).max()) > 2 * ladder.max_paths:
             causes.append(self._too_noisy(needed))
         return ". Also, ".join(causes)
@@ -149,30 +145,18 @@ class _Climb:
         return range(self.start.level + 1, max(self.top, self.levels[-1]) + 1)
 
     def _too_biased(self) -> str:
-        finest = max(self.top, self.levels[-1])
-        rate = self.ladder.clear_rate(self._sound_levels())
-        if self.ladder.steps(finest) >= LOOK_STEPS and rate < _RATE_DOUBT:
-            return (
-                f"the levels' means do not fall as the step does (alpha is {rate:.2f}), so the scheme may not converge "
-                "on this problem. Check that the model has a solution and the payoff a mean"
-            )
-        return f"the step's bias is too large within max_steps={self.plan.max_steps:,}. Raise that cap"
+        levels = self._sound_levels()
+        return obstacles.too_biased(
+            self.ladder.corrections(levels), self.ladder.steps(levels.stop - 1), self.plan.max_steps
+        )
 
     def _too_rare(self) -> str:
-        if self.first.tally.paths >= self.ladder.max_paths:
-            return f"a few paths carry the variance at max_paths={self.ladder.max_paths:,}. Raise that cap"
-        return (
-            "a few paths carry the variance however many are taken, as happens when it is infinite. Bound the payoff, "
-            "or use importance sampling"
-        )
+        return obstacles.too_rare(self.first.tally.paths, self.ladder.max_paths)
 
     def _too_noisy(self, needed: float) -> str:
         if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse):
             return self._too_rare()
-        return (
-            f"a level needs about {needed:.2g} paths, and max_paths={self.ladder.max_paths:,}. Raise that cap or rmse, "
-            'or pass method="auto"'
-        )
+        return obstacles.too_noisy(needed, self.ladder.max_paths) + ', or pass method="auto"'
 
     def run(self) -> Outcome:
         self._drop_costly_levels()
@@ -233,8 +217,8 @@ class _Plan:
         halvings, is_enough = resolution_of(ladder.problem, ladder.grid(0), self.highest)
         self.resolved = halvings + BIAS_LEVELS if is_enough else 0
         if not is_enough:
-            self.obstacle = f"the problem varies in time faster than max_steps={max_steps:,} can follow. Raise that cap"
-        self.look = min(self.highest, max(_level_with(LOOK_STEPS, ladder), self.resolved + 1))
+            self.obstacle = obstacles.too_fast(max_steps)
+        self.look = min(self.highest, max(_level_with(obstacles.LOOK_STEPS, ladder), self.resolved + 1))
 
         # A coarse grid can be stable only because its paths never reach the steep part of the drift.
         self.lowest, level = 0, 0
@@ -243,7 +227,7 @@ class _Plan:
                 self.lowest = level + 1
                 if level == self.highest:
                     self.lowest = level
-                    self.obstacle = f"the drift needs steps of {step:.2g} to be stable. Raise max_steps={max_steps:,}"
+                    self.obstacle = obstacles.too_stiff(step, max_steps)
             level += 1
         fine_enough = min(self.highest, max(_level_with(_BRANCH_STEPS, ladder), self.lowest + 1, halvings))
         self.branches = rare_branches(ladder.run, ladder.chain(fine_enough))

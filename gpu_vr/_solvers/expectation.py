@@ -1,5 +1,6 @@
-"""``expectation``: the mean of a functional of the paths, on a given grid."""
+"""``expectation``: the mean of a functional of the paths, to a requested error or on a given grid."""
 
+import functools
 import os
 from typing import Any
 
@@ -14,23 +15,35 @@ from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._results.estimate import Estimate
+from gpu_vr._solvers.first_grid import DEFAULT_MAX_STEPS
 from gpu_vr._solvers.reduction import check_method
+from gpu_vr._solvers.refinement import Limits
 from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
+from gpu_vr._solvers.to_error import to_error
+
+
+class _Default(str):
+    """An argument that was not given."""
+
+
+_EULER = _Default("euler")
 
 
 def expectation(
     sde: SDE,
     payoff: Any,
     *,
-    steps: int | ArrayLike,
+    rmse: float | None = None,
+    steps: int | ArrayLike | None = None,
     paths: int | None = None,
     stderr: float | None = None,
-    scheme: str | Scheme = "euler",
+    scheme: str | Scheme = _EULER,
     method: Method | Fitted | str | None = None,
     sampler: str | None = None,
     discount: Any = None,
     running: Any = None,
     max_paths: int = DEFAULT_MAX_PATHS,
+    max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -41,12 +54,32 @@ def expectation(
 ) -> Estimate:
     """Estimate E[payoff(X_T)·D_T + ∫ running(t, X)·D dt], where D_t = exp(−∫ discount(s, X) ds).
 
-    Give ``paths``, or the ``stderr`` to reach within ``max_paths``. The payoff may return a vector. ``method`` is a
-    variance-reduction method, ``"auto"``, or an earlier ``estimate.fitted``; none of them changes the mean. With
-    ``checkpoint``, progress is kept in that file, and the same call resumes from it.
+    Give the ``rmse`` to reach, step bias included. Whichever of ``scheme``, ``method`` and ``sampler`` is not given is
+    then chosen, as are the grids, of at most ``max_steps`` steps. Or give ``steps``, with ``paths`` or with the
+    ``stderr`` to reach within ``max_paths``.
+
+    The payoff may return a vector. ``method`` is a variance-reduction method, ``"auto"``, or an earlier
+    ``estimate.fitted``; none of them changes the mean. ``sampler`` is ``"random"`` or ``"sobol"``. With ``checkpoint``,
+    progress is kept in that file, and the same call resumes from it.
     """
-    steps, goal, checked = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), check_method(method)
-    sampler = _checks.choice("sampler", sampler or "random", SAMPLERS)
+    checked, sampler = check_method(method), None if sampler is None else _checks.choice("sampler", sampler, SAMPLERS)
+    if rmse is not None:
+        if given := [
+            name for name, value in {"steps": steps, "paths": paths, "stderr": stderr}.items() if value is not None
+        ]:
+            raise ValueError(f"rmse chooses the steps and the paths itself. Leave out {' and '.join(given)}, or rmse.")
+        limits = Limits(
+            _checks.positive("rmse", rmse),
+            _checks.step_count("max_steps", max_steps),
+            _checks.count("max_paths", max_paths),
+        )
+        with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
+            posed = functools.partial(Problem, sde, payoff=payoff, discount=discount, running=running)
+            return to_error(run, posed, None if scheme is _EULER else scheme, sampler, checked, limits, checkpoint)
+    if steps is None:
+        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
+
+    steps, goal, sampler = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), sampler or "random"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         chain = Problem(sde, scheme, payoff, discount, running).chain_for(sampler, steps)
         notes = settle_precision(run, chain)

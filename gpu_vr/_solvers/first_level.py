@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple
 
 from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.method import Method, algorithm_of
-from gpu_vr._solvers.ladder import BIAS_LEVELS, TRUSTED_CARRIERS, Ladder
+from gpu_vr._solvers.bias import BIAS_LEVELS
+from gpu_vr._solvers.ladder import TRUSTED_CARRIERS, Ladder
 from gpu_vr._solvers.rarity import carriers
 from gpu_vr._solvers.reduction import Reduction, prepare
 from gpu_vr.host.job import Job

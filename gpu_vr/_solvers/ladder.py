@@ -14,7 +14,7 @@ from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.coupling import coupled
 from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._results.levels import decay_rate
+from gpu_vr._solvers.bias import CLEAR, Corrections
 from gpu_vr._solvers.rarity import carriers
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
@@ -28,16 +28,12 @@ TRUSTED_CARRIERS = 10  # paths; these give a variance to about a third
 _SLOWEST_FALL = math.sqrt(2)  # of the variance from one level to the next, as for a jump in the payoff
 _UNSEEN_PATHS = 3  # a sample seldom misses more of a kind
 
-BIAS_LEVELS = 3  # the last level's mean can be small by chance, so two more have a say
-_SLOWEST_RATE, _SLOWEST_CLEAR_RATE, _FASTEST_RATE = 0.5, 0.25, 1.0  # that the bias is extrapolated at
-CLEAR, _LIKELY = 3, 1.5  # standard errors
-
 
 class LevelFailed(Exception):
-    """Paths overflowed or turned NaN. ``usable`` is the coarsest level that may be free of that."""
+    """Paths overflowed or turned NaN, or would. ``usable`` is the coarsest level that may be free of that."""
 
-    def __init__(self, usable: int, error: NumericalError) -> None:
-        self.usable, self.error = usable, error
+    def __init__(self, usable: int, error: NumericalError, is_unstable: bool = False) -> None:
+        self.usable, self.error, self.is_unstable = usable, error, is_unstable
 
 
 class Ladder:
@@ -96,38 +92,13 @@ class Ladder:
             result.append(variance)
         return np.max(result, axis=1)
 
-    def sizes(self, levels: range, margin: float = 0) -> np.ndarray:
-        """Each correction's largest mean, with ``margin`` standard errors added."""
+    def corrections(self, levels: range) -> Corrections:
         tallies, n = [self.correction(level).tally for level in levels], self.outputs
-        return np.array([max(0, (np.abs(each.mean[:n]) + margin * each.stderr[:n]).max()) for each in tallies])
-
-    def clear_rate(self, levels: range) -> float:
-        """The rate at which the means halve, from those that stand clear of their noise."""
-        sizes = np.where(self.sizes(levels, -CLEAR) > 0, self.sizes(levels), 0)
-        return decay_rate(np.trim_zeros(sizes, "b").tolist())
-
-    def extrapolated_bias(self, corrections: range) -> float:
-        """What the levels above these would add, if their means went on falling as they do.
-
-        A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it as
-        it is would add levels until three in a row were small by luck.
-        """
-        if not corrections:
-            return math.inf
-        sizes, is_clear = self.sizes(corrections), self.sizes(corrections, -CLEAR) > 0
-        slowest = _SLOWEST_CLEAR_RATE if is_clear[-BIAS_LEVELS:].all() else _SLOWEST_RATE
-        rate = np.nan_to_num(self.clear_rate(corrections), nan=_SLOWEST_RATE)
-        ratio = 2 ** np.clip(rate, slowest, _FASTEST_RATE)
-        lows, highs = self.sizes(corrections, -_LIKELY), self.sizes(corrections, _LIKELY)
-        for n in np.flatnonzero(~is_clear[1:]) + 1:
-            sizes[n] = np.clip(sizes[n - 1] / ratio, lows[n], highs[n])
-        return float(max(size / ratio**n for n, size in enumerate(sizes[::-1][:BIAS_LEVELS])) / (ratio - 1))
+        means, errors = [each.mean[:n] for each in tallies], [each.stderr[:n] for each in tallies]
+        return Corrections(np.reshape(means, (-1, n)), np.reshape(errors, (-1, n)))
 
     def seen_bias(self, above: range) -> float:
         """What the levels that are not in use add beyond doubt, alone or in a row."""
-        if not above:
-            return 0.0
-        tallies, n = [self.correction(level).tally for level in above], self.outputs
-        sums = np.cumsum([tally.mean[:n] for tally in tallies], axis=0)
-        errors = np.sqrt(np.cumsum([tally.stderr[:n] ** 2 for tally in tallies], axis=0))
-        return max(float((np.abs(sums) - CLEAR * errors).max()), *self.sizes(above, -CLEAR))
+        each = self.corrections(above)
+        in_a_row = Corrections(each.means.cumsum(axis=0), np.sqrt((each.errors**2).cumsum(axis=0)))
+        return float(np.append(in_a_row.sizes(-CLEAR), each.sizes(-CLEAR)).max(initial=0))

@@ -43,13 +43,17 @@ class Scrambles:
         self.chain, self.rounding = chain, ROUNDING[dtype]
 
     @cached_property
+    def may_step(self) -> bool:
+        terms = self.chain.problem.terms
+        return may_be_discontinuous([*self.chain.payoff, *terms.update, *terms.cashflow])
+
+    @cached_property
     def has_steps(self) -> bool:
-        chain, terms = self.chain, self.chain.problem.terms
-        if len(chain.x) > len(chain.problem.model.x):
-            return may_be_discontinuous([*chain.payoff, *terms.update, *terms.cashflow])
-        return may_be_discontinuous(chain.payoff) and is_discontinuous(
-            chain.payoff, reach_of(chain).points, {TIME: chain.grid.T}
-        )
+        """A comparison in a payoff of the model's state alone is tried, as it may only be a kink."""
+        chain = self.chain
+        if not self.may_step or len(chain.x) > chain.problem.model.dimension:
+            return self.may_step
+        return is_discontinuous(chain.payoff, reach_of(chain).points, {TIME: chain.grid.T})
 
     def with_unseen(self, variance: np.ndarray, step: np.ndarray, paths: int) -> np.ndarray:
         """``variance`` is the spread at ``paths`` paths, and ``step`` the squared step."""

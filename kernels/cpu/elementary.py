@@ -57,6 +57,13 @@ def horner(coefficients: list[float], x: Vector) -> Vector:
     return result
 
 
+def in_four_chains(coefficients: list[float], x: Vector) -> Vector:
+    """The same, for a long polynomial, whose one chain of products would leave the processor waiting."""
+    square = x * x
+    a, b, c, d = (horner(coefficients[n::4], square * square) for n in range(4))
+    return (a + b * x) + (c + d * x) * square
+
+
 def _polynomial(name: str, x: Vector) -> Vector:
     return horner(_coefficients(name, x.is_double), x)
 
@@ -240,7 +247,7 @@ def erfc(x: Vector) -> Vector:
     a = abs(x)
     a = (a > 28).choose(28, a)
     square = a * a
-    scaled = horner(_scaled_erfc(x.is_double), (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE)) / (1 + 2 * a)
+    scaled = in_four_chains(_scaled_erfc(x.is_double), (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE)) / (1 + 2 * a)
     upper = exp(-square) * (scaled - scaled * a.call("fma", a, -square))
     return (x < 0).choose(2 - upper, upper)
 

@@ -15,6 +15,7 @@ from gpu_vr.kernels.cpu.lanes import (
     Lanes,
     LanesType,
     Pointer,
+    as_int64s,
     as_words,
     counting_from,
     inline,
@@ -32,6 +33,8 @@ from gpu_vr.kernels.cpu.vector import I32, Vector
 from gpu_vr.kernels.interface import DIGITS, KEYS, LANES, SCRAMBLES, STIRS, Draw, Tree
 
 _HELD_STREAM = 1 << 30
+_KEPT = 3  # Philox blocks, for the finest depths, whose splits come in the order of their ranks. One more is for holds.
+_KEPT_ROOM = 5 * LANES
 _ROW = DIGITS + KEYS * SCRAMBLES
 _STEPS, _SOBOL_SPLITS, _HOLD, _SOBOL_HOLDS, _MIRRORS, _RANKS = map(int, Tree)
 _THREE_POINT, _SIXTH = int(Draw.THREE_POINT), quantile.SIXTH
@@ -74,15 +77,18 @@ def _scrambled_point(row: Pointer, path: int) -> Lanes:
 
 @njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _normals(
-    out: Pointer, count: int, words: Pointer, rows: Pointer, seed: int, stream: int, path: int, number: int
+    out: Pointer, count: int, kept: Pointer, rows: Pointer, seed: int, stream: int, path: int, number: int
 ) -> None:
+    """``kept`` has the words of a Philox block, and then which block that is."""
+    name = as_int64s(offset(kept, 4 * LANES))
     for k in range(count):
         if is_null(rows):
-            if k & 3 == 0:
-                block = philox(seed, stream, number * ((count + 3) >> 2) + (k >> 2), counting_from(path))
-                for n, filled in enumerate(block):
-                    store(words, n * LANES, filled)
-            word = load(words, (k & 3) * LANES)
+            block, place = (number * count + k) >> 2, (number * count + k) & 3
+            if name[0] != block:
+                name[0] = block
+                for n, filled in enumerate(philox(seed, stream, block, counting_from(path))):
+                    store(kept, n * LANES, filled)
+            word = load(kept, place * LANES)
         else:
             word = _scrambled_point(offset(rows, k * _ROW), path)
         store(out, k * LANES, normal_quantile(out, word))
@@ -107,29 +113,32 @@ def draw_bridged(
     # fmt: on
     """Return one step's noise. Unless ``fresh``, the buffer holds what the step before left there.
 
-    The buffer has four entries of words, and then the noise, a split's new draws, and the pending halves.
+    The buffer has the kept Philox blocks, and then the noise, a split's new draws, and the pending halves.
     """
-    words, xi = as_words(buffer), offset(buffer, 4 * LANES)
+    words, xi = as_words(buffer), offset(buffer, (_KEPT + 1) * _KEPT_ROOM)
+    for n in range(_KEPT + 1 if fresh else 0):
+        as_int64s(offset(words, n * _KEPT_ROOM + 4 * LANES))[0] = -1
     z, held = offset(xi, (draws + signs) * LANES), draws + signs - bridged
     pending, steps = offset(z, bridged * LANES), tree[_STEPS]
     top = 64 - leading_zeros(steps - 1)
     depth = top + 1 if fresh else trailing_zeros(step)
-    interval = offset(pending, depth * bridged * LANES)
+    interval, is_split = offset(pending, depth * bridged * LANES), False
     while depth > 0:
         depth -= 1
         split = 0 if depth == top else (step >> depth | 1) << depth
         if split < steps:
             rank = tree[_RANKS + split]
             rows = offset(nets, rank * bridged * _ROW) if rank < tree[_SOBOL_SPLITS] else null_like(nets)
-            _normals(z if split else xi, bridged, words, rows, seed, stream, path, rank)
+            kept = offset(words, min(depth, _KEPT - 1) * _KEPT_ROOM)
+            _normals(z if split else xi, bridged, kept, rows, seed, stream, path, rank)
             c, s = turns[2 * split], turns[2 * split + 1]
             for k in range(bridged if split else 0):
                 whole, new = load(interval, k * LANES), load(z, k * LANES)
                 right = whole * s - new * c
                 store(pending, (depth * bridged + k) * LANES, right)
                 store(xi, k * LANES, right if step >= split else whole * c + new * s)
-            interval = xi
-    for k in range(bridged):
+            interval, is_split = xi, True
+    for k in range(0 if is_split else bridged):
         store(xi, k * LANES, load(interval, k * LANES))
     for n in range(tree[_MIRRORS]):
         _reflect(xi, bridged, offset(mirrors, n * bridged))
@@ -137,7 +146,8 @@ def draw_bridged(
         number = step // tree[_HOLD]
         row = tree[_SOBOL_SPLITS] * bridged + number * held
         rows = offset(nets, row * _ROW) if number < tree[_SOBOL_HOLDS] else null_like(nets)
-        _normals(offset(xi, bridged * LANES), held, words, rows, seed, stream | _HELD_STREAM, path, number)
+        kept = offset(words, _KEPT * _KEPT_ROOM)
+        _normals(offset(xi, bridged * LANES), held, kept, rows, seed, stream | _HELD_STREAM, path, number)
     zero = zeros(xi)
     for k in range(0 if kind == _THREE_POINT else draws, draws + signs):
         normal, edge, size = load(xi, k * LANES), _SIXTH if k < draws else 0.0, math.sqrt(3) if k < draws else 1.0

@@ -40,14 +40,15 @@ DEVICE real normal_quantile(u32 word) {
     return is_upper ? size : -size;
 }
 
-// From `rows` of the nets, or if that is null, from the Philox blocks that step `number` would have.
+// From `rows` of the nets, or if that is null, from the Philox words that start at `number` * COUNT.
 template <int COUNT> DEVICE void normals(real* out, const u32* rows, u64 seed, u32 stream, u64 path, u32 number) {
-    constexpr int blocks = (COUNT + 3) / 4, unrolled = COUNT <= 4 ? ROOM(COUNT) : 1;
+    constexpr int unrolled = COUNT <= 4 ? ROOM(COUNT) : 1;
     Words w = {};
 #pragma unroll unrolled
     for (int k = 0; k < COUNT; k++) {
-        if (!rows && k % 4 == 0) w = philox(seed, stream, number * blocks + k / 4, path);
-        const u32 filled = k & 2 ? (k & 1 ? w.d : w.c) : (k & 1 ? w.b : w.a);
+        const u64 at = (u64)number * COUNT + k;
+        if (!rows && (k == 0 || at % 4 == 0)) w = philox(seed, stream, (u32)(at / 4), path);
+        const u32 filled = at & 2 ? (at & 1 ? w.d : w.c) : (at & 1 ? w.b : w.a);
         out[k] = normal_quantile(rows ? scrambled_point(rows + k * NET_ROW, path) : filled);
     }
 }

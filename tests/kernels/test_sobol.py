@@ -40,7 +40,7 @@ def test_the_points_are_scipys_scrambled(device, dtype):
     expected = special.ndtri((reversed_bits(word) + 0.5) / 2**32).reshape(-1, dimensions)
     assert np.abs(expected).max() > 4  # the tail's polynomial is reached
     result = draws(dimensions, 1, count * SCRAMBLES, device=device, dtype=dtype)[:, 0]
-    np.testing.assert_allclose(result, expected, rtol=0, atol=1e-10 if dtype == "float64" else 3e-6)
+    np.testing.assert_allclose(result, expected, rtol=0, atol=5e-10 if dtype == "float64" else 3e-6)
 
 
 def test_each_scramble_is_a_net():

@@ -1,0 +1,112 @@
+"""Integrate an asset's own noise out, given the path of the variance that drives it.
+
+Given that path the asset is log-normal, as in Romano and Touzi, "Contingent claims and market completeness in a
+stochastic volatility model". A payoff of straight pieces in it then has its mean in closed form. What is left to sample
+has half the draws and no kink, which is where Sobol points do best. The state gains the variance that was left out.
+"""
+
+import copy
+import functools
+import math
+
+import numpy as np
+
+from gpu_vr._problem.automatic import driven_entries
+from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.grid import TimeGrid
+from gpu_vr._problem.sde import Dynamics
+from gpu_vr._tracing.graph import (
+    ZERO,
+    Node,
+    apply,
+    evaluate,
+    exp,
+    inputs,
+    log,
+    parameter,
+    sqrt,
+    substitute,
+    symbols,
+    walk,
+)
+from gpu_vr._tracing.pieces import Pieces, straight_pieces
+from gpu_vr._tracing.powers import has_only
+
+_LEAST_OWN_SHARE = 0.01  # of the asset's variance; less would leave the kinks sharp
+_MOST_KNOTS = 256
+_TINY = 1e-30
+
+
+def _step(plain: Dynamics, asset: int, model: Dynamics, grid: TimeGrid) -> list[Node]:
+    """Entries that the value does not depend on stand still."""
+    driven, steps = driven_entries(plain, grid)
+    source, is_geometric, move, variance, _ = driven[asset]
+    result, x = list(model.x), model.x[asset]
+    result[source], result[asset], result[-1] = (
+        steps[source],
+        x * exp(move) if is_geometric else x + move,
+        model.x[-1] + variance,
+    )
+    return result
+
+
+def _mean(pieces: Pieces, forward: Node, variance: Node) -> Node:
+    """Black's formula for each knot's change of line."""
+    spread = sqrt(variance + _TINY)
+    result, scale = parameter(pieces.intercepts[0]) + parameter(pieces.slopes[0]) * forward, math.sqrt(0.5) / spread
+    for knot, cash, shares in zip(pieces.knots, np.diff(pieces.intercepts), np.diff(pieces.slopes), strict=True):
+        gap = parameter(math.log(knot)) - log(forward + _TINY)
+        result = result + parameter(cash / 2) * apply("erfc", (gap + 0.5 * variance) * scale)
+        result = result + parameter(shares / 2) * forward * apply("erfc", (gap - 0.5 * variance) * scale)
+    return result
+
+
+def _jumps_suit(problem: Problem, asset: int, is_geometric: bool) -> bool:
+    """They must only multiply the asset, and keep it positive."""
+    if (jumps := problem.model.jumps) is None:
+        return True
+    size, x = jumps.size[asset], problem.model.x[asset]
+    if problem.jumps_follow_x or any(other is not ZERO for i, other in enumerate(jumps.size) if i != asset):
+        return False
+    if not is_geometric:
+        return not inputs([size], "x")
+    draws = dict(zip(jumps.z, np.random.default_rng(0).uniform(-6.5, 6.5, (len(jumps.z), 256)), strict=True))
+    stays_positive = bool((evaluate([x + size], problem.model.start, draws) >= 0).all())
+    return inputs([size], "x") <= {asset} and has_only([size], x, 1) and stays_positive
+
+
+def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
+    """A problem with the same value, or None if the structure does not allow it."""
+    model, read = problem.model, inputs(problem.payoff, "x")
+    if not problem.terms.is_plain or len(read) != 1 or model.dimension < 2:
+        return None
+    (asset,) = read
+    if (found := driven_entries(model, grid)[0].get(asset)) is None:
+        return None
+    x, start = model.x[asset], model.start[asset]
+    if not evaluate([found.own_share], [])[0] > _LEAST_OWN_SHARE or (found.is_geometric and start <= 0):
+        return None
+    if inputs([*problem.running, problem.rate], "x") - {found.source} or not _jumps_suit(
+        problem, asset, found.is_geometric
+    ):
+        return None
+
+    (price,) = symbols(1)
+    prices = (
+        [x] if found.is_geometric else [node for node in walk(problem.payoff) if node.op == "exp" and node.args == (x,)]
+    )
+    payoffs = substitute(problem.payoff, prices, [price] * len(prices))
+    pieces = [straight_pieces(payoff, price, start if found.is_geometric else np.exp(start)) for payoff in payoffs]
+    if None in pieces or sum(len(each.knots) for each in pieces if each) > _MOST_KNOTS:
+        return None
+
+    result, terms, wider = copy.copy(problem), copy.copy(problem.terms), model.with_a_still_entry()
+    forward = x if found.is_geometric else exp(x)
+    terms.model, terms.start, terms.payoff = (
+        wider,
+        wider.start,
+        [_mean(each, forward, wider.x[-1]) for each in pieces if each],
+    )
+    result.model, result.terms, result.x, result.payoff = wider, terms, wider.x, terms.payoff
+    result.scheme = problem.scheme._replace(name="conditioned", step=functools.partial(_step, model, asset))
+    return result

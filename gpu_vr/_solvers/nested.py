@@ -1,0 +1,128 @@
+"""Levels that share their points.
+
+Each level is a plain run on its own grid, and path n follows the same Brownian motion on all of them. So a correction
+is the difference of two levels' means over the same first paths: no coarse path is run twice, and one compiled step
+serves every level. Each scramble gives one independent value of any such combination, and so its error bar.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._methods.fitted import Fit
+from gpu_vr._methods.training import advice_on_failure
+from gpu_vr._problem.alignment import aligned
+from gpu_vr._problem.chain import Chain, Problem
+from gpu_vr._problem.grid import TimeGrid
+from gpu_vr._problem.points import Points
+from gpu_vr._solvers.ladder import TRUSTED_CARRIERS, LevelFailed
+from gpu_vr._solvers.rarity import carriers
+from gpu_vr._solvers.scrambles import Scrambles, spread, squared_step
+from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.job import Job
+from gpu_vr.host.paths import Sampler
+from gpu_vr.host.run import Purpose, Run
+from gpu_vr.kernels.interface import CHUNK
+
+_RATE_DOUBLINGS = 4  # over which a term's fall is measured
+_USUAL_RATE = 1.4
+
+
+class Level:
+    """A job whose paths are doubled, and its scrambles' means at each count."""
+
+    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int) -> None:
+        self.job, self.chain, self.number, self.cost = Job(run, sampler), chain, number, sampler.cost
+        self.sampler, self.tally, self.means = sampler, self.job.tally, dict[int, np.ndarray]()
+        self.extend(CHUNK)
+
+    @property
+    def paths(self) -> int:
+        return self.tally.paths
+
+    def extend(self, paths: int) -> None:
+        title = f"level of {self.chain.steps} steps"
+        while self.paths < paths:
+            try:
+                self.job.sample(max(CHUNK, 2 * self.paths), title)
+                self.tally.check(f"paths on the {title}", advice_on_failure(self.chain.problem))
+            except NumericalError as error:
+                raise LevelFailed(self.number + 1, error) from None
+            self.means[self.paths] = self.tally.scramble_means[:, : self.chain.outputs]
+
+
+class Term(NamedTuple):
+    """A level's own value, or its correction of a coarser one."""
+
+    values: np.ndarray  # (scramble, output)
+    variance: np.ndarray  # of their mean, with what the scrambles may have missed
+    paths: int
+    rate: float  # the variance falls as this power of the paths
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.values.sum(axis=0) / len(self.values)
+
+
+class Nest:
+    """Level k halves the first grid k times."""
+
+    def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str) -> None:
+        self.run, self.problem, self.is_sobol = run, problem, sampler == "sobol"
+        base = problem.chain_for("sobol", first)
+        self.chain: Callable[[int], Chain] = cache(
+            lambda k: problem.chain(self._grid(k), hold=base.step.hold << k) if k else base
+        )
+        self._grid: Callable[[int], TimeGrid] = cache(lambda k: self._grid(k - 1).halved() if k else base.grid)
+        self.scrambles, self._plain = Scrambles(base, run.dtype), base.plain_sampler(run, Purpose.LEVEL.stream())
+        orientation = aligned(run, base, self._plain.program, self.scrambles.may_step) if self.is_sobol else None
+        self.points = Points(base, orientation, self.is_sobol)
+        self.levels: dict[int, Level] = {}
+        self.controlled: list[Level] = []
+        self._terms: dict[tuple[Level, Level | None, int], Term] = {}
+
+    def level(self, k: int) -> Level:
+        """With its pilot paths, at least."""
+        if k not in self.levels:
+            sampler = self.chain(k).plain_sampler(self.run, self._plain.stream) if k else self._plain
+            self.levels[k] = Level(self.run, self.points.drawn(sampler, k), self.chain(k), k)
+        return self.levels[k]
+
+    def with_control(self, k: int, fit: Fit) -> Level:
+        sampler = fit.sampler(self.run, self.chain(k), self._plain.stream)
+        self.controlled.append(Level(self.run, self.points.drawn(sampler, k), self.chain(k), k))
+        return self.controlled[-1]
+
+    @property
+    def spent(self) -> float:
+        return sum(level.paths * level.cost for level in (*self.levels.values(), *self.controlled))
+
+    def term(self, fine: Level, coarse: Level | None = None) -> Term:
+        paths = min(fine.paths, (coarse or fine).paths)
+        if (key := (fine, coarse, paths)) not in self._terms:
+
+            def values(count: int) -> np.ndarray:
+                return fine.means[count] - coarse.means[count] if coarse else fine.means[count]
+
+            seen, earlier = spread(values(paths)), max(CHUNK, paths >> _RATE_DOUBLINGS)
+            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.tally)
+            rate = _USUAL_RATE if self.is_sobol else 1
+            if self.is_sobol and paths > 2 * earlier and (before := spread(values(earlier)).max()) and seen.any():
+                rate = min(max(math.log(before / seen.max()) / math.log(paths / earlier), 1), 2)
+            self._terms[key] = Term(values(paths), variance, paths, rate)
+        return self._terms[key]
+
+    def correction(self, k: int) -> Term:
+        return self.term(self.level(k), self.level(k - 1))
+
+    def _of_correction(self, seen: np.ndarray, fine: Level, paths: int) -> np.ndarray:
+        """Where few of these paths reach what carries the payoff, the levels may differ on one that was not seen."""
+        n, most = len(seen), max(self.levels.values(), key=lambda level: (level.paths, level.number))
+        step = squared_step(fine.tally, n)
+        is_thin = carriers(fine.tally, slice(n)) * (paths / fine.paths) < TRUSTED_CARRIERS
+        if is_thin.any():
+            seen = seen + is_thin * np.maximum(step, squared_step(most.tally, n)) / paths / paths
+        return self.scrambles.with_unseen(seen, step, paths)
