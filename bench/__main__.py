@@ -9,18 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import gpu_vr as vr
-from bench import card, complexity, contracts, nvrtc, papers, speed, srmdp_tables
-from bench.measure import Rows, markdown
+from bench import card, complexity, contracts, nvrtc, papers, speed, srmdp_tables, true_error
+from bench.measure import Row, Rows, cell, markdown
 from gpu_vr._cli.command import versions
 
 _SECTIONS: dict[str, Callable[[bool], Rows]] = {
     section.__name__: section
     for section in (
         *(
+            true_error.true_error,
+            true_error.by_hand,
             speed.heston,
             speed.threads,
             speed.tables,
-            speed.accuracy,
+            speed.sobol,
             speed.scalar_listing,
             speed.devices,
             speed.startup,
@@ -32,8 +34,8 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
 }
 
 
-def _bars(value: str, *labels: str) -> Callable[[Rows, Path], None]:
-    def plot(rows: Rows, path: Path) -> None:
+def _bars(value: str, *labels: str) -> Callable[[list[Row], Path], None]:
+    def plot(rows: list[Row], path: Path) -> None:
         from matplotlib.figure import Figure
 
         figure = Figure((8, 1.2 + 0.3 * len(rows)), layout="constrained")
@@ -52,7 +54,7 @@ def _bars(value: str, *labels: str) -> Callable[[Rows, Path], None]:
 
 _PLOTS = {
     "heston": _bars("ns per step", "library", "dtype"),
-    "accuracy": _bars("seconds", "library"),
+    "true_error": _bars("times sooner", "problem"),
     "complexity": complexity.plot,
 }
 
@@ -75,8 +77,12 @@ def main() -> None:
     for name in options.sections or _SECTIONS:
         print(f"\n## {name}\n\n{_SECTIONS[name].__doc__}\n", flush=True)
         try:
-            rows = _SECTIONS[name](options.long)
-            print(markdown([{key: value for key, value in row.items() if key[0] != "_"} for row in rows]), flush=True)
+            rows, shown = [], []
+            for row in _SECTIONS[name](options.long):
+                rows.append(row)
+                shown.append({key: value for key, value in row.items() if key[0] != "_"})
+                print("; ".join(f"{key}: {cell(value)}" for key, value in shown[-1].items()), flush=True)
+            print(f"\n{markdown(shown)}", flush=True)
             record = machine | {"date": datetime.date.today().isoformat(), "long": options.long, "rows": rows}
             (options.out / f"{name}.json").write_text(json.dumps(record, indent=1))
             if name in _PLOTS:

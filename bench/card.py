@@ -97,7 +97,6 @@ def instructions_a_step(code: str) -> float | None:
 
 def card(long: bool) -> Rows:
     """With device="cuda" in the emulator. The instructions are those of the last path kernel that was compiled."""
-    rows = []
     for title, run in _WORKLOADS.items():
         with emulated():
             run(device="cuda")
@@ -110,8 +109,7 @@ def card(long: bool) -> Rows:
             "modules": len(emulator.compiled),
         }
         row["NVRTC, s"] = sum(map(_seconds_to_compile, emulator.compiled))
-        rows.append(row | {"instructions a step": instructions_a_step(paths[-1]) if paths else None})
-    return rows
+        yield row | {"instructions a step": instructions_a_step(paths[-1]) if paths else None}
 
 
 def card_host(long: bool) -> Rows:
@@ -125,17 +123,16 @@ def card_host(long: bool) -> Rows:
 
 def card_compile(long: bool) -> Rows:
     """NVRTC's time for the path kernel of correlated assets, against Heston's."""
-    rows, models = [], {"Heston": HESTON}
+    models = {"Heston": HESTON}
     models |= {f"{d} assets": vr.models.GBM(np.ones(d), 0.05, 0.2, 1, correlation=0.3) for d in (30, 60, 100)}
     for dtype in ("float32", "float64"):
         seconds = {
             name: min(_seconds_to_compile(path_source(sde, dtype)) for _ in range(3)) for name, sde in models.items()
         }
-        rows += [
+        yield from [
             {"dtype": dtype, "model": name, "seconds": value, "times Heston's": value / seconds["Heston"]}
             for name, value in seconds.items()
         ]
-    return rows
 
 
 def path_source(sde: vr.SDE, dtype: str) -> str:

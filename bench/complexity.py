@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import gpu_vr as vr
-from bench.measure import Rows
+from bench.measure import Row, Rows
 from bench.problems import RCV_1D, RCV_5D
 
 _EXAMPLES = {"7.1": RCV_1D, "7.2": RCV_5D}
@@ -37,7 +37,7 @@ def _run(title: str, method: str, target: float, seed: int) -> vr.Estimate:
 
 def complexity(long: bool) -> Rows:
     """Time against RMSE over many runs, by the RCV paper's rules for steps and paths. Time goes as RMSE^-slope."""
-    rows, seeds = [], itertools.count(1)
+    seeds = itertools.count(1)
     for title, example in _EXAMPLES.items():
         for method, finest, printed in zip(_METHODS, _FINEST[title], _PAPER_SLOPES[title], strict=True):
             errors, times = [], []
@@ -50,11 +50,10 @@ def complexity(long: bool) -> Rows:
                 times.append(float(np.median([result.seconds for result in results])))
             slope = -float(np.polyfit(np.log(errors), np.log(times), 1)[0])
             row = {"example": title, "method": method, "slope": slope, "paper's slope": printed}
-            rows.append(row | {"last RMSE": errors[-1], "last time, s": times[-1], "_rmse": errors, "_seconds": times})
-    return rows
+            yield row | {"last RMSE": errors[-1], "last time, s": times[-1], "_rmse": errors, "_seconds": times}
 
 
-def plot(rows: Rows, path: Path) -> None:
+def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((11, 5), layout="constrained")

@@ -140,7 +140,6 @@ def registers(long: bool) -> Rows:
                 reports.setdefault(title if KERNELS[name].functions._fields else name, []).append(
                     (name, compile_kernel(name, code, 80))
                 )
-    rows = []
     for title, compiled in reports.items():
         most = {
             field: max(getattr(report, field) for _, report in compiled) for field in ("registers", "stack", "spilled")
@@ -149,5 +148,4 @@ def registers(long: bool) -> Rows:
         blocks = min(32, 64 // warps, 65536 // (-(-most["registers"] // 8) * 256) // warps)
         doubles = [_float64_in_loops(report.cubin) for name, report in compiled if KERNELS[name].functions._fields]
         row = {"kernels": title, **most, "occupancy by registers": f"{blocks * warps / 64:.0%}"}
-        rows.append(row | {"float64 in loops": None if None in doubles or not doubles else sum(filter(None, doubles))})
-    return rows
+        yield row | {"float64 in loops": None if None in doubles or not doubles else sum(filter(None, doubles))}

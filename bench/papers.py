@@ -6,7 +6,7 @@ from typing import Any
 
 import gpu_vr as vr
 from bench import problems
-from bench.measure import Rows, side_by_side
+from bench.measure import Row, Rows, side_by_side
 
 # By table: each method's variance and theta in the SRCV paper.
 _SRCV_PAPER: dict[int, dict[str, tuple[float, float]]] = {
@@ -33,7 +33,7 @@ def _warm(example: problems.Example, paths: int, **settings: Any) -> vr.Estimate
 
 def srcv(long: bool) -> Rows:
     """The SRCV paper's Tables 1 to 3. Theta is the variance ratio times the time ratio, for 10^7 paths and training."""
-    rows, basis, n = [], vr.Polynomial(1, payoff=True), 10**5
+    basis, n = vr.Polynomial(1, payoff=True), 10**5
     for table, example in problems.SRCV_TABLES.items():
         order = None if table == 1 else 1
         methods: dict[str, Any] = {"plain": None, "RCV": vr.RCV(basis, paths=n, order=order)}
@@ -50,13 +50,12 @@ def srcv(long: bool) -> Rows:
             printed = _SRCV_PAPER[table].get(name, (None, None))
             row = {"table": table, "method": name, "mean": f"{result.value:.6g}", "variance": variance}
             row |= {"paper's": printed[0], "seconds": result.seconds, "theta": variance * result.seconds / plain}
-            rows.append(row | {"paper's theta": printed[1]})
-    return rows
+            yield row | {"paper's theta": printed[1]}
 
 
 def rcv(long: bool) -> Rows:
     """The RCV paper's examples: variances with 8 steps of order 2, 10^5 training paths and 10^6 test paths."""
-    rows, basis = [], vr.Polynomial(3, payoff=True)
+    basis = vr.Polynomial(3, payoff=True)
     for title, example in (("7.1", problems.RCV_1D), ("7.2", problems.RCV_5D)):
         methods = {kind.__name__: kind(basis, paths=10**5) for kind in (vr.RCV, vr.RRCV, vr.SRCV, vr.JointCV)}
         for name, method in {"plain": None, **methods, "auto": "auto"}.items():
@@ -64,46 +63,42 @@ def rcv(long: bool) -> Rows:
             if method is None:
                 plain = result.variance * result.seconds
             row = {"example": title, "method": name, "variance": result.variance, "seconds": result.seconds}
-            rows.append(row | {"theta": result.variance * result.seconds / plain})
-    return rows
+            yield row | {"theta": result.variance * result.seconds / plain}
 
 
 def options(long: bool) -> Rows:
     """method="auto" on everyday options, with 100 Euler steps and 10^6 paths."""
     examples = {"Black-Scholes call": problems.CALL, "digital": problems.DIGITAL, "Heston call": problems.HESTON_CALL}
-    rows = []
     for name, example in (examples | {"Asian call": problems.ASIAN_CALL}).items():
         plain, result = (_warm(example, 10**6, steps=100, method=method) for method in (None, "auto"))
         cut = result.plain_variance / result.variance
-        rows.append(
-            {
-                "option": name,
-                "variance cut": cut,
-                "seconds": result.seconds,
-                "theta": result.seconds / plain.seconds / cut,
-            }
-        )
-    return rows
+        yield {
+            "option": name,
+            "variance cut": cut,
+            "seconds": result.seconds,
+            "theta": result.seconds / plain.seconds / cut,
+        }
 
 
 def milstein_tretyakov(long: bool) -> Rows:
     """Milstein and Tretyakov's examples. The paper's variances are worked out from its error bars."""
-    rows = []
 
-    def add(name: str, example: problems.Example, method: Any, bar: float, at_paths: float, **settings: Any) -> None:
+    def row(name: str, example: problems.Example, method: Any, bar: float, at_paths: float, **settings: Any) -> Row:
         result = _warm(example, 10**5, method=method, **settings)
-        row = {"example": name, "training paths": method.paths, "mean": f"{result.value:.5f}"}
-        rows.append(
-            row | {"plain": result.plain_variance, "variance": result.variance, "paper's": (bar / 2) ** 2 * at_paths}
-        )
+        facts = {"example": name, "training paths": method.paths, "mean": f"{result.value:.5f}"}
+        return facts | {
+            "plain": result.plain_variance,
+            "variance": result.variance,
+            "paper's": (bar / 2) ** 2 * at_paths,
+        }
 
     for degree, gradient, bar in ((1, "pathwise", 0.0058), (2, "basis", 0.012)):
         method = vr.MilsteinTretyakov(vr.Polynomial(degree), paths=10**4, gradient=gradient)
-        add(f"heat, {gradient}", problems.HEAT, method, bar, 1e4, steps=100)
+        yield row(f"heat, {gradient}", problems.HEAT, method, bar, 1e4, steps=100)
     for name, bars in (("harmonic", (8.2e-4, 2.4e-4, 7e-5)), ("anharmonic", (7.4e-4, 2.9e-4, 2.2e-4))):
         example, scheme = problems.oscillators(name == "anharmonic")
         for paths, bar in zip((10**3, 10**4, 10**5), bars, strict=True):
-            add(
+            yield row(
                 name,
                 example,
                 vr.MilsteinTretyakov(vr.Polynomial(2), paths=paths, start=2),
@@ -113,8 +108,7 @@ def milstein_tretyakov(long: bool) -> Rows:
                 scheme=scheme,
             )
     method = vr.MilsteinTretyakov(vr.Basis(problems.asset_or_nothing_basis), paths=40_000, refit_every=5, start=0.01)
-    add("asset-or-nothing", problems.ASSET_OR_NOTHING, method, 0.0018, 4e4, steps=3000)
-    return rows
+    yield row("asset-or-nothing", problems.ASSET_OR_NOTHING, method, 0.0018, 4e4, steps=3000)
 
 
 def multilevel(long: bool) -> Rows:

@@ -1,5 +1,6 @@
 """Speed against peers, core for core; the scaling with threads; CPU against GPU; and start-up."""
 
+import itertools
 import math
 import os
 import re
@@ -16,7 +17,7 @@ import numpy as np
 import gpu_vr as vr
 from bench import listing, peers
 from bench.measure import Rows, on_one_core, side_by_side
-from bench.problems import HESTON, HESTON_CALL, SRCV_TABLES, norms_basis, srmdp_example
+from bench.problems import CALL, HESTON, HESTON_CALL, STOCK, srmdp_example
 from gpu_vr._cli.cases import CASES
 
 
@@ -60,7 +61,8 @@ def _heston(dtype: str) -> Rows:
 
 def heston(long: bool) -> Rows:
     """Heston Euler paths, one core against one core."""
-    return on_one_core(_heston, "float32") + on_one_core(_heston, "float64")
+    for dtype in ("float32", "float64"):
+        yield from on_one_core(_heston, dtype)
 
 
 _FIRST_CALL = """
@@ -75,7 +77,7 @@ print(time.perf_counter() - start)
 
 def tables(long: bool) -> Rows:
     """A local volatility from a Table: the first call in an empty cache, and a step against a GBM step."""
-    rows, paths = [], 1 << 18
+    paths = 1 << 18
     for dtype in ("float32", "float64"):
         best = side_by_side({knots: _local_volatility(knots, paths, dtype) for knots in (0, 5, 200)})
         for knots in (5, 200):
@@ -83,8 +85,7 @@ def tables(long: bool) -> Rows:
                 command = [sys.executable, "-c", _FIRST_CALL.format(knots=knots, dtype=dtype)]
                 first = subprocess.check_output(command, env=os.environ | {"GPU_VR_CACHE_DIR": folder})
             row = {"dtype": dtype, "knots an axis": knots, "first call, s": float(first)}
-            rows.append(row | {"ns per step": best[knots] / paths / 100 * 1e9, "times GBM": best[knots] / best[0]})
-    return rows
+            yield row | {"ns per step": best[knots] / paths / 100 * 1e9, "times GBM": best[knots] / best[0]}
 
 
 def _local_volatility(knots: int, paths: int, dtype: str) -> peers.Run:
@@ -100,43 +101,23 @@ def _local_volatility(knots: int, paths: int, dtype: str) -> peers.Run:
 
 def threads(long: bool) -> Rows:
     """Heston Euler paths on one thread and on two."""
-    rows = []
     for dtype in ("float32", "float64"):
         best = side_by_side({count: _our_heston(1 << 22, dtype, count) for count in (1, 2)})
-        rows.append({"dtype": dtype, "1 thread, s": best[1], "2 threads, s": best[2], "ratio": best[1] / best[2]})
-    return rows
+        yield {"dtype": dtype, "1 thread, s": best[1], "2 threads, s": best[2], "ratio": best[1] / best[2]}
 
 
-def _accuracy() -> Rows:
-    example, n, goal = SRCV_TABLES[2], 1 << 17, 1e-3
-    run = partial(vr.expectation, example.sde, example.payoff, steps=100, scheme="weak_euler", seed=1, device="cpu")
-    variance = run(paths=10**7).variance
-    plain = {
-        "JAX scan": peers.jax_ten_assets(n),
-        "NumPy": peers.numpy_ten_assets(n),
-        "numba loop": peers.numba_ten_assets(n),
-    }
-    for name, peer in plain.items():
-        assert abs(peer() - example.value) < 5 * math.sqrt(variance / n), f"{name} prices another option"
-    methods = {'"auto"': "auto", "GradientCV on norms": vr.GradientCV(norms_basis(10), paths=20_000)}
-    ours = {f"gpu_vr, {name}": partial(run, stderr=goal, method=method) for name, method in methods.items()}
-    best = side_by_side(plain | ours, rounds=2)
-    best |= {name: best[name] / n * variance / goal**2 for name in plain}
-    fastest = min(best[name] for name in plain)
-    return [
-        {
-            "library": name,
-            "seconds": seconds,
-            "extrapolated": name in plain,
-            "fastest peer over this": fastest / seconds,
-        }
-        for name, seconds in best.items()
-    ]
-
-
-def accuracy(long: bool) -> Rows:
-    """Time to a standard error of 0.001 on the 10-asset example, on one core, training included."""
-    return on_one_core(_accuracy)
+def sobol(long: bool) -> Rows:
+    """An Euler step on Sobol points and on Philox's draws; and a call to an error against the shortest plain run."""
+    run = partial(vr.expectation, seed=1, device="cpu", threads=1)
+    basket = vr.models.GBM(np.full(10, 100), 0.05, 0.2, 1, correlation=0.3)
+    models = [("GBM", STOCK, 64), ("GBM", STOCK, 8192), ("Heston", HESTON, 64), ("10 assets", basket, 32)]
+    for (name, sde, steps), dtype in itertools.product(models, ("float64", "float32")):
+        paths = partial(run, sde, np.sum, steps=steps, paths=(1 << 24) // steps, dtype=dtype)
+        best = side_by_side({sampler: partial(paths, sampler=sampler) for sampler in ("random", "sobol")})
+        yield {"case": f"{name}, {steps} steps, {dtype}", "ratio": best["sobol"] / best["random"]}
+    call = partial(run, STOCK, CALL.payoff, discount=0.05)
+    best = side_by_side({"rmse": partial(call, rmse=1e-3), "plain": partial(call, steps=1, paths=1000)}, 20)
+    yield {"case": "a call to 0.001, over 1,000 paths of one step", "ratio": best["rmse"] / best["plain"]}
 
 
 # (d, degree, steps, cells, paths): the paper's rows, with fewer cells or paths where the listing would take minutes.
@@ -145,7 +126,6 @@ _LISTING_SETTINGS += [(11, 0, 10, 2, 100), (11, 1, 5, 2, 500)]
 
 
 def _listing() -> Rows:
-    rows = []
     for setting in _LISTING_SETTINGS:
         example, (d, degree, steps, cells, paths) = srmdp_example(*setting), setting
         runs: dict[Any, Any] = {}
@@ -158,8 +138,7 @@ def _listing() -> Rows:
             ours = best["ours", dtype]
             row = {"d": d, "basis": f"LP{degree}", "steps": steps, "cells": cells, "paths": paths, "dtype": dtype}
             row |= {"ours, ns per step": ours / count * 1e9}
-            rows.append(row | {f"{name}, times ours": best[name, dtype] / ours for name in ("listing", "ziggurat")})
-    return rows
+            yield row | {f"{name}, times ours": best[name, dtype] / ours for name in ("listing", "ziggurat")}
 
 
 def scalar_listing(long: bool) -> Rows:
@@ -169,17 +148,16 @@ def scalar_listing(long: bool) -> Rows:
 
 def devices(long: bool) -> Rows:
     """Every method on the CPU and on the first GPU, in seconds."""
-    names, rows = [info.name for info in vr.devices() if info.usable][:2], []
+    names = [info.name for info in vr.devices() if info.usable][:2]
     for name, case in CASES.items():
         if name != "simulate":
             best = side_by_side(
                 {device: partial(case, 2000 if long else 100, seed=1, device=device) for device in names}, 2
             )
             cpu, *gpu = best.values()
-            rows.append(
+            yield (
                 {"case": name, "CPU": cpu, "GPU": gpu[0] if gpu else "no GPU", "ratio": cpu / gpu[0] if gpu else None}
             )
-    return rows
 
 
 def startup(long: bool) -> Rows:

@@ -42,7 +42,6 @@ def _solved(d: int, degree: int, steps: int, cells: int, paths: int, **options: 
 
 def srmdp_rows(long: bool) -> Rows:
     """Every row of the SRMDP paper's tables, with its settings and its plain responses, in float32."""
-    rows = []
     for table, (d, degree, printed) in PAPER.items():
         for steps, cells, paths, y_error, z_error, seconds in printed:
             row: dict[str, Any] = {
@@ -61,13 +60,11 @@ def srmdp_rows(long: bool) -> Rows:
                     row["device"] = "needs --long"
             except MemoryError:
                 row["device"] = "too large"
-            rows.append(row)
-    return rows
+            yield row
 
 
 def srmdp_best(long: bool) -> Rows:
     """For each table, a setting of ours on the CPU against its best row: degree 1, 5 steps and known bounds."""
-    rows = []
     for table, (d, _, printed) in PAPER.items():
         *_, y_error, z_error, seconds = printed[-1]
         cells, paths = {4: (4, 500), 6: (3, 500)}.get(d, (1, 50_000))
@@ -83,5 +80,4 @@ def srmdp_best(long: bool) -> Rows:
             "Z": ours["Z"],
         }
         row |= {"paper's Z": z_error, "our CPU, s": ours["seconds"], "paper's GPU, s": seconds}
-        rows.append(row | {"as accurate": ours["Y"] <= y_error and ours["Z"] <= z_error})
-    return rows
+        yield row | {"as accurate": ours["Y"] <= y_error and ours["Z"] <= z_error}

@@ -133,6 +133,7 @@ class Tally:
     def restore(self, state: np.ndarray) -> None:
         self._closed, self._open = state[0], list[np.ndarray]()
         self._fields: np.ndarray | None = None
+        self.milestones: dict[int, np.ndarray] = {}  # the scrambles' means at each power of two that a subtree ended on
         self.paths, self.stopped = _paths(state[0]), bool(state[0, :, Moment.BAD].any())
         self.add(state[1:])
 
@@ -146,6 +147,8 @@ class Tally:
             if _paths(self._open[0]) == BLOCK * CHUNK:
                 self._closed, self._open = self._merged(), []
                 self.stopped = bool(self._closed[:, Moment.BAD].any())
+            if self.scrambles and self.paths.bit_count() == 1:
+                self.milestones[self.paths] = self.scramble_means
 
     def _merged(self) -> np.ndarray:
         if self._fields is None:

@@ -22,7 +22,7 @@ class _Nudger:
     def __init__(self, run: Run, chain: Chain, program: Program, has_steps: bool) -> None:
         self.run, self.program, self.rng = run, program, np.random.default_rng(0)
         self.size, self.paths = (_NUDGE_OVER_STEPS, _PATHS_WITH_STEPS) if has_steps else (_NUDGE, _PATHS)
-        self.shape = chain.steps, chain.noise.count + chain.noise.for_jumps
+        self.outputs, self.shape = chain.outputs, (chain.steps, chain.noise.count + chain.noise.for_jumps)
 
     def affords(self, nudges: int) -> int:
         paths = min(self.paths, _MOST_DRAWS // (2 * nudges * self.shape[0] * self.shape[1]))
@@ -35,7 +35,7 @@ class _Nudger:
         noise = both + self.rng.standard_normal((*self.shape, 1, 1, self.affords(nudges.shape[-1])))
         values = on_given_noise(self.run, self.program, noise.reshape(*self.shape, -1)).reshape(-1, *noise.shape[2:])
         with np.errstate(all="ignore"):
-            changes = np.hstack(list(values[:, 0] - values[:, 1]))
+            changes = np.hstack(list(values[: self.outputs, 0] - values[: self.outputs, 1]))
             squares = changes @ changes.T
         if not 0 < squares.trace() < np.inf:
             return None

@@ -12,7 +12,7 @@ from gpu_vr._problem.implicit import coupled, damped
 from gpu_vr._problem.linear import decayed_length, linear_step
 from gpu_vr._problem.sde import Dynamics
 from gpu_vr._problem.square_root import SquareRoot
-from gpu_vr._tracing.calculus import gradient
+from gpu_vr._tracing.calculus import curvature, gradient
 from gpu_vr._tracing.graph import (
     TIME,
     ZERO,
@@ -47,6 +47,9 @@ class Driven(NamedTuple):
     move: Node  # of the logarithm, without the asset's own noise
     variance: Node  # of that noise
     own_share: Node  # of the asset's variance
+    along: Node  # its loading on the variance's noise
+    log_martingale: Node  # the part of the move whose exponential has mean 1
+    surprise: Node  # the next variance less its mean
 
 
 class _Reader:
@@ -97,7 +100,7 @@ class _Reader:
                     size = sqrt(dot(loadings, loadings))
                     direction = [loading * (1 / size) for loading in loadings]
                     z = self.xi[0] if self.alone else dot(direction, self.xi)
-                    variance = SquareRoot(v, inflow, -slope, size, z, self.dt)
+                    variance = SquareRoot(v, inflow, -slope, size, z, self.dt, prunes=self.alone)
                     self.steps[i] = variance.following
                     self._driven_by(i, variance, direction)
 
@@ -118,7 +121,8 @@ class _Reader:
                     across = dot(others, others)
                     known, open_ = variance.exponent(along, across)
                     move = rate * self.dt + slope * variance.integral + known
-                    self.driven[i] = Driven(source, i in read, move, open_, across / dot(loadings, loadings))
+                    surprise, own_share = variance.following - variance.mean, across / dot(loadings, loadings)
+                    self.driven[i] = Driven(source, i in read, move, open_, own_share, along, known, surprise)
                     # With no noise of its own, the asset has no draw for what the ends of v's step leave open.
                     has_own = pick(_NO_NOISE * along * along, across, 1, 0)
                     draw = dot([other * finite(has_own / sqrt(across)) for other in others], self.xi)
@@ -197,12 +201,31 @@ class _Reader:
         linked = coupled(self.model, self.left())
         return linked if len(linked) <= MOST_COUPLED else []
 
+    def _with_itos_term(self, moves: list[Node]) -> list[Node]:
+        """Under constant noise, the drift's own mean change over a step is all that order 2 lacks.
+
+        It is held within the step's noise, as a drift's second derivative may be unbounded.
+        """
+        model, left, moves = self.model, self.left(), list(moves)
+        if not left or model.noises > MOST_COUPLED or any(node.value is None for row in self.rows for node in row):
+            return moves
+        drifts = [model.drift[i] for i in left]
+        bends = [curvature(drifts, model.x, model.diffuse(list(column))) for column in zip(*model.root, strict=True)]
+        for i, *parts in zip(left, *bends, strict=True):
+            if (bend := total(parts)) is not ZERO:
+                loadings = self.loadings(self.rows[i])
+                bound = sqrt(dot(loadings, loadings) * self.dt)
+                term = finite(0.25 * self.dt * self.dt * bend)
+                moves[i] = moves[i] + pick(term, -bound, -bound, pick(term, bound, term, bound))
+        return moves
+
     def the_rest(self, euler: list[Node], milstein: Callable[[], list[Node]]) -> dict[int, Node]:
         """Linearly implicit in the drift, with Milstein's term where that is bounded and raises the order."""
         model, left = self.model, self.left()
         diffusion = list(itertools.chain(*(self.rows[i] for i in left)))
         is_smooth = not any(node.op in _ROOTS and inputs([node], "x") for node in walk(diffusion))
         moves = milstein() if left and is_smooth and not model.commutators else euler
+        moves = self._with_itos_term(moves)
         solved = damped(model, self.dt, left, moves, self.together())
         return {i: model.x[i] + move for i, move in zip(left, solved, strict=True)}
 

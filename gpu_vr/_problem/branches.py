@@ -44,7 +44,7 @@ _MOST_NODES, _MOST_POINTS = 256, 32  # each node costs an evaluation of the payo
 _STEPS = ("search", "floor", "rint")
 _BORDERS = ("lt", "le", "abs", "max", "min")
 _STEP_SWITCHES = ("lt", "le", "and", "max", "min", "exp", *_STEPS)
-_STRAIGHT = ("x", "add", "sub", "mul", "neg", "max", "min")
+_STRAIGHT = ("x", "add", "sub", "mul", "div", "neg", "max", "min")
 _STEP_PATHS, _MOST_TRIALS = 1024, 4
 _ROUNDING = 1e-5  # of a value, in float32
 _ONE_SIDED = 0.4  # away from half of some rough points
@@ -241,7 +241,7 @@ def may_have_rare_branches(chain: Chain, thoroughly: bool = False) -> bool:
 
     ``thoroughly`` also suspects any curve in the payoff, and any switch of the model's own.
     """
-    order = walk([*chain.payoff, *chain.running])
+    order = walk([*(chain.payoff if chain.tangents else chain.problem.asked_payoff), *chain.running])
     if thoroughly and (_own_switches(chain) or any(node.op not in _STRAIGHT for node in order if node.value is None)):
         return True
     switches = [node for node in order if node.op in (*_BORDERS, *_STEPS) and inputs([node], "x")]

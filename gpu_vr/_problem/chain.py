@@ -43,6 +43,8 @@ class Problem:
         self.shape, self.payoff, self.running = terms.shape, terms.payoff, terms.running
         if not 0 < len(self.payoff) <= MAX_OUTPUTS:
             raise ModelError(f"payoff returns {len(self.payoff):,} values. It must return from 1 to {MAX_OUTPUTS:,}.")
+        self.asked_payoff = self.payoff  # before any of its noise is integrated out
+        self.martingales: list[Node] = []  # functions of the last state whose means are zero on every grid
         self.x = [*model.x, *terms.memory]  # what a basis may depend on
         if self.scheme.noise != "normal" and (model.jumps or terms.inside or terms.has_extremes):
             raise ValueError(
@@ -242,6 +244,11 @@ class Chain:
 
     def plain(self) -> Program:
         return build_program(self, self.initial, self.advance(self.state), self.value(self.state))
+
+    def with_martingales(self) -> Program:
+        """They follow the values."""
+        results = self.value(self.state) + self.problem.martingales
+        return build_program(self, self.initial, self.advance(self.state), results)
 
     def plain_sampler(self, run: Run, stream: int) -> Sampler:
         return Sampler(self.plain(), run.dtype, run.seed, stream)

@@ -2,12 +2,14 @@
 
 Given that path the asset is log-normal, as in Romano and Touzi, "Contingent claims and market completeness in a
 stochastic volatility model". A payoff of straight pieces in it then has its mean in closed form. What is left to sample
-has half the draws and no kink, which is where Sobol points do best. The state gains the variance that was left out.
+has half the draws and no kink, which is where Sobol points do best. Log-normal jumps at a constant rate go the same
+way, by Merton's series. The state gains the variance that was left out, and two martingales that serve as controls.
 """
 
 import copy
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +29,7 @@ from gpu_vr._tracing.graph import (
     sqrt,
     substitute,
     symbols,
+    total,
     walk,
 )
 from gpu_vr._tracing.pieces import Pieces, straight_pieces
@@ -34,20 +37,26 @@ from gpu_vr._tracing.powers import has_only
 
 _LEAST_OWN_SHARE = 0.01  # of the asset's variance; less would leave the kinks sharp
 _MOST_KNOTS = 256
+_MOST_COUNTS, _LOST_CHANCE = 40, 1e-9
+_SMOOTH = ("x", "symbol", "add", "sub", "mul", "div", "neg", "exp", "expm1", "power")
 _TINY = 1e-30
+
+
+class _Count(NamedTuple):
+    chance: float
+    growth: float  # of the forward
+    variance: float
 
 
 def _step(plain: Dynamics, asset: int, model: Dynamics, grid: TimeGrid) -> list[Node]:
     """Entries that the value does not depend on stand still."""
     driven, steps = driven_entries(plain, grid)
-    source, is_geometric, move, variance, _ = driven[asset]
-    result, x = list(model.x), model.x[asset]
-    result[source], result[asset], result[-1] = (
-        steps[source],
-        x * exp(move) if is_geometric else x + move,
-        model.x[-1] + variance,
-    )
-    return result
+    own, result, x = driven[asset], list(model.x), model.x[asset]
+    result[own.source], result[asset] = steps[own.source], x * exp(own.move) if own.is_geometric else x + own.move
+    added = own.variance, own.log_martingale, own.surprise
+    return result[: plain.dimension] + [
+        so_far + more for so_far, more in zip(model.x[plain.dimension :], added, strict=True)
+    ]
 
 
 def _mean(pieces: Pieces, forward: Node, variance: Node) -> Node:
@@ -59,6 +68,30 @@ def _mean(pieces: Pieces, forward: Node, variance: Node) -> Node:
         result = result + parameter(cash / 2) * apply("erfc", (gap + 0.5 * variance) * scale)
         result = result + parameter(shares / 2) * forward * apply("erfc", (gap - 0.5 * variance) * scale)
     return result
+
+
+def _jump_counts(problem: Problem, asset: int, is_geometric: bool) -> list[_Count] | None:
+    """Each number of jumps up to T, or None unless they come at a constant rate and are normal in the logarithm."""
+    if (jumps := problem.model.jumps) is None:
+        return [_Count(1.0, 1.0, 0.0)]
+    size, start = jumps.size[asset], problem.model.start
+    is_plain = all(node.op in _SMOOTH for node in walk([size]) if node.value is None)
+    if jumps.rate.value is None or len(jumps.z) > 1 or not is_plain:
+        return None
+    z = np.linspace(-6, 6, 25)
+    sizes = np.broadcast_to(evaluate([size], start, dict.fromkeys(jumps.z, z))[0], z.shape)
+    with np.errstate(all="ignore"):
+        logs = np.log1p(sizes / start[asset]) if is_geometric else sizes
+    mean, spread = logs[len(z) // 2], (logs[-1] - logs[0]) / (z[-1] - z[0])
+    if not np.allclose(logs, mean + spread * z, rtol=0, atol=1e-10):
+        return None
+    expected, growth = jumps.rate.value * problem.model.T, math.exp(mean + spread * spread / 2)
+    counts = [_Count(math.exp(-expected), 1.0, 0.0)]
+    while (n := len(counts)) <= 2 * expected * max(growth, 1) or counts[-1].chance * max(growth, 1) ** n > _LOST_CHANCE:
+        if n > _MOST_COUNTS:
+            return None
+        counts.append(_Count(counts[-1].chance * expected / n, growth**n, n * spread * spread))
+    return counts
 
 
 def _jumps_suit(problem: Problem, asset: int, is_geometric: bool) -> bool:
@@ -100,13 +133,16 @@ def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
     if None in pieces or sum(len(each.knots) for each in pieces if each) > _MOST_KNOTS:
         return None
 
-    result, terms, wider = copy.copy(problem), copy.copy(problem.terms), model.with_a_still_entry()
-    forward = x if found.is_geometric else exp(x)
-    terms.model, terms.start, terms.payoff = (
-        wider,
-        wider.start,
-        [_mean(each, forward, wider.x[-1]) for each in pieces if each],
-    )
+    counts = _jump_counts(problem, asset, found.is_geometric)
+    result, terms, wider = copy.copy(problem), copy.copy(problem.terms), model.widened(3, keep_jumps=counts is None)
+    forward, (variance, log_martingale, surprises) = x if found.is_geometric else exp(x), wider.x[-3:]
+    terms.model, terms.start, terms.payoff = wider, wider.start, []
+    for each in filter(None, pieces):
+        cases = [map(parameter, count) for count in counts or [_Count(1.0, 1.0, 0.0)]]
+        terms.payoff.append(total(chance * _mean(each, forward * by, variance + more) for chance, by, more in cases))
+    # Where the asset rises with its variance, its own moments may be infinite.
+    is_bounded = found.along.value is not None and found.along.value < 0
+    result.martingales = [surprises, apply("expm1", log_martingale)] if is_bounded else [surprises]
     result.model, result.terms, result.x, result.payoff = wider, terms, wider.x, terms.payoff
     result.scheme = problem.scheme._replace(name="conditioned", step=functools.partial(_step, model, asset))
     return result

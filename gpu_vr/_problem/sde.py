@@ -112,15 +112,16 @@ class Dynamics:
             function = self.labels.aligned(name, function)
         return trace(function, name, labels=self.labels, flatten=False, t=TIME, x=shaped(self.x, self.shape), **more)
 
-    def with_a_still_entry(self) -> "Dynamics":
-        """One more entry, which starts at zero, and which a scheme may use."""
-        wider = copy.copy(self)
-        wider.dimension, wider.start, wider.shape = self.dimension + 1, np.append(self.start, 0), (self.dimension + 1,)
-        wider.x, wider.drift = entries("x", wider.dimension), [*self.drift, ZERO]
-        wider.columns = [[*column, ZERO] for column in self.columns]
-        if self.jumps:
+    def widened(self, count: int, keep_jumps: bool) -> "Dynamics":
+        """With more entries, which start at zero and stand still, for a scheme to use."""
+        wider, still = copy.copy(self), [ZERO] * count
+        wider.dimension, wider.start = self.dimension + count, np.append(self.start, np.zeros(count))
+        wider.shape, wider.x, wider.drift = (wider.dimension,), entries("x", wider.dimension), self.drift + still
+        wider.columns = [column + still for column in self.columns]
+        wider.jumps, wider.highest_jump_rate = None, self.highest_jump_rate * keep_jumps
+        if self.jumps and keep_jumps:
             wider.jumps = jumps = copy.copy(self.jumps)
-            jumps.x, jumps.size = wider.x, [*jumps.size, ZERO]
+            jumps.x, jumps.size = wider.x, jumps.size + still
         return wider
 
     def per_axis(

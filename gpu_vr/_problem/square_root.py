@@ -22,7 +22,10 @@ class Exponent(NamedTuple):
 class SquareRoot:
     """dv = (inflow − kappa·v) dt + √v·size·dW, where W's draw is z. The next v has the true mean and variance."""
 
-    def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node) -> None:
+    def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node, prunes: bool) -> None:
+        """``prunes`` drops the exponential law if the numbers rule it out. Other numbers may then compile anew."""
+        widest = None if size.value is None or not inflow.value else size.value**2 / (2 * inflow.value)  # psi at v = 0
+        self.is_quadratic = prunes and widest is not None and widest < _SWITCH
         self.kappa, self.size, self.z, v = kappa, size, z, maximum(v, 0)
         kept, length = v * exp(-(kappa * dt)), decayed_length(kappa, dt)
         self.mean = mean = maximum(kept + inflow * length, _TINY)
@@ -35,7 +38,7 @@ class SquareRoot:
         self.rest, self.scale = 0.5 * psi / (1 + q), 0.5 * (psi + 1)
         quadratic = q + z * (2 * sqrt(q * self.rest) + self.rest * z)
         exponential = -self.scale * log(0.5 * self.scale * apply("erfc", z * math.sqrt(0.5)))
-        self.following = mean * maximum(pick(psi, _SWITCH, quadratic, exponential), 0)
+        self.following = mean * maximum(self._by_law(quadratic, exponential), 0)
 
         # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule.
         rate = kappa * dt
@@ -44,17 +47,16 @@ class SquareRoot:
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
         self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, 0)
 
+    def _by_law(self, quadratic: Node, exponential: Node) -> Node:
+        return quadratic if self.is_quadratic else pick(self.psi, _SWITCH, quadratic, exponential)
+
     def _log_mean_of_exp(self, weight: Node) -> Node:
         """log E exp(weight · the next v)."""
-
-        def by_law(quadratic: Node | float, exponential: Node | float) -> Node:
-            return pick(self.psi, _SWITCH, quadratic, exponential)
-
         linear = weight * self.mean
-        lost = linear * by_law(2 * self.rest, self.scale)
+        lost = linear * self._by_law(2 * self.rest, self.scale)
         ratio = linear / (1 - lost)
-        logarithm = apply("log1p", by_law(-lost, ratio))
-        return by_law(self.q * ratio - 0.5 * logarithm, logarithm)
+        logarithm = apply("log1p", self._by_law(-lost, ratio))
+        return self._by_law(self.q * ratio - 0.5 * logarithm, logarithm)
 
     def exponent(self, along: Node, across: Node) -> Exponent:
         """Of ∫√v dB − ½⟨B⟩∫v dt, whose exponential has mean 1. B is ``along``·W plus a variance of ``across``."""

@@ -34,7 +34,8 @@ _USUAL_RATE = 1.4
 class Level:
     """A job whose paths are doubled, and its scrambles' means at each count."""
 
-    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int) -> None:
+    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
+        self.columns = chain.outputs + martingales
         self.job, self.chain, self.number, self.cost = Job(run, sampler), chain, number, sampler.cost
         self.sampler, self.tally, self.means = sampler, self.job.tally, dict[int, np.ndarray]()
         self.extend(CHUNK)
@@ -46,12 +47,14 @@ class Level:
     def extend(self, paths: int) -> None:
         title = f"level of {self.chain.steps} steps"
         while self.paths < paths:
+            # A checkpoint keeps a tally's end, and not its milestones.
+            wanted = max(CHUNK, 2 * self.paths) if self.job.run.journal or not self.paths else paths
             try:
-                self.job.sample(max(CHUNK, 2 * self.paths), title)
-                self.tally.check(f"paths on the {title}", advice_on_failure(self.chain.problem))
+                self.job.sample(wanted, title).check(f"paths on the {title}", advice_on_failure(self.chain.problem))
             except NumericalError as error:
                 raise LevelFailed(self.number + 1, error) from None
-            self.means[self.paths] = self.tally.scramble_means[:, : self.chain.outputs]
+            found = self.tally.milestones | {self.paths: self.tally.scramble_means}
+            self.means |= {count: means[:, : self.columns] for count, means in found.items()}
 
 
 class Term(NamedTuple):
@@ -67,6 +70,21 @@ class Term(NamedTuple):
         return self.values.sum(axis=0) / len(self.values)
 
 
+def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
+    """The scrambles' values, less their regression on the columns after them, whose true means are zero.
+
+    The residuals are enlarged by what the fit costs, so that their spread gives the error.
+    """
+    values, controls = means[:, :outputs], means[:, outputs:]
+    if not controls.size:
+        return values
+    count, fitted = controls.shape
+    slopes = np.linalg.lstsq(controls - controls.mean(axis=0), values - values.mean(axis=0), rcond=1e-9)[0]
+    values = values - controls @ slopes
+    middle, factor = values.mean(axis=0), (count - 1) * (count - 2) / ((count - 1 - fitted) * (count - 2 - fitted))
+    return middle + math.sqrt(factor) * (values - middle)
+
+
 class Nest:
     """Level k halves the first grid k times."""
 
@@ -77,23 +95,27 @@ class Nest:
             lambda k: problem.chain(self._grid(k), hold=base.step.hold << k) if k else base
         )
         self._grid: Callable[[int], TimeGrid] = cache(lambda k: self._grid(k - 1).halved() if k else base.grid)
-        self.scrambles, self._plain = Scrambles(base, run.dtype), base.plain_sampler(run, Purpose.LEVEL.stream())
+        self.scrambles, self._plain = Scrambles(base, run.dtype), self._sampler(base)
         orientation = aligned(run, base, self._plain.program, self.scrambles.may_step) if self.is_sobol else None
         self.points = Points(base, orientation, self.is_sobol)
         self.levels: dict[int, Level] = {}
         self.controlled: list[Level] = []
         self._terms: dict[tuple[Level, Level | None, int], Term] = {}
 
+    def _sampler(self, chain: Chain) -> Sampler:
+        return Sampler(chain.with_martingales(), self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
+
     def level(self, k: int) -> Level:
         """With its pilot paths, at least."""
         if k not in self.levels:
-            sampler = self.chain(k).plain_sampler(self.run, self._plain.stream) if k else self._plain
-            self.levels[k] = Level(self.run, self.points.drawn(sampler, k), self.chain(k), k)
+            sampler = self._sampler(self.chain(k)) if k else self._plain
+            martingales = len(self.problem.martingales)
+            self.levels[k] = Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, martingales)
         return self.levels[k]
 
     def with_control(self, k: int, fit: Fit) -> Level:
         sampler = fit.sampler(self.run, self.chain(k), self._plain.stream)
-        self.controlled.append(Level(self.run, self.points.drawn(sampler, k), self.chain(k), k))
+        self.controlled.append(Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, 0))
         return self.controlled[-1]
 
     @property
@@ -105,14 +127,16 @@ class Nest:
         if (key := (fine, coarse, paths)) not in self._terms:
 
             def values(count: int) -> np.ndarray:
-                return fine.means[count] - coarse.means[count] if coarse else fine.means[count]
+                means = fine.means[count] - coarse.means[count] if coarse else fine.means[count]
+                return _less_martingales(means, fine.chain.outputs)
 
-            seen, earlier = spread(values(paths)), max(CHUNK, paths >> _RATE_DOUBLINGS)
-            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.tally)
+            latest, earlier = values(paths), max(CHUNK, paths >> _RATE_DOUBLINGS)
+            seen = spread(latest)
+            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.tally, seen)
             rate = _USUAL_RATE if self.is_sobol else 1
             if self.is_sobol and paths > 2 * earlier and (before := spread(values(earlier)).max()) and seen.any():
                 rate = min(max(math.log(before / seen.max()) / math.log(paths / earlier), 1), 2)
-            self._terms[key] = Term(values(paths), variance, paths, rate)
+            self._terms[key] = Term(latest, variance, paths, rate)
         return self._terms[key]
 
     def correction(self, k: int) -> Term:

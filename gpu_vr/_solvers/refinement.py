@@ -22,8 +22,11 @@ from gpu_vr.host.errors import NumericalError
 from gpu_vr.kernels.interface import CHUNK
 
 _BIAS_SHARE = 0.6  # of the error, at most
-_WORTH_REFINING = 4  # standard errors; a smaller bias waits for more paths, which may show its order
+_WORTH_REFINING = 3  # standard errors; a smaller bias waits for more paths, which may show its order
 _LONGEST_LEAP = 4  # times a level's paths
+_PILOT_COST, _MOST_PILOT_PATHS = 6e5, 8 * CHUNK  # less work than this is lost beside setting a level up
+_KEEPING_UP = 0.4  # of the finest level's cost
+_SHARPENING = 0.5  # of that, at most, for each unclear correction
 _WORTH_MOVING = 0.7  # of the cost that is left, for another first level
 _SEARCHED_PATHS = 1 << 20  # before believing that a payoff never varies
 _FASTEST_RATE = 1.5  # that a bias is taken to fall at, without extrapolation
@@ -56,7 +59,7 @@ class Refinement:
         self.obstacle, self.top, self._looked_from = "", -1, -1
         while self.top < min(self.highest, (resolved or 0) + BIAS_LEVELS):
             self._refine()
-        self.first, self.is_controlled = nest.level(0), False
+        self.first, self.is_controlled = nest.level(0), False  # the level whose own value is taken
 
     def _check_stability(self, k: int) -> None:
         """A coarse grid can be stable only because its paths never reach the steep part of the drift."""
@@ -68,7 +71,8 @@ class Refinement:
     def _refine(self) -> None:
         self.top += 1
         self._check_stability(self.top)
-        self.nest.level(self.top)
+        level = self.nest.level(self.top)
+        level.extend(doubled(_PILOT_COST / level.cost, min(self.cap, _MOST_PILOT_PATHS)))
 
     def corrections(self) -> Corrections:
         terms = [self.nest.correction(k) for k in range(1, self.top + 1)]
@@ -79,14 +83,9 @@ class Refinement:
         if self.is_exact:
             return Reading(0.0, 0)
         corrections = self.corrections()
-        last = corrections.means[-BIAS_LEVELS:]
-        is_steady = len(last) > 1 and (last * last[-1] > 0)[:, np.abs(last[-1]).argmax()].all()
-        plain = Reading(corrections.bias(fastest=_FASTEST_RATE if is_steady else 1), 0)
-        if (
-            plain.bias > _BIAS_SHARE * self.limits.rmse / 2
-            and self.limits.extrapolates
-            and (order := corrections.order())
-        ):
+        may_extrapolate = self.limits.extrapolates and not (self.is_controlled and self.first.number == self.top)
+        plain = Reading(corrections.bias(usual=1, fastest=_FASTEST_RATE if corrections.keeps_its_sign() else 1), 0)
+        if plain.bias > _BIAS_SHARE * self.limits.rmse / 2 and may_extrapolate and (order := corrections.order()):
             rate = order + _GAINED_RATE
             left = Corrections(*(part[-BIAS_LEVELS:] for part in corrections)).extrapolated(order)
             return min(plain, Reading(left.bias(usual=rate, fastest=rate, levels=BIAS_LEVELS - 1), order))
@@ -114,9 +113,13 @@ class Refinement:
     def _goal(self, bias: float) -> float:
         return self.limits.rmse**2 - min(bias, _BIAS_SHARE * self.limits.rmse) ** 2
 
+    def _cost(self, level: Level) -> float:
+        """Of a path, with its share of those that keep up with the finest level's."""
+        return level.cost * (1 + _KEEPING_UP * (level.number == self.top > 0))
+
     def _shares(self, order: int, first: Level | None = None) -> list[Share]:
         return [
-            Share(float(self._variances(term, weight).max()), term.paths, term.rate, level.cost)
+            Share(float(self._variances(term, weight).max()), term.paths, term.rate, self._cost(level))
             for level, term, weight in self.terms(order, first)
         ]
 
@@ -124,24 +127,28 @@ class Refinement:
         return allocate(self._shares(reading.order, first), self._goal(reading.bias))
 
     def _choose_first(self, reading: Reading) -> Allocation:
-        """The finest level is always a correction, as its size is needed for the bias."""
+        """To extrapolate, the finest level must be a correction."""
+        firsts = range(self.top + (not reading.order))
+        if self.first.number not in firsts:
+            self.first = self.nest.level(firsts[-1])
         best = self.plan(reading)
-        others = [] if self.is_controlled or not best.cost else map(self.nest.level, range(self.top))
+        others = [] if self.is_controlled or not best.cost else map(self.nest.level, firsts)
         for level in others:
             if level is not self.first and (plan := self.plan(reading, level)).cost < _WORTH_MOVING * best.cost:
                 best, self.first = plan, level
         return best
 
     def _extend(self, order: int, wanted: list[int]) -> bool:
-        """Returns whether any level got more paths. Those that the bias is judged by keep up with the finest."""
+        """Returns whether any level got more paths. Those that the bias is judged by keep up with half the finest's."""
         before = self.nest.spent
         for (level, term, _), paths in zip(self.terms(order), wanted, strict=True):
             paths = min(paths, _LONGEST_LEAP * term.paths, self.cap)
             level.extend(paths)
             if level is not self.first:
-                lowest = self.top - BIAS_LEVELS if level.number == self.top else level.number - 1
-                for k in range(max(lowest, 0), level.number):
-                    self.nest.level(k).extend(paths)
+                self.nest.level(level.number - 1).extend(paths)
+            if level.number == self.top:
+                for k in range(max(self.top - BIAS_LEVELS, 0), self.top + 1):
+                    self.nest.level(k).extend(paths // 2)
         return self.nest.spent > before
 
     def _sample(self, reading: Reading, variance: np.ndarray) -> bool:
@@ -153,12 +160,25 @@ class Refinement:
             max(n, doubled(self.rare.paths_wanted(s.cost), self.cap)) for n, s in zip(wanted, shares, strict=True)
         ]
         tally = self.first.tally
-        is_still = tally.paths < _SEARCHED_PATHS and not tally.variance.any()
+        is_still = tally.paths < _SEARCHED_PATHS and not tally.variance[: self.outputs].any()
         if tally.paths * self.first.cost < PATIENCE and (
             is_still or is_in_doubt(tally, self.outputs, self.limits.rmse)
         ):
             wanted[0] = max(wanted[0], 2 * tally.paths)
         return self._extend(reading.order, wanted)
+
+    def _sharpen(self) -> bool:
+        """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
+        nest, before = self.nest, self.nest.spent
+        allowed = max(_SHARPENING * nest.level(self.top).paths * nest.level(self.top).cost, _CHEAP_LOOK)
+        for k in range(max(1, self.top - BIAS_LEVELS), self.top + 1):
+            term = nest.correction(k)
+            errors, paths = np.sqrt(term.variance), 2 * term.paths
+            is_unclear = (np.abs(term.mean) < 2 * CLEAR * errors) & (errors > _LOOK_ERROR * self.limits.rmse)
+            if is_unclear.any() and paths <= self.cap and paths * nest.level(k).cost <= allowed:
+                nest.level(k).extend(paths)
+                nest.level(k - 1).extend(paths)
+        return nest.spent > before
 
     def _look_objects(self, reading: Reading) -> bool:
         """Whether a far finer grid, thinly sampled, shows more than the bias that is allowed for."""
@@ -170,6 +190,7 @@ class Refinement:
             return False
         self._check_stability(k)
         look, last = nest.level(k), nest.correction(self.top)
+        nest.level(self.top - 1).extend(min(look.paths, finest.paths))
         while nest.term(look, finest).variance.max() > (_LOOK_ERROR * rmse) ** 2:
             if look.paths >= last.paths or 2 * look.paths * look.cost > allowed:
                 break
@@ -177,11 +198,13 @@ class Refinement:
         term = nest.term(look, finest)
         # What extrapolation expects of the levels in between is no surprise.
         share = (1 - 2 ** (reading.order * (self.top - k))) / (2**reading.order - 1) if reading.order else 0
-        values, coarse = term.values, finest.means[term.paths] - nest.level(self.top - 1).means[term.paths]
+        far, own, below = (
+            level.means[term.paths][:, : self.outputs] for level in (look, finest, nest.level(self.top - 1))
+        )
         errors = np.sqrt(term.variance + share * share * last.variance)
         if (np.abs(term.mean - share * last.mean) - CLEAR * errors).max() > _BIAS_SHARE * rmse:
             return True
-        return bool((spread(values) > np.maximum(_SURPRISE * spread(coarse), (_LOOK_ERROR * rmse) ** 2)).any())
+        return bool((spread(far - own) > np.maximum(_SURPRISE * spread(own - below), (_LOOK_ERROR * rmse) ** 2)).any())
 
     def _too_biased(self) -> str:
         return obstacles.too_biased(self.corrections(), self.nest.chain(self.top).steps, self.limits.max_steps)
@@ -214,7 +237,7 @@ class Refinement:
             must_refine = self.top < self.highest and reading.bias > _BIAS_SHARE * self.limits.rmse
             if must_refine and reading.bias > _WORTH_REFINING * math.sqrt(variance.max()):
                 self._refine()
-            elif self._sample(reading, variance):
+            elif self._sample(reading, variance) or (must_refine and self._sharpen()):
                 continue
             elif must_refine or (self._looked_from < self.top < self.highest and self._look_objects(reading)):
                 self._refine()

@@ -60,10 +60,10 @@ class Scrambles:
         unseen = _UNSEEN_FLIPS * step / paths / paths
         return variance + unseen if (unseen > _NEGLIGIBLE * variance).any() and self.has_steps else variance
 
-    def variance(self, tally: Tally) -> np.ndarray:
-        """Of the mean of each of the chain's outputs."""
+    def variance(self, tally: Tally, seen: np.ndarray | None = None) -> np.ndarray:
+        """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
         n = self.chain.outputs
-        step, seen = squared_step(tally, n), spread(tally.scramble_means[:, :n])
+        step, seen = squared_step(tally, n), spread(tally.scramble_means[:, :n]) if seen is None else seen
         tail = np.where(tally.kurtosis[:n] > _HEAVY_KURTOSIS, step / tally.paths / tally.paths, 0)
         rounded = (self.rounding * tally.mean[:n]) ** 2 * (step > 0)
         return np.maximum(self.with_unseen(seen, step, tally.paths), tail) + rounded

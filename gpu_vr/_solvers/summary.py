@@ -95,7 +95,7 @@ def of_refinement(choice: Choice) -> Summary:
     return Summary(
         value=value,
         variance=variance,
-        plain_variance=finest.tally.variance,
+        plain_variance=finest.tally.variance[:n],
         bias=reading.bias,
         failure=refinement.failure(reading, variance),
         levels=levels,

@@ -6,7 +6,8 @@ Truth values are 0, 1 or NaN, so that a NaN cannot hide behind a comparison.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any, SupportsFloat
 
@@ -15,6 +16,10 @@ import numpy as np
 
 def _truth(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _each(function: Callable[[float], float], values: Any) -> Any:
+    return np.reshape(list(map(function, np.ravel(values).tolist())), np.shape(values))
 
 
 # Every operation, and what it means.
@@ -35,14 +40,16 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "taint": lambda a: a * 0,  # zero, or NaN if `a` is not finite
     "polyline": lambda value, x: value,  # marks an interpolation in x, so that its kinks can be smoothed
     "frozen": lambda a: a,  # has no derivative: for a term that the result does not depend on
-    "erf": lambda a: np.vectorize(math.erf, otypes=[float])(a),
-    "erfc": lambda a: np.vectorize(math.erfc, otypes=[float])(a),
+    "erf": lambda a: _each(math.erf, a),
+    "erfc": lambda a: _each(math.erfc, a),
     **{name: getattr(np, name) for name in ("abs", "sqrt", "cbrt", "floor", "rint", "power", "exp", "expm1", "log")},
     **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos")},
     **{name: getattr(np, name) for name in ("atan", "atan2", "asinh", "acosh", "atanh")},
 }
 
 
+# Python's own are ten times as quick on numbers.
+_NEVER_FAIL: dict[str, Callable[..., float]] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
 NO_DATA = np.empty(0)
 
 
@@ -165,16 +172,19 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
 
 
 def apply(op: str, *operands: Number) -> Node:
-    args = tuple(map(literal, operands))
+    args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
     if len(args) == 2 and (simpler := _simplified(op, *args)):
         return simpler
     if op in ("where", "pick") and args[-1] is ZERO and args[-2] is ZERO:
         return ZERO
-    if any(arg.value is None for arg in args):
+    if None in (values := [arg.value for arg in args]):
         return Node(op, args)
-    with np.errstate(all="ignore"):
-        value = float(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
-    return literal(value) if all(arg.op == "literal" for arg in args) else Node(op, args, value)
+    if op in _NEVER_FAIL:
+        value = _NEVER_FAIL[op](*values)
+    else:
+        with np.errstate(all="ignore"):
+            value = float(OPERATIONS[op](*map(np.float64, values)))
+    return literal(value) if {arg.op for arg in args} == {"literal"} else Node(op, args, value)
 
 
 @cache
@@ -212,21 +222,29 @@ def whole_power(base: Node, exponent: int) -> Node:
     return half * half * base if exponent % 2 else half * half
 
 
-def walk(roots: Iterable[Node], numbers_are_leaves: bool = True) -> list[Node]:
-    """The nodes under ``roots``, each after its arguments. It does not recurse, so any depth will do."""
+def walk(roots: Iterable[Node], numbers_are_leaves: bool = True, known: Container[Any] = ()) -> list[Node]:
+    """The nodes under ``roots``, each after its arguments. It does not recurse, so any depth will do.
+
+    Those that are ``known`` are left out, with what lies under them.
+    """
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
+    parents: list[tuple[Node, Iterator[Node]]] = []
+    waiting = iter(roots)
+    while True:
+        for node in waiting:
+            if node not in seen and node not in known:
+                seen.add(node)
+                if node.args and (node.value is None or not numbers_are_leaves):
+                    parents.append((node, waiting))
+                    waiting = iter(node.args)
+                    break
+                order.append(node)
+        else:
+            if not parents:
+                return order
+            node, waiting = parents.pop()
             order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if node.value is None or not numbers_are_leaves:
-                stack.extend([(arg, False) for arg in node.args[::-1] if arg not in seen])
-    return order
 
 
 def inputs(roots: Iterable[Node], array: str) -> set[int]:
@@ -235,7 +253,7 @@ def inputs(roots: Iterable[Node], array: str) -> set[int]:
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
+    if tuple(args) == node.args:
         return node
     if node.data is not NO_DATA:
         return _folded(Node(node.op, tuple(args), index=node.index, data=node.data))

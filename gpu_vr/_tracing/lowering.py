@@ -82,9 +82,8 @@ class Lowering:
     def _number(self, root: Node) -> int:
         """Two nodes share a number if they are the same formula, never because their values happen to be equal."""
         if root not in self._numbers:
-            for node in walk([root], numbers_are_leaves=False):
-                if node not in self._numbers:
-                    self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
+            for node in walk([root], numbers_are_leaves=False, known=self._numbers):
+                self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
         return self._numbers[root]
 
     def _formula(self, node: Node) -> Hashable:
