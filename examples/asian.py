@@ -10,4 +10,4 @@ asian = vr.Path(
     update=lambda t, x, average: average + x[0] / 12,
     payoff=lambda x, average: np.maximum(average - 100, 0),
 )
-print(vr.multilevel(heston, asian, discount=0.05, rmse=0.02, seed=1))
+print(vr.expectation(heston, asian, discount=0.05, rmse=0.005, seed=1))

@@ -12,4 +12,4 @@ note = vr.Path(
     update=lambda t, x, alive: alive * (x < 100),
     payoff=lambda x, alive: alive * np.where(x >= 70, 100, x),
 )
-print(vr.expectation(stock, note, discount=0.05, steps=36, scheme="auto", method="auto", paths=200_000, seed=1))
+print(vr.expectation(stock, note, discount=0.05, rmse=0.01, seed=1))

@@ -1,22 +1,12 @@
-"""An option price by SRCV and a BSDE by SRMDP, each beside its true value."""
+"""An option price and a BSDE, each beside its true value."""
 
 import numpy as np
 
 import gpu_vr as vr
 
-print("A Black-Scholes call. Its true value is 10.4506, to which 100 weak Euler steps add a bias of 0.006.")
-stock = vr.SDE(drift=lambda t, x: 0.05 * x, diffusion=lambda t, x: 0.2 * x, x0=100.0, T=1.0)
-price = vr.expectation(
-    stock,
-    lambda x: np.maximum(x - 100, 0),
-    discount=0.05,
-    steps=100,
-    paths=200_000,
-    scheme="weak_euler",
-    method=vr.SRCV(vr.Polynomial(1, payoff=True) + vr.SmoothMax(), paths=20_000),
-    seed=1,
-)
-print(price)
+print("A call under Heston's model, to an error of 0.001. Its true value is 10.45967.")
+heston = vr.models.Heston(s0=100, v0=0.04, mu=0.05, kappa=5, theta=0.04, xi=0.25, rho=-0.5, T=1)
+print(vr.expectation(heston, lambda x: np.maximum(x[0] - 100, 0), discount=0.05, rmse=1e-3, seed=1))
 
 
 def two_rates(t, x, y, z):

@@ -9,4 +9,4 @@ RADIUS, DIFFUSIVITY = 5, 10  # µm, and µm² a second
 # Nearly every molecule has left by T.
 molecule = vr.SDE(drift=0, diffusion=np.sqrt(2 * DIFFUSIVITY), x0=[0, 0, 0], T=4)
 cell = vr.Barrier(0, inside=lambda t, x: RADIUS - np.linalg.norm(x))
-print(vr.multilevel(molecule, cell, running=1, rmse=0.002, min_steps=16, seed=1))
+print(vr.expectation(molecule, cell, running=1, rmse=0.002, seed=1))

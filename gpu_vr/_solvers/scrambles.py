@@ -13,7 +13,7 @@ from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
 _UNSEEN_FLIPS = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
-_HEAVY_KURTOSIS = 30
+_HEAVY_KURTOSIS, _UNSEEN_IN_A_TAIL = 30, 2.5  # paths
 _NEGLIGIBLE = 0.1  # of the variance
 # Of the mean, for the rounding of the draws and the model's numbers. It is the same in every scramble.
 ROUNDING = {"float32": 2e-7, "float64": 1e-13}
@@ -64,6 +64,6 @@ class Scrambles:
         """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
         n = self.chain.outputs
         step, seen = squared_step(tally, n), spread(tally.scramble_means[:, :n]) if seen is None else seen
-        tail = np.where(tally.kurtosis[:n] > _HEAVY_KURTOSIS, step / tally.paths / tally.paths, 0)
+        tail = np.where(tally.kurtosis[:n] > _HEAVY_KURTOSIS, _UNSEEN_IN_A_TAIL * step / tally.paths / tally.paths, 0)
         rounded = (self.rounding * tally.mean[:n]) ** 2 * (step > 0)
         return np.maximum(self.with_unseen(seen, step, tally.paths), tail) + rounded
