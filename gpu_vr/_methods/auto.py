@@ -31,6 +31,8 @@ _PATHS_PER_KURTOSIS = 60  # about this many training paths then fall where the v
 _FEWEST_PATHS = 4000  # with fewer, launches cost more than paths
 _MOST_TRIAL_PATHS, _MOST_RARE_PATHS, _MOST_PATHS = 20_000, 50_000, 200_000  # for a trial, a rare payoff and the winner
 _CHEAP_TRAINING = 1e8  # a tenth of a second is always affordable, for each entry of the payoff
+_GOOD_SCORE = 0.05
+_SHORT_RUN = 20_000  # paths; it trains and judges on half as many as others
 _WORTH_RETRAINING = 3  # times the paths that the winner had
 _TRAINING_SHARE = 0.5  # of the cost of the test paths that it serves
 _RETRAINING_SHARE = 0.05  # more paths for the winner seldom halve its variance
@@ -90,16 +92,18 @@ def _candidates(setting: Setting) -> Iterator[Method]:
 
 class _Search:
     def __init__(self, run: Run, chain: Chain, budget: Budget) -> None:
-        self.run, self.chain, self.budget = run, chain, budget
+        self.run, self.chain, self.budget, self.last_training = run, chain, budget, 0.0
         plain = Job(run, chain.plain_sampler(run, Purpose.HELD_OUT.stream()))
+        share = 2 if budget.paths <= _SHORT_RUN else 1
+        self.held_out = _HELD_OUT // share
         # Where few paths carry the variance, as far out of the money, it takes more of them to train and to judge.
-        rarity = np.nan_to_num(plain.sample(_HELD_OUT, "trials of methods").kurtosis, posinf=0).max()
+        rarity = np.nan_to_num(plain.sample(self.held_out, "trials of methods").kurtosis, posinf=0).max()
         wanted = min(_PATHS_PER_KURTOSIS * rarity, budget.paths / 10, _MOST_RARE_PATHS)
-        self.fewest = max(_FEWEST_PATHS, int(wanted) // 1000 * 1000)
+        self.fewest = max(_FEWEST_PATHS // share, int(wanted) // 1000 * 1000)
         self.plain = self.best = self._judge(None, plain)
 
     def _judge(self, fit: Fit | None, job: Job) -> _Trial:
-        tally = job.sample(max(_HELD_OUT, self.fewest), "trials of methods")
+        tally = job.sample(max(self.held_out, self.fewest), "trials of methods")
         return _Trial(fit, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
 
     def score(self, trial: _Trial) -> float:
@@ -116,8 +120,13 @@ class _Search:
         paths, stderr = self.budget
         return self.best.cost * (paths if stderr is None else min(paths, self.best.variance.max() / stderr / stderr))
 
+    def spare_cost(self) -> float:
+        """What even a short run spends on a further candidate, unless it has a good one."""
+        return 0 if self.score(self.best) < _GOOD_SCORE else _CHEAP_TRAINING
+
     def attempt(self, method: Method, features: Features, margin: float) -> None:
         fit = train(self.run, self.chain, method, features)
+        self.last_training = algorithm_of(method, self.chain).training_cost(features)
         trial = self._judge(fit, Job(self.run, fit.sampler(self.run, self.chain, Purpose.HELD_OUT.stream())))
         if (harmed := trial.variance > self.plain.variance).any() and not harmed.all():
             trial = _Trial(fit.without(self.chain, harmed), np.minimum(trial.variance, self.plain.variance), trial.cost)
@@ -130,6 +139,8 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fit | None, str]:
     search, setting = _Search(run, chain, budget), Setting(chain, run)
     worth_trying = 0 < search.plain.variance.max() < 1e300
     for number, method in enumerate(_candidates(setting) if worth_trying else ()):
+        if number and not search.spare_cost() and _TRAINING_SHARE * search.test_cost() < search.last_training:
+            break  # later candidates cost more
         try:
             algorithm, features = algorithm_of(method, chain), family_of(method.basis).features(setting)
             unknowns = algorithm.unknowns(algorithm.layout(features))
@@ -139,7 +150,7 @@ def choose(run: Run, chain: Chain, budget: Budget) -> tuple[Fit | None, str]:
                 wanted = _JUMPS_PER_UNKNOWN * unknowns / jumps_a_step
                 method.paths = max(method.paths, int(min(wanted, _MOST_RARE_PATHS)))
             # The first candidate always gets its chance. Later ones must be cheap beside the run they might shorten.
-            allowance = max(_TRAINING_SHARE * search.test_cost(), _CHEAP_TRAINING * len(features.sets))
+            allowance = max(_TRAINING_SHARE * search.test_cost(), search.spare_cost() * len(features.sets))
             if number == 0 or algorithm.training_cost(features) < allowance:
                 search.attempt(method, features, _MARGIN)
         except (ValueError, NumericalError, MemoryError):  # too large, or not finite: the test run reports real faults
