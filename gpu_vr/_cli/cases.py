@@ -62,6 +62,13 @@ def _levels(**extra: Any) -> Case:
     return case
 
 
+def _to_error(size: int, **options: Any) -> np.ndarray:
+    """Two assets and three dates, so that the Sobol points are turned among noises and in time."""
+    assets = vr.models.GBM([1.0, 1.2], 0.05, [0.2, 0.3], 1.0, correlation=0.4)
+    asian = vr.Path([0.2, 0.5, 1], lambda x, a: np.maximum(a - 1, 0), update=lambda t, x, a: a + x.sum() / 6)
+    return _summary(vr.expectation(assets, asian, rmse=3e-4 / size, **options))
+
+
 def _paths(size: int, **options: Any) -> np.ndarray:
     return np.asarray(vr.simulate(_heston(), steps=7, paths=45 * size, first_path=2**33, **options)).ravel()
 
@@ -152,6 +159,7 @@ CASES: dict[str, Case] = {
     "Sobol": _priced(lambda paths: vr.GradientCV(_LINEAR, paths=paths), sampler="sobol"),
     "Sobol, discrete": _priced(lambda paths: None, "weak_taylor2", sampler="sobol"),
     "Sobol, jumps": _contract(_bates, _CORRIDOR, "auto", sampler="sobol"),
+    "rmse": _to_error,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
     "SRMDP LP0": _bsde(0, vr.Strata([3, 2], box=(0.5, 1.8), mu=4), responses="plain", y_bounds=(-0.5, 0.5)),

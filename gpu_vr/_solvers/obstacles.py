@@ -42,6 +42,11 @@ def too_noisy(needed: float, max_paths: int) -> str:
     return f"a level needs about {needed:.2g} paths, and max_paths={max_paths:,}. Raise that cap or rmse"
 
 
+def too_fine(dtype: str) -> str:
+    remedy = 'Pass dtype="float64"' if dtype == "float32" else "Raise rmse"
+    return f"that is near the rounding of {dtype}. {remedy}"
+
+
 def too_fast(max_steps: int) -> str:
     return f"the problem varies in time faster than max_steps={max_steps:,} can follow. Raise that cap"
 

@@ -25,6 +25,7 @@ _BIAS_SHARE = 0.6  # of the error, at most
 _WORTH_REFINING = 3  # standard errors; a smaller bias waits for more paths, which may show its order
 _LONGEST_LEAP = 4  # times a level's paths
 _PILOT_COST, _MOST_PILOT_PATHS = 6e5, 8 * CHUNK  # less work than this is lost beside setting a level up
+_ROUNDING_SHARE = 0.5  # of the error, at most
 _KEEPING_UP = 0.4  # of the finest level's cost
 _SHARPENING = 0.5  # of that, at most, for each unclear correction
 _WORTH_MOVING = 0.7  # of the cost that is left, for another first level
@@ -209,6 +210,10 @@ class Refinement:
     def _too_biased(self) -> str:
         return obstacles.too_biased(self.corrections(), self.nest.chain(self.top).steps, self.limits.max_steps)
 
+    def _is_below_rounding(self) -> bool:
+        size = np.abs(self.first.tally.mean[: self.outputs]) * (self.first.tally.variance[: self.outputs] > 0)
+        return self.nest.scrambles.rounding * size.max() > _ROUNDING_SHARE * self.limits.rmse
+
     def _too_noisy(self, reading: Reading) -> str:
         if is_in_doubt(self.first.tally, self.outputs, self.limits.rmse):
             return obstacles.too_rare(self.first.paths, self.cap)
@@ -228,6 +233,9 @@ class Refinement:
     def advance(self, budget: float = math.inf) -> bool:
         """Go on until the error is met or cannot be. Returns False instead once ``budget`` has been spent."""
         while self.nest.spent <= budget:
+            if self._is_below_rounding():
+                self.obstacle = obstacles.too_fine(self.nest.run.dtype)
+                return True
             reading = self.reading()
             plan, (_, variance) = self._choose_first(reading), self.estimate(reading.order)
             is_long = self.nest.spent + plan.cost > PATIENCE and self.nest.spent > _LOOK_SHARE * PATIENCE

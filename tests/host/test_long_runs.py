@@ -29,12 +29,14 @@ def solve(name, **options):
         return [solution.y0.value, solution.y0.stderr, float(np.sum(solution._table))]
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)
+    elif name == "rmse":
+        result = KNOWN["Heston barrier"].to_error(4e-3, **options)
     else:
         result = vr.multilevel(HESTON, HESTON_CALL.payoff, rmse=4e-3, **options)
     return [result.value, result.stderr, result.paths]
 
 
-@pytest.fixture(scope="module", params=["expectation", "multilevel", "bsde"])
+@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde"])
 def unbroken(request):
     return request.param, solve(request.param)
 

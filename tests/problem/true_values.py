@@ -25,6 +25,11 @@ class Known(NamedTuple):
             self.sde, self.payoff, discount=self.discount, running=self.running, **{"seed": 1} | own | options
         )
 
+    def to_error(self, rmse, **options):
+        return vr.expectation(
+            self.sde, self.payoff, discount=self.discount, running=self.running, rmse=rmse, **{"seed": 1} | options
+        )
+
 
 def call(strike=100):
     return lambda x, *memory: np.maximum(np.ravel(x)[0] - np.array(strike), 0)
