@@ -10,6 +10,7 @@ from typing import NamedTuple
 from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._methods.method import Method
+from gpu_vr._problem.automatic import linearised
 from gpu_vr._problem.branches import Branch, may_have_rare_branches, rare_branches
 from gpu_vr._problem.chain import Problem
 from gpu_vr._problem.exactness import is_exact
@@ -26,7 +27,7 @@ from gpu_vr.host.run import Run
 
 _SCOUTING = 1e8  # the modelled cost after which the rest of a run can be foreseen
 _WORTH_A_TRIAL = 3e9  # of that rest
-_MARGIN = 0.5  # of that rest, for a choice that rests on pilots
+_MARGIN, _SCHEME_MARGIN = 0.5, 0.7  # of that rest, for choices that rest on pilots
 _TRIAL_PATHS = 1 << 14
 _BRANCH_STEPS = 16  # a grid whose tails are like the SDE's
 _LATE_FAILURES = 3  # of paths after the pilots, before the fault is taken to be the model's
@@ -80,8 +81,13 @@ class _Attempts:
 
 
 def _cost_left(refinement: Refinement) -> float:
-    """Each level that the bias will still call for is taken to cost as much again as all before it."""
+    """Each level that the bias will still call for is taken to cost as much again as all before it.
+
+    A run that will stop short has nothing left.
+    """
     reading = refinement.reading()
+    if refinement.foreseen_obstacle(reading):
+        return 0
     excess = max(reading.bias / refinement.limits.rmse, 1)
     return refinement.plan(reading).cost * excess ** (1 / (reading.order + 1))
 
@@ -115,13 +121,14 @@ def refine(
     attempts = _Attempts(run, problems[0], first, sampler, limits)
     best = attempts.scouted()
     for problem in problems[1:]:
-        if not best.is_exact and _cost_left(best) > _WORTH_A_TRIAL:
+        # Euler's scheme can win only over the steps that are not much more than it, made stable.
+        if _cost_left(best) > _WORTH_A_TRIAL and linearised(problem.model, first):
             other = _Attempts(run, problem, first, sampler, limits)
             try:
                 rival = other.scouted()
             except NumericalError:
                 continue
-            if not rival.obstacle and _cost_left(rival) < _MARGIN * _cost_left(best):
+            if 0 < _cost_left(rival) < _SCHEME_MARGIN * _cost_left(best):
                 attempts, best = other, rival
     while True:
         try:

@@ -125,7 +125,7 @@ class Refinement:
         ]
 
     def plan(self, reading: Reading, first: Level | None = None) -> Allocation:
-        return allocate(self._shares(reading.order, first), self._goal(reading.bias))
+        return allocate(self._shares(reading.order, first), self._goal(reading.bias), self.cap)
 
     def _choose_first(self, reading: Reading) -> Allocation:
         """To extrapolate, the finest level must be a correction."""
@@ -217,9 +217,10 @@ class Refinement:
     def _too_noisy(self, reading: Reading) -> str:
         if is_in_doubt(self.first.tally, self.outputs, self.limits.rmse):
             return obstacles.too_rare(self.first.paths, self.cap)
-        return obstacles.too_noisy(max(self.plan(reading).paths), self.limits.max_paths)
+        wanted = allocate(self._shares(reading.order), self._goal(reading.bias)).paths
+        return obstacles.too_noisy(max(wanted), self.limits.max_paths)
 
-    def _foreseen_obstacle(self, reading: Reading) -> str:
+    def foreseen_obstacle(self, reading: Reading) -> str:
         """What will keep the run from its error, even if every term falls as fast as it can."""
         fastest = 2 if self.nest.is_sobol else 1
         hoped = allocate([share._replace(rate=fastest) for share in self._shares(0)], self.limits.rmse**2)
@@ -239,7 +240,7 @@ class Refinement:
             reading = self.reading()
             plan, (_, variance) = self._choose_first(reading), self.estimate(reading.order)
             is_long = self.nest.spent + plan.cost > PATIENCE and self.nest.spent > _LOOK_SHARE * PATIENCE
-            if is_long and (obstacle := self._foreseen_obstacle(reading)):
+            if is_long and (obstacle := self.foreseen_obstacle(reading)):
                 self.obstacle = obstacle
                 return True
             must_refine = self.top < self.highest and reading.bias > _BIAS_SHARE * self.limits.rmse
