@@ -17,6 +17,7 @@ from gpu_vr._tracing.graph import (
     exp,
     finite,
     inputs,
+    literal,
     log,
     maximum,
     minimum,
@@ -30,6 +31,7 @@ from gpu_vr._tracing.graph import (
 from gpu_vr._tracing.powers import has_only
 
 _TINY = 1e-30
+_FAR = 9  # standard deviations, beyond which a series gives Mills's ratio
 _PARTIAL = ("log", "log1p", "sqrt", "power")
 _LOWEST_EXPONENT = -60  # its exponential is nothing, and still a normal number in float32
 
@@ -82,6 +84,7 @@ class Exit(NamedTuple):
 
     survival: Node  # the chance that the path stayed inside, given the step's ends
     rebates: list[Node]  # their mean, with the chance of leaving in it
+    share: Node  # of the step, that a path which left had lived on average
 
 
 def _on_the_boundary(model: Dynamics, grid: TimeGrid, boundary: Node, end: Node, moved: list[Node]) -> list[Node]:
@@ -103,16 +106,31 @@ def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None
     return (x, slope) if is_geometric and slope.value and has_only([boundary], x, 0, 1) else None
 
 
-def _crossing(model: Dynamics, dt: Node, boundary: Node, end: Node, moved: list[Node], in_logarithms: bool) -> Node:
-    """Its chance, given the boundary's values at the step's ends."""
+def _mills_ratio(x: Node) -> Node:
+    near = minimum(x, _FAR)
+    inverse = 1 / (x * x)
+    series = (1 + inverse * (-1 + inverse * (3 - 15 * inverse))) / x
+    return pick(x, _FAR, math.sqrt(math.pi / 2) * apply("erfc", near * math.sqrt(0.5)) * exp(0.5 * near * near), series)
+
+
+def _crossing(
+    model: Dynamics, dt: Node, boundary: Node, end: Node, moved: list[Node], is_sharpened: bool
+) -> tuple[Node, Node]:
+    """Its chance and its mean time, as a share of the step, given the boundary's values at the step's ends."""
     # A boundary may also jump past the path at the step's start. A maximum would pass for a model's rare branch.
-    gaps, variance = [pick(gap, 0, 0, gap) for gap in (boundary, end)], variance_rate(model, boundary)
-    if in_logarithms and (found := geometric_entry(model, boundary)):
+    gaps, variance = [pick(boundary, 0, 0, boundary), end], variance_rate(model, boundary)
+    if is_sharpened and (found := geometric_entry(model, boundary)):
         x, slope = found
         sizes = [slope * pick(place, _TINY, _TINY, place) for place in (x, moved[x.index])]
         ratios = [1 - gap / size for gap, size in zip(gaps, sizes, strict=True)]  # of the level to x
-        gaps, variance = [log(pick(ratio, _TINY, _TINY, ratio)) for ratio in ratios], variance / sizes[0] / sizes[0]
-    return exp(maximum(-2 * (gaps[0] * gaps[1]) / (variance * dt + _TINY), _LOWEST_EXPONENT))
+        sign, variance = -slope / apply("abs", slope), variance / sizes[0] / sizes[0]
+        gaps = [sign * log(pick(ratio, _TINY, _TINY, ratio)) for ratio in ratios]
+    spread = variance * dt + _TINY
+    chance = exp(maximum(-2 * (gaps[0] * pick(gaps[1], 0, 0, gaps[1])) / spread, _LOWEST_EXPONENT))
+    if not is_sharpened:
+        return chance, literal(0.5)
+    start, finish = (apply("abs", gap) / sqrt(spread) for gap in gaps)
+    return chance, start * _mills_ratio(start + finish)
 
 
 def leaving(
@@ -122,16 +140,18 @@ def leaving(
     rebates: list[Node],
     moved: list[Node],
     jumped: list[Node],
-    in_logarithms: bool,
+    is_sharpened: bool,
 ) -> Exit:
     """Each boundary is taken for flat, and for crossed independently of the others. Both errors fall like the step."""
     ends = _at_the_end(model, grid, inside, moved)
     if any(node.op in _PARTIAL for node in walk(inside)):  # where it is undefined, the path is outside
         ends = [tainted(finite(end), moved) for end in ends]
-    chances = [_crossing(model, grid.dt, *pair, moved, in_logarithms) for pair in zip(inside, ends, strict=True)]
+    crossings = [_crossing(model, grid.dt, *pair, moved, is_sharpened) for pair in zip(inside, ends, strict=True)]
+    chances, times = ([each[n] for each in crossings] for n in (0, 1))
+    share = dot(chances, times) / total(chances) if is_sharpened and len(inside) > 1 else times[0]
     survival = math.prod((1 - chance for chance in chances), start=ONE)
 
-    paid = substitute(rebates, [TIME], [TIME + 0.5 * grid.dt])
+    paid = substitute(rebates, [TIME], [TIME + share * grid.dt])
     if inputs(rebates, "x"):  # each boundary pays in proportion to its chance
         places = (_on_the_boundary(model, grid, *pair, moved) for pair in zip(inside, ends, strict=True))
         each = [substitute(rebates, [TIME, *model.x], place) for place in places]
@@ -142,5 +162,7 @@ def leaving(
         stays = math.prod((pick(0, end, 1, 0) for end in _at_the_end(model, grid, inside, jumped)), start=ONE)
         landed = _at_the_end(model, grid, rebates, jumped)
         paid = [so_far + survival * pick(0, stays, 0, rebate) for so_far, rebate in zip(paid, landed, strict=True)]
+        if is_sharpened:  # a jump comes at any time of the step
+            share = 0.5 + finite((share - 0.5) * (1 - survival) / (1 - survival * stays))
         survival = survival * stays
-    return Exit(survival, paid)
+    return Exit(survival, paid, share)

@@ -68,8 +68,11 @@ class Problem:
         return self.terms.is_sharpened
 
     def sharpen(self) -> None:
-        """Take dearer steps for less bias: integrals by the trapezoidal rule, and a geometric entry's barrier in its
-        logarithm. Runs on a given grid do not, so that their chain is the scheme's own."""
+        """Take dearer steps for less bias: integrals by the trapezoidal rule, a geometric entry's barrier in its
+        logarithm, and a crossing at its mean time, not in the middle of the step.
+
+        Runs on a given grid do not, so that their chain is the scheme's own.
+        """
         self.terms.is_sharpened = True
 
     def with_scheme(self, scheme: str | Scheme) -> "Problem":
@@ -169,11 +172,10 @@ class Chain:
             running = [0.5 * (now + (1 + self.decay) * then) for now, then in zip(running, next_running, strict=True)]
         settled, log_discount = self.step.settlement, self.log_factor
         if not self.tangents:
-            # A path that leaves is taken to do so in the middle of the step, or if it starts outside, at once.
-            lost = (1 - settled.survival) * (dt if settled.survival is ZERO else 0.5 * dt)
+            lost = (1 - settled.survival) * ((1 - settled.lived) * dt)
             parts = zip(settled.at_start, settled.within, settled.at_end, running, strict=True)
             self.cash = [
-                first + exp(0.5 * log_discount) * middle + (1 + self.decay) * last - lost * earned
+                first + exp(settled.lived * log_discount) * middle + (1 + self.decay) * last - lost * earned
                 for first, middle, last, earned in parts
             ]
         if settled.survival is not ONE:

@@ -21,6 +21,7 @@ from gpu_vr._tracing.graph import (
     entries,
     evaluate,
     inputs,
+    literal,
     maximum,
     minimum,
     pick,
@@ -41,6 +42,7 @@ class Settlement(NamedTuple):
     at_start: list[Node]
     within: list[Node]
     at_end: list[Node]
+    lived: Node = literal(0.5)  # the mean share of the step, for a path that left
 
 
 class Terms:
@@ -147,7 +149,7 @@ class Terms:
         is_first = grid.per_step((np.arange(grid.steps) == 0) * 1.0)
         if self.inside and not (evaluate(self.inside, model.start) > 0).all():
             at_once = [pick(0, is_first, rebate, 0) for rebate in self.rebate]
-            return Settlement([*model.x, *memory], ZERO, at_once, nothing, nothing)
+            return Settlement([*model.x, *memory], ZERO, at_once, nothing, nothing, ZERO)
 
         # What begins as a function of x is set in the first step, so that a delta sees it.
         memory = [
@@ -168,7 +170,9 @@ class Terms:
         if not self.inside:
             return Settlement([*jumped, *memory], ONE, at_start, nothing, at_end)
 
-        survival, rebates = bridge.leaving(model, grid, self.inside, self.rebate, moved, jumped, self.is_sharpened)
+        survival, rebates, lived = bridge.leaving(
+            model, grid, self.inside, self.rebate, moved, jumped, self.is_sharpened
+        )
         # A path that has left counts for nothing. It stays where it was, since the model may be undefined outside.
         following = [pick(survival, _DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
         return Settlement(
@@ -177,4 +181,5 @@ class Terms:
             at_start,
             rebates,
             [pick(0, survival, survival * paid, 0) for paid in at_end],
+            lived,
         )

@@ -20,7 +20,7 @@ from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.points import Points
 from gpu_vr._solvers.ladder import TRUSTED_CARRIERS, LevelFailed
 from gpu_vr._solvers.rarity import carriers
-from gpu_vr._solvers.scrambles import Scrambles, spread, squared_step
+from gpu_vr._solvers.scrambles import Scrambles, spread, squared_step, unseen_tail
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
@@ -28,6 +28,8 @@ from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import CHUNK
 
 _RATE_DOUBLINGS = 4  # over which a term's fall is measured
+_STEADYING = 2  # earlier doublings, whose spreads are scaled at the fastest usual rate
+_TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction
 _USUAL_RATE = 1.4
 
 
@@ -132,6 +134,10 @@ class Nest:
 
             latest, earlier = values(paths), max(CHUNK, paths >> _RATE_DOUBLINGS)
             seen = spread(latest)
+            if self.is_sobol:
+                # A skewed error is small when the mean is low, so a run must not stop on one small spread.
+                scaled = [spread(values(paths >> n)) / 4**n for n in range(1, _STEADYING + 1) if paths >> n >= CHUNK]
+                seen = np.maximum(seen, np.mean([seen, *scaled], axis=0))
             variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.tally, seen)
             rate = _USUAL_RATE if self.is_sobol else 1
             if self.is_sobol and paths > 2 * earlier and (before := spread(values(earlier)).max()) and seen.any():
@@ -149,4 +155,5 @@ class Nest:
         is_thin = carriers(fine.tally, slice(n)) * (paths / fine.paths) < TRUSTED_CARRIERS
         if is_thin.any():
             seen = seen + is_thin * np.maximum(step, squared_step(most.tally, n)) / paths / paths
+        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.tally, n))
         return self.scrambles.with_unseen(seen, step, paths)

@@ -84,12 +84,12 @@ class Refinement:
         if self.is_exact:
             return Reading(0.0, 0)
         corrections = self.corrections()
-        may_extrapolate = self.limits.extrapolates and not (self.is_controlled and self.first.number == self.top)
+        may_extrapolate = self.limits.extrapolates and self.top > BIAS_LEVELS
+        may_extrapolate &= not (self.is_controlled and self.first.number == self.top)
         plain = Reading(corrections.bias(usual=1, fastest=_FASTEST_RATE if corrections.keeps_its_sign() else 1), 0)
         if plain.bias > _BIAS_SHARE * self.limits.rmse / 2 and may_extrapolate and (order := corrections.order()):
-            rate = order + _GAINED_RATE
-            left = Corrections(*(part[-BIAS_LEVELS:] for part in corrections)).extrapolated(order)
-            return min(plain, Reading(left.bias(usual=rate, fastest=rate, levels=BIAS_LEVELS - 1), order))
+            left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
+            return min(plain, Reading(left, order))
         return plain
 
     def terms(self, order: int, first: Level | None = None) -> list[tuple[Level, Term, float]]:
@@ -214,9 +214,13 @@ class Refinement:
         size = np.abs(self.first.tally.mean[: self.outputs]) * (self.first.tally.variance[: self.outputs] > 0)
         return self.nest.scrambles.rounding * size.max() > _ROUNDING_SHARE * self.limits.rmse
 
+    def _too_rare(self) -> str:
+        most = self.limits.max_paths
+        return obstacles.too_rare(most if self.first.paths >= self.cap else 0, most)
+
     def _too_noisy(self, reading: Reading) -> str:
         if is_in_doubt(self.first.tally, self.outputs, self.limits.rmse):
-            return obstacles.too_rare(self.first.paths, self.cap)
+            return self._too_rare()
         wanted = allocate(self._shares(reading.order), self._goal(reading.bias)).paths
         return obstacles.too_noisy(max(wanted), self.limits.max_paths)
 
@@ -263,4 +267,4 @@ class Refinement:
             causes = [self._too_biased()] if bias > _BIAS_SHARE * rmse else []
             return ". Also, ".join(causes + ([self._too_noisy(reading)] if variance.max() > self._goal(bias) else []))
         is_doubted = is_in_doubt(self.first.tally, self.outputs, rmse)
-        return obstacles.too_rare(self.first.paths, self.cap) if is_doubted else ""
+        return self._too_rare() if is_doubted else ""

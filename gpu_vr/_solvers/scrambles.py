@@ -7,13 +7,16 @@ import numpy as np
 
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.reach import reach_of
+from gpu_vr._solvers.rarity import FEW_CARRIERS, carriers
 from gpu_vr._tracing.discontinuities import is_discontinuous, may_be_discontinuous
 from gpu_vr._tracing.graph import TIME
 from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
 _UNSEEN_FLIPS = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
-_HEAVY_KURTOSIS, _UNSEEN_IN_A_TAIL = 30, 2.5  # paths
+_HEAVY_KURTOSIS = 30
+# A heavy tail may hide this many squared steps, and more the fewer paths carry its variance.
+_UNSEEN_IN_A_TAIL, _UNSEEN_TIMES_CARRIERS = 2.5, 1000
 _NEGLIGIBLE = 0.1  # of the variance
 # Of the mean, for the rounding of the draws and the model's numbers. It is the same in every scramble.
 ROUNDING = {"float32": 2e-7, "float64": 1e-13}
@@ -33,6 +36,14 @@ def spread(means: np.ndarray) -> np.ndarray:
 def squared_step(tally: Tally, outputs: int) -> np.ndarray:
     """The square of the values that carry the variance. For a payoff of two values it is that of their gap."""
     return np.nan_to_num(tally.variance[:outputs] * (tally.kurtosis[:outputs] + 3))
+
+
+def unseen_tail(tally: Tally, outputs: int) -> np.ndarray:
+    """What a tail beyond the farthest point may add to the variance of the mean."""
+    if not (is_heavy := tally.kurtosis[:outputs] > _HEAVY_KURTOSIS).any():
+        return np.zeros(outputs)
+    steps = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_CARRIERS / np.maximum(carriers(tally, slice(outputs)), FEW_CARRIERS)
+    return is_heavy * steps * squared_step(tally, outputs) / tally.paths**2
 
 
 class Scrambles:
@@ -64,6 +75,6 @@ class Scrambles:
         """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
         n = self.chain.outputs
         step, seen = squared_step(tally, n), spread(tally.scramble_means[:, :n]) if seen is None else seen
-        tail = np.where(tally.kurtosis[:n] > _HEAVY_KURTOSIS, _UNSEEN_IN_A_TAIL * step / tally.paths / tally.paths, 0)
+        tail = unseen_tail(tally, n)
         rounded = (self.rounding * tally.mean[:n]) ** 2 * (step > 0)
         return np.maximum(self.with_unseen(seen, step, tally.paths), tail) + rounded

@@ -19,6 +19,16 @@ HARD = {
 }
 SUITE = {name: (each, 1e-3 * np.max(each.truth)) for name, each in KNOWN.items()}
 SUITE |= {f"hard: {name}": (each, PROBLEMS[name].rmse) for name, each in HARD.items()}
+SUITE |= {
+    # By quadrature of the first passage's law, and by Fourier integrals.
+    "a rebate soon": (Known(GBM(100, 0.05, 0.3, 5), vr.Barrier(0, lambda t, x: x - 98, rebate=1), 0.9693256, 1), 3e-4),
+    "a short life": (Known(WIENER, vr.Barrier(0, lambda t, x: 0.02 - x), 0.0315175, 1, None, 1), 5e-4),
+    "a dear wait": (Known(WIENER, vr.Barrier(0, lambda t, x: 0.3 - x, rebate=1), 0.6922341, 1, 0.5), 2e-4),
+    "a put on a rising variance": (
+        Known(Heston(100, 0.04, 0.03, 1, 0.04, 1, 0.9, 2), lambda x: np.maximum(100 - x[0], 0), 3.931158, 1, 0.03),
+        0.01,
+    ),
+}
 COSTLY = {"hard: a needle that depends on x", "hard: a rare drift"}
 
 
@@ -209,6 +219,13 @@ def test_a_miss_warns_and_is_flagged(name, settings, words):
 def test_an_infinite_variance_is_not_vouched_for():
     with pytest.warns(RuntimeWarning, match="a few paths carry"):
         assert not vr.expectation(WIENER, lambda x: np.exp(0.45 * x * x), rmse=0.01, seed=1).converged
+
+
+@pytest.mark.filterwarnings("ignore:expectation cannot vouch")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mean_that_lies_in_the_tail_is_right_or_flagged(seed):
+    result = vr.expectation(GBM(1, 0, 3, 1), lambda x: x, rmse=0.02, max_paths=1e7, seed=seed)
+    assert not result.converged or abs(result.value - 1) < 0.06
 
 
 def test_a_model_that_always_fails_raises():
