@@ -1,9 +1,10 @@
 """SRMDP's backward loop and the steps of one stratum's fit: Listings 1 to 3 of the paper. See ``cuda/srmdp.cu``."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
@@ -22,7 +23,7 @@ from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, Srmdp
 _REFIT_TOLERANCE = {"float64": 1e-7, "float32": 1e-2}  # of the largest coefficient; a regression amplifies rounding
 _ADVICE = (
     "Check that the model, the driver and the terminal condition are defined wherever the strata reach. If the "
-    "solution grows without limit, give y_bounds and z_bounds, or more steps and paths."
+    "solution grows without limit, give y_bounds and z_bounds, or give rmse in place of steps, strata and paths."
 )
 
 
@@ -80,6 +81,7 @@ class Problem:
     split: int
     bounds: np.ndarray  # in the order of `Bound`
     centred: bool  # whether the Z response has y subtracted
+    paired: bool  # whether paths come in antithetic pairs, and the Z response has the next step's z as a control
     schedule: np.ndarray
     dts: np.ndarray
     seed: int
@@ -154,6 +156,7 @@ class Solver(Sampled):
             cells=self.cells,
             bounds=self.bounds,
             centring=float(problem.centred),
+            paired=int(problem.paired and not last_run),
             inverse_root_dt=1 / math.sqrt(problem.dts[step]),
             out=out,
             stride=count,
@@ -217,22 +220,32 @@ class Solver(Sampled):
         columns = self.compute_responses(0, first, last - first, last_run=True)
         return columns[self.shape.features :][: self.problem.outputs]
 
+    def rerun(self, params: np.ndarray, schedule: np.ndarray, paths: int) -> Tally:
+        """The moments of the last run's first paths, with other numbers in the generated functions."""
+        other = copy.copy(self)
+        other.params = self.device.upload(params, self.shape.dtype)
+        other.schedule = self.device.upload(schedule, self.shape.dtype) if schedule.size else None
+        return Tally.of(self.device, other.results(0, paths))
 
-def _inherit(journal: Journal, solver: Solver) -> None:
-    """Take another release's coefficients, if fitting a stratum again gives the same.
 
-    That stratum is of the earliest step, so its paths pass through every later one.
+def _inherit(journal: Journal, device: Device, problem: Problem) -> Problem:
+    """Take another release's coefficients, if fitting a stratum again gives the same. Returns the problem that did.
+
+    That stratum is of the earliest step, so its paths pass through every later one. Format 1's release had no pairs.
     """
     if not (steps := journal.earlier.take_steps()):
-        return
+        return problem
+    solver, saved = Solver(device, problem), np.array(steps[min(steps)][:1])
     for step, coefficients in steps.items():
         solver.receive(step, coefficients)
-    saved = np.array(steps[min(steps)][:1])
-    refitted = solver.kernel_bsde_to_host((min(steps), 0, 1))
-    if np.abs(refitted - saved).max() <= _REFIT_TOLERANCE[solver.shape.dtype] * np.abs(saved).max():
-        journal.entries.update({f"step{step}": coefficients for step, coefficients in steps.items()})
-    else:
-        journal.earlier.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
+    for paired in sorted({False, problem.paired}):
+        solver.problem = replace(problem, paired=paired)
+        refitted = solver.kernel_bsde_to_host((min(steps), 0, 1))
+        if np.abs(refitted - saved).max() <= _REFIT_TOLERANCE[solver.shape.dtype] * np.abs(saved).max():
+            journal.entries.update({f"step{step}": coefficients for step, coefficients in steps.items()})
+            return solver.problem
+    journal.earlier.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
+    return problem
 
 
 class _Loop:
@@ -278,13 +291,13 @@ class _Loop:
                 run.journal.record(f"step{step}", coefficients)
 
 
-def solve(run: Run, device: Device, problem: Problem, final_paths: int) -> tuple[np.ndarray, Tally]:
-    """Fit the strata, and then make the last run from x0. Returns the coefficient table and that run's moments."""
+def solve(run: Run, device: Device, problem: Problem, final_paths: int) -> tuple[Solver, Tally]:
+    """Fit the strata, and then make the last run from x0. Returns the fitted solver and that run's moments."""
+    if run.journal:
+        problem = _inherit(run.journal, device, problem)
     job = Job(run, problem, device)
     loop = _Loop(run, device, job, problem)
-    if run.journal:
-        _inherit(run.journal, loop.solver)
     loop.fit_all()
     tally = job.sample(final_paths, "last run")
     tally.check("paths of the last run", _ADVICE)
-    return device.download(loop.solver.table), tally
+    return loop.solver, tally

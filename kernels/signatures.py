@@ -288,6 +288,7 @@ class ComputeResponses(NamedTuple):
     cells: Ints
     bounds: Reals
     centring: Real
+    paired: Int
     inverse_root_dt: Real
     out: Reals
     stride: Int

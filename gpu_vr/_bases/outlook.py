@@ -36,7 +36,7 @@ class Outlook(NamedTuple):
     memory: tuple["Outlook", ...] = ()  # where each entry of the memory is taken to go, if it does not stay
 
 
-def _share_left(setting: Setting, end: Node | None = None) -> Node:
+def share_left(setting: Setting, end: Node | None = None) -> Node:
     grid = setting.chain.grid
     whole = ONE if end is None else end * parameter(1 / grid.T)
     return maximum(whole - setting.time * parameter(1 / grid.T), 0) + parameter(_LAST_SHARE * grid.dts[-1] / grid.T)
@@ -47,7 +47,7 @@ def outlooks(setting: Setting, entry: int) -> list[Outlook]:
     payoff, at_maturity, left = (
         terms.payoff[entry],
         dict(zip(model.x, setting.forecast, strict=True)),
-        _share_left(setting),
+        share_left(setting),
     )
     if terms.has_extremes:
         (watched,), (low, high) = substitute([terms.watched], [TIME], [setting.time]), terms.memory
@@ -69,7 +69,7 @@ def outlooks(setting: Setting, entry: int) -> list[Outlook]:
     # What is left of a sum's variance falls as the cube of the time.
     result = [Outlook(expected, halfway, left * left * left)] if any(is_sum) else []
     if cashflow.value is None or not all(is_sum):
-        here, soon = at_maturity | dict(zip(on_dates, model.x, strict=True)), _share_left(setting, next_date)
+        here, soon = at_maturity | dict(zip(on_dates, model.x, strict=True)), share_left(setting, next_date)
         # The next date's kinks sharpen as it nears, and the payoff's only as T does.
         after = tuple(Outlook(new, here, soon) for new in final)
         result += [Outlook(payoff, at_maturity, left, after), Outlook(cashflow, here, soon)]
@@ -80,7 +80,7 @@ def outlooks(setting: Setting, entry: int) -> list[Outlook]:
 def survival_factors(setting: Setting) -> list[Node]:
     """Functions like the chance of staying inside a barrier until T, from blunt to sharp."""
     model, inside = setting.model, setting.chain.problem.terms.inside
-    left = _share_left(setting) * parameter(model.T)
+    left = share_left(setting) * parameter(model.T)
     distances = [boundary / sqrt(variance_rate(model, boundary) * left + 1e-30) for boundary in inside]
     distances = substitute(distances, [TIME], [setting.time])
     factors = [ONE] * len(_STEEPNESSES) if inside else []

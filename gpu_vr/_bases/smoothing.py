@@ -6,7 +6,7 @@ from functools import cache, reduce
 import numpy as np
 
 from gpu_vr._bases.features import Setting
-from gpu_vr._bases.outlook import Outlook, outlooks, survival_factors
+from gpu_vr._bases.outlook import Outlook, outlooks, share_left, survival_factors
 from gpu_vr._tracing.calculus import tangent
 from gpu_vr._tracing.graph import (
     Node,
@@ -159,6 +159,12 @@ def _with_ramps(nodes: list[Node]) -> list[Node]:
     """A line through many points is smooth enough as it is."""
     lines = [node for node in walk(nodes) if node.op == "polyline" and 1 < node.data.shape[-1] <= _MOST_SMOOTHED_KNOTS]
     return substitute(nodes, lines, map(as_ramps, lines))
+
+
+def softened(setting: Setting, node: Node) -> list[Node]:
+    """A maximum or a minimum at each sharpness, where x now is."""
+    smoother = _Smoother(setting, Outlook(node, {}, share_left(setting)))
+    return list(dict.fromkeys(smoother.smooth(node)))
 
 
 def smoothed_payoff(setting: Setting, entry: int) -> list[Node]:

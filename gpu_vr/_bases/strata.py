@@ -25,6 +25,7 @@ _LOGISTIC_SPREAD = math.pi / math.sqrt(3)
 _EXACT = 1 << 24  # whole numbers up to here are exact in float32
 _EVEN_REACH = 3 * _LOGISTIC_SPREAD  # cells of equal size cover three standard deviations each way
 _SHOWN_REACH, _LINE_POINTS = 5, 400  # a plot spans 99% of the logistic law
+_FAR = 16  # beyond the cells' reach, where one path in ten million starts
 _EDGE_ROUNDINGS, _WIDEST_EDGE = 4, 1e-3  # the second is in cells
 _NO_SPREAD = 1e-6  # of the mean; less is float32's rounding
 _TINY, _LOWEST_EXPONENT = 1e-30, -60  # these keep logarithms and exponentials normal numbers in float32
@@ -139,6 +140,13 @@ class Grid:
         points = np.tile(centre, (_LINE_POINTS, 1))
         points[:, axis] = centre[axis] * np.exp(moved) if self.positive[axis] else centre[axis] + moved
         return points
+
+    def is_far(self, step: int, points: np.ndarray) -> np.ndarray:
+        """Flags for the points, as (entry, point), that lie where next to no path starts."""
+        centre, inverse = (self.frames[step, part][:, None] for part in (Part.CENTRE, Part.INVERSE_SCALE))
+        with np.errstate(all="ignore"):
+            s = np.where(self.positive[:, None], np.log(np.maximum(points / centre, _TINY)), points - centre) * inverse
+        return (np.abs(s) > np.nan_to_num(self.reach, posinf=0)[:, None] + _FAR).any(axis=0)
 
     def starting_at(self, x0: np.ndarray) -> np.ndarray:
         """The frames as rows, with one more whose start points are all ``x0``."""

@@ -64,10 +64,6 @@ class _Reader:
     def left(self) -> list[int]:
         return [i for i in range(self.model.dimension) if i not in self.steps]
 
-    def loadings(self, row: Sequence[Node]) -> list[Node]:
-        """On the independent Brownian motions."""
-        return [dot(row, column) for column in zip(*self.model.root, strict=True)]
-
     def averaged(self, node: Node) -> Node:
         """Over the step's times, with x held."""
         if TIME not in walk([node]):
@@ -76,7 +72,7 @@ class _Reader:
 
     def noise(self, row: Sequence[Node]) -> tuple[Node, Node]:
         """A draw with the variance a unit of time that the row has on average over the step, and that variance."""
-        loadings = self.loadings(row)
+        loadings = self.model.loadings(row)
         squares = dot(loadings, loadings)
         if (variance := self.averaged(squares)) is squares:
             return dot(loadings, self.xi), squares
@@ -93,7 +89,7 @@ class _Reader:
             v, drift, row = self.model.x[i], self.model.drift[i], self.rows[i]
             is_alone = inputs([drift, *row], "x") == {i} and self.model.start[i] >= 0
             if is_alone and has_only(row, v, 0.5, positive=True) and has_only([drift], v, 0, 1, positive=True):
-                (inflow, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
+                (inflow, slope), loadings = self.affine(drift, v), self.model.loadings(substitute(row, [v], [1]))
                 inflows, sizes = evaluate([inflow, dot(loadings, loadings)], [], {TIME: self.grid.times[:-1]})
                 if np.all(inflows >= 0) and np.all(sizes > 0):
                     loadings = list(map(self.averaged, loadings))
@@ -113,7 +109,7 @@ class _Reader:
             if read == {source} or (read == {source, i} and is_geometric):
                 drift, *row = substitute(nodes, [x], [1])
                 if has_only([drift], v, 0, 1, positive=True) and has_only(row, v, 0.5, positive=True):
-                    (rate, slope), loadings = self.affine(drift, v), self.loadings(substitute(row, [v], [1]))
+                    (rate, slope), loadings = self.affine(drift, v), self.model.loadings(substitute(row, [v], [1]))
                     loadings = list(map(self.averaged, loadings))
                     slope = slope if i in read else slope + 0.5 * dot(loadings, loadings)
                     along = dot(loadings, direction)
@@ -156,7 +152,7 @@ class _Reader:
 
     @cached_property
     def _noises(self) -> list[set[int]]:
-        return [{k for k, node in enumerate(self.loadings(row)) if node is not ZERO} for row in self.rows]
+        return [{k for k, node in enumerate(self.model.loadings(row)) if node is not ZERO} for row in self.rows]
 
     def _shares_noise(self, i: int) -> bool:
         return any(self._noises[i] & others for k, others in enumerate(self._noises) if k != i)
@@ -177,7 +173,7 @@ class _Reader:
         if shares or any(reads[i] - {i} for i in block):
             x = [model.x[i] for i in block]
             rates = np.array([[slopes[i][k].value for k in block] for i in block])
-            loadings = np.array([[node.value for node in self.loadings(self.rows[i])] for i in block])
+            loadings = np.array([[node.value for node in self.model.loadings(self.rows[i])] for i in block])
             forcing = map(self.averaged, substitute([model.drift[i] for i in block], x, [0] * len(x)))
             self.exact |= dict.fromkeys(block, "linear")
             further = entries("xi", len(block), model.noises)
@@ -213,7 +209,7 @@ class _Reader:
         bends = [curvature(drifts, model.x, model.diffuse(list(column))) for column in zip(*model.root, strict=True)]
         for i, *parts in zip(left, *bends, strict=True):
             if (bend := total(parts)) is not ZERO:
-                loadings = self.loadings(self.rows[i])
+                loadings = self.model.loadings(self.rows[i])
                 bound = sqrt(dot(loadings, loadings) * self.dt)
                 term = finite(0.25 * self.dt * self.dt * bend)
                 moves[i] = moves[i] + pick(term, -bound, -bound, pick(term, bound, term, bound))

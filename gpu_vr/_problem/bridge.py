@@ -38,8 +38,7 @@ _LOWEST_EXPONENT = -60  # its exponential is nothing, and still a normal number 
 
 def variance_rate(model: Dynamics, function: Node) -> Node:
     slopes = gradient(function, model.x)
-    along = [dot(column, slopes) for column in model.columns]
-    loadings = [dot(along, column) for column in zip(*model.root, strict=True)]
+    loadings = model.loadings([dot(column, slopes) for column in model.columns])
     return dot(loadings, loadings)
 
 

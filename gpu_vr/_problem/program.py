@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -55,9 +56,10 @@ def build_program(
     control: Control | None = None,
     noise: Noise | None = None,
     compensation: Compensation | None = None,
+    lower: Lowering | None = None,
 ) -> Program:
     """The control's sums follow the state in ``x``, where ``results`` can read them."""
-    noise, lower = noise or chain.noise, Lowering()
+    noise, lower = noise or chain.noise, lower or Lowering()
     control = control or Control(0, literal(0), [], [[]], 0)
     size, following = len(start), compensated(following, compensation or chain.compensation)
     if len(following) > size:  # the losses come between the state and the control's sums
@@ -99,3 +101,24 @@ def build_program(
         control_stride=control.stride,
         limit=control.limit,
     )
+
+
+class Portable:
+    """A program that was built for an uneven grid, and serves any other, since only its schedule differs.
+
+    Its graphs may read no series but the grid's own ``dt`` and ``end``.
+    """
+
+    def __init__(
+        self, chain: Stepping, start: Sequence[float] | np.ndarray, following: Sequence[Node], results: Sequence[Node]
+    ) -> None:
+        self.grid, self._lower = chain.grid, Lowering()
+        self._program = build_program(
+            chain, start, following, results, compensation=Compensation.NONE, lower=self._lower
+        )
+
+    def on(self, grid: TimeGrid) -> Program:
+        if grid is self.grid:
+            return self._program
+        series = {self.grid.dt: grid.per_step(grid.dts), self.grid.end: grid.end}
+        return replace(self._program, schedule=self._lower.schedule(grid.times, series))

@@ -61,6 +61,7 @@ class Stepper(NamedTuple):
     noise: str
     order: int = 1
     is_explicit: bool = False  # in the drift, and so unstable at too long a step
+    keeps_draws: bool = False  # even those that it never reads, so that draw k is Brownian motion k's
 
 
 def _traced_step(step: Callable[..., Any], model: Dynamics, dt: float | Node) -> list[Node]:

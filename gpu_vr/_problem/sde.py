@@ -137,6 +137,15 @@ class Dynamics:
     def correlate(self, xi: list[Node]) -> list[Node]:
         return [dot(row, xi) for row in self.root]
 
+    def loadings(self, weights: Sequence[Node]) -> list[Node]:
+        """On the independent Brownian motions, from weights on the correlated ones."""
+        result = [ZERO] * self.noises
+        for weight, row in zip(weights, self.root, strict=True):
+            for k, part in enumerate(row if weight is not ZERO else ()):
+                if part is not ZERO:
+                    result[k] = result[k] + weight * part
+        return result
+
     def diffuse(self, increments: list[Node]) -> list[Node]:
         """The diffusion times correlated increments."""
         return [dot(row, increments) for row in zip(*self.columns, strict=True)]

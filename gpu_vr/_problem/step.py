@@ -26,6 +26,8 @@ def whole_step(
     """With ``room_in_a_half``, each half of the step has its own draws for so many jumps. See ``Step.hold``."""
     moved = scheme.step(model, grid)
     used = sorted(inputs(moved, "xi")) or [0]
+    if scheme.keeps_draws:
+        used = list(range(max(used[-1] + 1, model.noises)))
     if used[-1] >= len(used):  # draws that the scheme never reads are not made
         moved = substitute(moved, [entry("xi", k) for k in used], entries("xi", len(used)))
     count = len(used) if scheme.noise == "normal" else sum(k < model.noises for k in used)

@@ -68,11 +68,7 @@ def expectation(
             name for name, value in {"steps": steps, "paths": paths, "stderr": stderr}.items() if value is not None
         ]:
             raise ValueError(f"rmse chooses the steps and the paths itself. Leave out {' and '.join(given)}, or rmse.")
-        limits = Limits(
-            _checks.positive("rmse", rmse),
-            _checks.step_count("max_steps", max_steps),
-            _checks.count("max_paths", max_paths),
-        )
+        limits = Limits.of(rmse, max_steps, max_paths)
         with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
             posed = functools.partial(Problem, sde, payoff=payoff, discount=discount, running=running)
             return to_error(run, posed, None if scheme is _EULER else scheme, sampler, checked, limits, checkpoint)

@@ -17,7 +17,8 @@ from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.alignment import aligned
 from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._problem.points import Points
+from gpu_vr._problem.points import Orientation, Points
+from gpu_vr._problem.stability import stable_step
 from gpu_vr._solvers.ladder import TRUSTED_CARRIERS, LevelFailed
 from gpu_vr._solvers.rarity import carriers
 from gpu_vr._solvers.scrambles import Scrambles, spread, squared_step, unseen_tail
@@ -92,31 +93,39 @@ class Nest:
 
     def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str) -> None:
         self.run, self.problem, self.is_sobol = run, problem, sampler == "sobol"
-        base = problem.chain_for("sobol", first)
-        self.chain: Callable[[int], Chain] = cache(
-            lambda k: problem.chain(self._grid(k), hold=base.step.hold << k) if k else base
-        )
-        self._grid: Callable[[int], TimeGrid] = cache(lambda k: self._grid(k - 1).halved() if k else base.grid)
-        self.scrambles, self._plain = Scrambles(base, run.dtype), self._sampler(base)
-        orientation = aligned(run, base, self._plain.program, self.scrambles.may_step) if self.is_sobol else None
-        self.points = Points(base, orientation, self.is_sobol)
+        self.grid: Callable[[int], TimeGrid] = cache(lambda k: self.grid(k - 1).halved() if k else problem.grid(first))
+        self.chain: Callable[[int], Chain] = cache(self._chain)
+        self.sampler: Callable[[int], Sampler] = cache(self._sampler)
+        self.scrambles = Scrambles(self.chain(0), run.dtype)
+        self.points = Points(self.chain(0), self._orientation() if self.is_sobol else None, self.is_sobol)
         self.levels: dict[int, Level] = {}
         self.controlled: list[Level] = []
         self._terms: dict[tuple[Level, Level | None, int], Term] = {}
 
-    def _sampler(self, chain: Chain) -> Sampler:
-        return Sampler(chain.with_martingales(), self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
+    def _chain(self, k: int) -> Chain:
+        if k == 0:
+            return self.problem.chain_for("sobol", self.grid(0))
+        return self.problem.chain(self.grid(k), hold=self.chain(0).step.hold << k)
+
+    def _sampler(self, k: int) -> Sampler:
+        return Sampler(self.chain(k).with_martingales(), self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
+
+    def _orientation(self) -> Orientation | None:
+        return aligned(self.run, self.chain(0), self.sampler(0).program, self.scrambles.may_step)
+
+    def stable_step(self, k: int) -> float | None:
+        """A step's length that would be stable, or None if the level's are."""
+        return stable_step(self.run, self.chain(k))
 
     def level(self, k: int) -> Level:
         """With its pilot paths, at least."""
         if k not in self.levels:
-            sampler = self._sampler(self.chain(k)) if k else self._plain
-            martingales = len(self.problem.martingales)
+            sampler, martingales = self.sampler(k), len(self.problem.martingales)
             self.levels[k] = Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, martingales)
         return self.levels[k]
 
     def with_control(self, k: int, fit: Fit) -> Level:
-        sampler = fit.sampler(self.run, self.chain(k), self._plain.stream)
+        sampler = fit.sampler(self.run, self.chain(k), Purpose.LEVEL.stream())
         self.controlled.append(Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, 0))
         return self.controlled[-1]
 

@@ -47,6 +47,17 @@ def too_fine(dtype: str) -> str:
     return f"that is near the rounding of {dtype}. {remedy}"
 
 
+def too_poor(residual: float) -> str:
+    return (
+        f"the residual, {residual:.2g}, does not fall as the step does, so the basis is too poor. Add what the "
+        "solution depends on, as in basis=Basis(lambda t, x: [...])"
+    )
+
+
+def too_coarse(max_steps: int) -> str:
+    return f"the fit's error is too large within max_steps={max_steps:,}. Raise that cap"
+
+
 def too_fast(max_steps: int) -> str:
     return f"the problem varies in time faster than max_steps={max_steps:,} can follow. Raise that cap"
 

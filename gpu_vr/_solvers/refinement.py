@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_vr import _checks
 from gpu_vr._problem.branches import Branch
-from gpu_vr._problem.stability import stable_step
 from gpu_vr._solvers import obstacles
 from gpu_vr._solvers.allocation import Allocation, Share, allocate
 from gpu_vr._solvers.bias import BIAS_LEVELS, CLEAR, Corrections
@@ -42,6 +42,12 @@ class Limits(NamedTuple):
     max_steps: int
     max_paths: int
     extrapolates: bool = True
+    looks: bool = True  # at a far finer grid, before it stops
+
+    @classmethod
+    def of(cls, rmse: object, max_steps: object, max_paths: object) -> "Limits":
+        steps, paths = _checks.step_count("max_steps", max_steps), _checks.count("max_paths", max_paths)
+        return cls(_checks.positive("rmse", rmse), steps, paths)
 
 
 class Reading(NamedTuple):
@@ -59,17 +65,17 @@ class Refinement:
         self.cap = max(CHUNK, 1 << limits.max_paths.bit_length() - 1)
         self.obstacle, self.top, self._looked_from = "", -1, -1
         while self.top < min(self.highest, (resolved or 0) + BIAS_LEVELS):
-            self._refine()
+            self.refine()
         self.first, self.is_controlled = nest.level(0), False  # the level whose own value is taken
 
     def _check_stability(self, k: int) -> None:
         """A coarse grid can be stable only because its paths never reach the steep part of the drift."""
-        if not self.is_exact and (step := stable_step(self.nest.run, self.nest.chain(k))):
+        if not self.is_exact and (step := self.nest.stable_step(k)):
             self.obstacle = obstacles.too_stiff(step, self.limits.max_steps)
             if self.highest:
                 raise LevelFailed(min(k + 1, self.highest), NumericalError(self.obstacle), is_unstable=True)
 
-    def _refine(self) -> None:
+    def refine(self) -> None:
         self.top += 1
         self._check_stability(self.top)
         level = self.nest.level(self.top)
@@ -181,6 +187,9 @@ class Refinement:
                 nest.level(k - 1).extend(paths)
         return nest.spent > before
 
+    def _may_look(self) -> bool:
+        return self.limits.looks and self._looked_from < self.top < self.highest
+
     def _look_objects(self, reading: Reading) -> bool:
         """Whether a far finer grid, thinly sampled, shows more than the bias that is allowed for."""
         nest, rmse, self._looked_from = self.nest, self.limits.rmse, self.top
@@ -249,11 +258,11 @@ class Refinement:
                 return True
             must_refine = self.top < self.highest and reading.bias > _BIAS_SHARE * self.limits.rmse
             if must_refine and reading.bias > _WORTH_REFINING * math.sqrt(variance.max()):
-                self._refine()
+                self.refine()
             elif self._sample(reading, variance) or (must_refine and self._sharpen()):
                 continue
-            elif must_refine or (self._looked_from < self.top < self.highest and self._look_objects(reading)):
-                self._refine()
+            elif must_refine or (self._may_look() and self._look_objects(reading)):
+                self.refine()
             else:
                 return True
         return False

@@ -49,7 +49,6 @@ class Summary:
             "sampler": self.sampler,
             "bias": self.bias,
             "rmse": as_result(np.hypot(np.sqrt(self.variance), self.bias), shape),
-            "_sampler": self.finest,
         }
 
 

@@ -90,4 +90,4 @@ def to_error(
     if summary.failure:
         warn_of_a_miss("expectation", limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
     notes = [_in_words(problem, summary), *notes, *run.whereabouts]
-    return Estimate(**summary.fields(run, problem.shape), _notes=tuple(notes))
+    return Estimate(**summary.fields(run, problem.shape), _notes=tuple(notes), _sampler=summary.finest)

@@ -205,7 +205,7 @@ def total(terms: Iterable[Number]) -> Node:
 
 
 def dot(left: Iterable[Number], right: Iterable[Number]) -> Node:
-    return total(apply("mul", a, b) for a, b in zip(left, right, strict=True) if a is not ZERO and b is not ZERO)
+    return total([apply("mul", a, b) for a, b in zip(left, right, strict=True) if a is not ZERO and b is not ZERO])
 
 
 def tainted(node: Node, by: Iterable[Node]) -> Node:

@@ -4,11 +4,11 @@ Equal subexpressions are computed once. Whatever depends on parameters alone is 
 depends on time alone becomes a column of the schedule. Tables' data follows the parameters.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import Node, entry, look, parameter, rebuild, walk
+from gpu_vr._tracing.graph import Node, entry, look, parameter, rebuild, substitute, walk
 from gpu_vr._tracing.lookup import search_by_buckets
 from gpu_vr._tracing.schedule import hoist, tabulate
 from gpu_vr.host import memory
@@ -73,11 +73,13 @@ class Lowering:
         slack = np.zeros(ROW_SLACK if self._data else 0)
         return np.concatenate([values, *(data for _, data in self._data.values()), slack])
 
-    def schedule(self, times: np.ndarray) -> np.ndarray:
+    def schedule(self, times: np.ndarray, series: Mapping[Node, Node] | None = None) -> np.ndarray:
+        """For other times than the graphs were built for, ``series`` gives each one's stand-in."""
         if (size := 8 * len(times) * len(self._columns)) > _LARGE_SCHEDULE:
             what = f"tabulating {len(self._columns):,} functions of time"
             memory.require(2 * size, memory.free_bytes(), "the host", what, "Take fewer steps.")
-        return tabulate([node for _, node in self._columns.values()], times)
+        columns = [node for _, node in self._columns.values()]
+        return tabulate(substitute(columns, series, series.values()) if series else columns, times)
 
     def _number(self, root: Node) -> int:
         """Two nodes share a number if they are the same formula, never because their values happen to be equal."""

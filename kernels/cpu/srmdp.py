@@ -26,6 +26,7 @@ from gpu_vr.kernels.cpu.lanes import (
     store,
     store_first,
     to_int64,
+    to_type_of,
     to_uint32,
     zeros,
 )
@@ -117,7 +118,7 @@ def compute_responses(
     step: int, steps: int, schedule: Pointer, schedule_width: int, whole: int,
     params: Pointer, table: Pointer, strata: int, split: int,
     frames: Pointer, frame_width: int, start_frame: Pointer, grid: Pointer, cells: Pointer,
-    bounds: Pointer, centring: float, inverse_root_dt: float,
+    bounds: Pointer, centring: float, paired: int, inverse_root_dt: float,
     out: Pointer, stride: int,
 ) -> None:
     # fmt: on
@@ -126,14 +127,15 @@ def compute_responses(
     d, m, features = model[_SLOT.dimension], model[_SLOT.noises], model[_SLOT.features]
     room = (d + 1 + m + ROW_SLACK) * LANES
     here, there, first_noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
-    place = offset(first_noise, m * LANES)
+    next_z, place = offset(first_noise, m * LANES), offset(first_noise, 2 * m * LANES)
     local, stratum_bounds = offset(place, 2 * LANES), offset(place, (2 + d) * LANES)
     rows = offset(stratum_bounds, 3 * d * LANES)
     noise = offset(rows, 2 * LANES)
     y_response, next_y, start = features + m, features + m + 1, features + m + 2  # columns of `out`
     loaded = -1
     for base in range(begin, end, LANES):
-        live, path, column = end - base, counting_from(first_path + base), offset(out, base)
+        live, own_path, column = end - base, counting_from(first_path + base), offset(out, base)
+        path, sign = own_path - (own_path & paired), 1 - 2 * to_type_of(out, own_path & paired)
         loaded = load_stratum_bounds(stratum_bounds, grid, cells, d, first_path + base, paths, loaded)
         draw_words(noise, _UNIFORM, d, seed, stream | _START_STREAM, path, 0)
         call(simulate_x, params, stratum_bounds, noise, params, params, start_frame, here)
@@ -158,6 +160,8 @@ def compute_responses(
             fit = step + 1 if j == centre_pass else j + 1
             if j >= step:
                 xi = draw(noise, _NORMAL, m, 0, seed, stream, path, j, j == step)
+                for k in range(m if j == step else 0):
+                    store(xi, k * LANES, load(xi, k * LANES) * sign)
                 call(advance, offset(schedule, j * schedule_width), here, xi, params, params, params, there)
             y = offset(point, d * LANES)
             if fit == steps:
@@ -166,9 +170,12 @@ def compute_responses(
                 call(locate, params, point, xi, params, params, offset(frames, fit * frame_width), place)
                 cell = to_int64(to_uint32(load(place, 0))) + to_int64(to_uint32(load(place, LANES))) * split
                 store(as_int64s(rows), 0, (cell + fit * strata) * (features * (1 + m)))
-                evaluate(y, table, rows, local, features, 1 + m, 1 if j == centre_pass else 1 + m, bounds)
+                wanted = 1 if j == centre_pass and not paired else 1 + m
+                evaluate(y, table, rows, local, features, 1 + m, wanted, bounds)
             if j == centre_pass:
                 centre = load(y, 0)
+                for k in range(m):
+                    store(next_z, k * LANES, load(y, (1 + k) * LANES) if paired and fit < steps else zeros(out))
             if j < step:
                 continue
             store(here, d * LANES, load(y, 0))
@@ -187,7 +194,10 @@ def compute_responses(
         store_first(column, y_response * stride, live, response + first_gain)
         slope = (response - centre * centring) * inverse_root_dt
         for k in range(m):
-            store_first(column, (features + k) * stride, live, slope * load(first_noise, k * LANES))
+            slope -= load(next_z, k * LANES) * load(first_noise, k * LANES)
+        for k in range(m):
+            z_response = slope * load(first_noise, k * LANES) + load(next_z, k * LANES)
+            store_first(column, (features + k) * stride, live, z_response)
 
 
 # fmt: off

@@ -8,6 +8,8 @@
 //   frames  a row per step, which places the grid for `locate`; `start_frame` does so for `simulate_x`
 //   grid    three numbers for each cell of each axis, which give its conditional logistic law
 //   bounds  y's low and high, and z's; `centring` is 1 if the Z response is centred, or else 0
+//   paired  1 if each odd path is the one before it with its first draws negated. The later steps' noise then cancels in
+//           the Z response, which also has z_{i+1}(X_i) . dW taken out and its mean put back.
 //   out     (column, path): the matrix A, the Z responses, the Y response, y_{i+1}(X_{i+1}), and X_i
 //
 // A point is (x, y, z). `gain` is driver * dt, less z . dW where that helps. `params` stands in for any input that
@@ -45,17 +47,17 @@ extern "C" __global__ void __launch_bounds__(COMPUTE_RESPONSES_THREADS, 1) compu
     const real* __restrict__ params, const real* __restrict__ table, i64 strata, i64 split,
     const real* __restrict__ frames, i64 frame_width, const real* __restrict__ start_frame,
     const real* __restrict__ grid, const i64* __restrict__ cells,
-    const real* __restrict__ bounds, real centring, real inverse_root_dt,
+    const real* __restrict__ bounds, real centring, i64 paired, real inverse_root_dt,
     real* __restrict__ out, i64 stride) {
     const i64 item = thread_item(begin);
     if (item >= end) return;
-    const u64 path = first_path + item;
+    const u64 own_path = first_path + item, path = own_path - (own_path & paired);
     out += item;
 
     real here[POINT], there[POINT], place[1 + FEATURES];
     {
         real stratum_bounds[3 * DIMENSION], uniforms[DIMENSION + 1];
-        u64 rest = path / paths;
+        u64 rest = own_path / paths;
 #pragma unroll
         for (int axis = 0; axis < DIMENSION; axis++) {
 #pragma unroll
@@ -90,6 +92,8 @@ extern "C" __global__ void __launch_bounds__(COMPUTE_RESPONSES_THREADS, 1) compu
     for (int j = (int)step; j < (int)steps; j++) {
         const real* now = schedule + j * schedule_width;
         noise.draw(seed, (u32)stream, path, j, j == (int)step);
+#pragma unroll
+        for (int k = 0; k < NOISES; k++) noise.xi[k] = j == (int)step && path != own_path ? -noise.xi[k] : noise.xi[k];
         advance(now, here, noise.xi, params, params, params, there);
         if (j + 1 == (int)steps) terminal(params, there, there, params, params, params, there + DIMENSION);
         else evaluate<1 + NOISES>(there + DIMENSION, fit_at(there, j + 1), place + 2, bounds);
@@ -109,9 +113,19 @@ extern "C" __global__ void __launch_bounds__(COMPUTE_RESPONSES_THREADS, 1) compu
     }
     response += here[DIMENSION];
     out[Y_RESPONSE * stride] = response + first_gain;
-    const real slope = (response - centre * centring) * inverse_root_dt;
+    real slope = (response - centre * centring) * inverse_root_dt;
+    real* next_z = here + DIMENSION + 1;
 #pragma unroll
-    for (int k = 0; k < NOISES; k++) out[(FEATURES + k) * stride] *= slope;
+    for (int k = 0; k < NOISES; k++) next_z[k] = 0;
+    if (paired && step + 1 < steps) {  // looked up again, to spare registers
+#pragma unroll
+        for (int i = 0; i < DIMENSION; i++) here[i] = out[(START + i) * stride];
+        evaluate<1 + NOISES>(here + DIMENSION, fit_at(here, step + 1), place + 2, bounds);
+    }
+#pragma unroll
+    for (int k = 0; k < NOISES; k++) slope -= next_z[k] * out[(FEATURES + k) * stride];
+#pragma unroll
+    for (int k = 0; k < NOISES; k++) out[(FEATURES + k) * stride] = slope * out[(FEATURES + k) * stride] + next_z[k];
 }
 
 // Completes the Y response once z_i is in `fit`. It reads the path's own stratum: `locate` could round a point on a

@@ -26,7 +26,7 @@ def solve(name, **options):
     options = {"seed": 5, "device": "cpu"} | options
     if name == "bsde":
         solution = srmdp_example(4, 1, 12, 5, 1500).solve(**options)
-        return [solution.y0.value, solution.y0.stderr, float(np.sum(solution._table))]
+        return [solution.y0.value, solution.y0.stderr, float(np.sum(solution._fit.table))]
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)
     elif name == "rmse":

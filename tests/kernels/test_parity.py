@@ -37,7 +37,7 @@ def test_wide_srmdp_rows(cuda):
         srmdp_example(9, 1, 2, [2, 2] + [1] * 7, 70).solve(seed=1, device=device, final_paths=99)
         for device in (cuda, "cpu")
     )
-    np.testing.assert_allclose(result._table, reference._table, rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(result._fit.table, reference._fit.table, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["simulate", "euler", "SRCV", "MilsteinTretyakov", "SRMDP LP1"])

@@ -1,0 +1,181 @@
+"""A BSDE's fitted y and z, on strata or on features, as a ``Solution`` evaluates, plots and saves them."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._bases.strata import Grid
+from gpu_vr._tracing.graph import Node, entries, evaluate, inputs
+from gpu_vr._tracing.packing import pack_graph, unpack_graph
+from gpu_vr.host.device import spans
+from gpu_vr.kernels.interface import Bound
+
+_ENTRIES_AT_ONCE = 1 << 20  # coefficients that are copied, or entries of points
+_PLOTTED_TIMES = 5
+
+
+class Place(NamedTuple):
+    """A time, the step that holds it, and how far into that step it is."""
+
+    t: float
+    step: int
+    share: float
+
+
+class Section(NamedTuple):
+    """Points to plot at one time."""
+
+    t: float
+    along: np.ndarray
+    points: np.ndarray  # (point, entry)
+
+
+class SolutionFit(ABC):
+    """Points are (entry, point)."""
+
+    terminal: Node
+
+    @abstractmethod
+    def values(self, place: Place, points: np.ndarray) -> np.ndarray:
+        """y and z, as (point, value)."""
+
+    @abstractmethod
+    def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
+        """Flags for the points that no path came near."""
+
+    @abstractmethod
+    def axis_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]: ...
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class StrataFit(SolutionFit):
+    grid: Grid
+    table: np.ndarray
+    bounds: np.ndarray
+    terminal: Node
+
+    def __str__(self) -> str:
+        steps, strata, features, _ = self.table.shape
+        return f"{steps} steps, {strata:,} {'strata' if strata > 1 else 'stratum'}, degree {int(features > 1)}"
+
+    def values(self, place: Place, points: np.ndarray) -> np.ndarray:
+        row, located = self.grid.frames[place.step].ravel(), self.grid.locate(int(self.table.shape[2] > 1), "float64")
+        frame = dict(zip(entries("table", len(row)), row, strict=True))
+        values = np.empty((points.shape[1], self.table.shape[3]))
+        for first, last in spans(0, len(values), max(1, _ENTRIES_AT_ONCE // self.table[0, 0].size)):
+            low, high, *features = evaluate(located, points[:, first:last], frame)
+            coefficients = self.table[place.step, (low + high * self.grid.split[1]).astype(np.int64)]
+            values[first:last] = np.einsum("kn,nko->no", [np.ones_like(low), *features], coefficients)
+        values[:, 0] = values[:, 0].clip(self.bounds[Bound.Y_LOW], self.bounds[Bound.Y_HIGH])
+        values[:, 1:] = values[:, 1:].clip(self.bounds[Bound.Z_LOW], self.bounds[Bound.Z_HIGH])
+        return values
+
+    def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
+        return self.grid.is_far(place.step, points)
+
+    def axis_names(self) -> list[str]:
+        return [f"x[{axis}]" for axis in range(len(self.grid.cells))]
+
+    def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]:
+        for step in np.unique(np.linspace(0, len(self.table), _PLOTTED_TIMES).round().astype(int)):
+            line = self.grid.line(min(step, len(self.table) - 1), axis)
+            yield Section(times[step], line[:, axis], line)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"table": self.table, "bounds": self.bounds} | vars(self.grid) | pack_graph([self.terminal])
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, np.ndarray]) -> "StrataFit":
+        grid = Grid(
+            arrays["cells"], arrays["reach"], arrays["positive"], bool(arrays["by_probability"]), arrays["frames"]
+        )
+        table = arrays["table"]
+        if table.shape[:2] != (len(arrays["times"]) - 1, grid.cells.prod()) or table.shape[3] != 1 + arrays["z0"].size:
+            raise ValueError("its table does not match its grid")
+        (terminal,) = unpack_graph(arrays, {"x": arrays["x0"].size})
+        return cls(grid, table, arrays["bounds"], terminal)
+
+
+@dataclasses.dataclass(frozen=True)
+class FeatureFit(SolutionFit):
+    """The graphs read a row of the table, and x followed by the time."""
+
+    terminal: Node
+    y_and_z: list[Node]
+    axes: list[Node]
+    functions: int
+    table: np.ndarray
+    ranges: np.ndarray  # (time of the grid, low and high, axis and then entry of x), that paths came near
+    sample_times: np.ndarray
+    samples: np.ndarray  # (entry, time, path)
+
+    def __str__(self) -> str:
+        axes = "1 axis" if len(self.axes) == 1 else f"{len(self.axes)} axes"
+        return f"{len(self.table) - 1:,} steps, {self.functions} functions along {axes}"
+
+    def _at(self, nodes: list[Node], step: int, t: float, points: np.ndarray) -> np.ndarray:
+        row = dict(zip(entries("table", self.table.shape[1]), self.table[step].astype(float), strict=True))
+        parts = spans(0, max(points.shape[1], 1), max(1, _ENTRIES_AT_ONCE // (len(points) + self.functions)))
+        return np.hstack([evaluate(nodes, [*points[:, first:last], t], row) for first, last in parts]).T
+
+    def values(self, place: Place, points: np.ndarray) -> np.ndarray:
+        """Linear in time between two fits. The last step has only one for z."""
+        t, step, share = place
+        values = self._at(self.y_and_z, step, t, points)
+        if share and step + 2 < len(self.table):
+            values += share * (self._at(self.y_and_z, step + 1, t, points) - values)
+        elif share:
+            values[:, 0] += share * (evaluate([self.terminal], points)[0] - values[:, 0])
+        return values
+
+    def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
+        values, ranges = (
+            np.hstack([self._at(self.axes, place.step, place.t, points), points.T]),
+            self.ranges[place.step :][:2],
+        )
+        return ((values < ranges[:, 0].min(axis=0)) | (values > ranges[:, 1].max(axis=0))).any(axis=1)
+
+    def _entry(self, axis: int) -> int | None:
+        """The entry of x that is the axis, or that alone makes it."""
+        read = inputs([self.axes[axis]], "x") - {len(self.samples)} if self.axes else {0}
+        return min(read) if len(read) == 1 else None
+
+    def axis_names(self) -> list[str]:
+        entries_ = map(self._entry, range(max(len(self.axes), 1)))
+        return [f"feature {n}" if entry is None else f"x[{entry}]" for n, entry in enumerate(entries_)]
+
+    def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]:
+        """Along an entry of x through the middle of the paths, or over paths in the order of a feature."""
+        for t, states in zip(self.sample_times, self.samples.swapaxes(0, 1).astype(float), strict=True):
+            if (entry := self._entry(axis)) is None:
+                along = self._at([self.axes[axis]], int(np.abs(times - t).argmin()), t, states)[:, 0]
+            else:
+                along = np.linspace(states[entry].min(), states[entry].max(), states.shape[1])
+                states = np.where(np.arange(len(states))[:, None] == entry, along, np.median(states, axis=1)[:, None])
+            yield Section(t, np.sort(along), states.T[along.argsort()])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        names = "functions", "table", "ranges", "sample_times", "samples"
+        return {name: np.asarray(getattr(self, name)) for name in names} | pack_graph(
+            [self.terminal, *self.y_and_z, *self.axes]
+        )
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, np.ndarray]) -> "FeatureFit":
+        table, ranges, d, count = arrays["table"], arrays["ranges"], arrays["x0"].size, 1 + arrays["z0"].size
+        terminal, *nodes = unpack_graph(arrays, {"x": d + 1, "table": table.shape[1]})
+        if len(table) != len(arrays["times"]) or ranges.shape != (len(table), 2, len(nodes) - count + d):
+            raise ValueError("its table does not match its times and its graph")
+        functions = int(arrays["functions"])
+        return cls(
+            terminal, nodes[:count], nodes[count:], functions, table, ranges, arrays["sample_times"], arrays["samples"]
+        )
