@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import gpu_vr as vr
-from bench import card, complexity, contracts, nvrtc, papers, speed, srmdp_tables, true_error
+from bench import card, complexity, contracts, deep_bsde, nvrtc, papers, speed, srmdp_tables, true_error
 from bench.measure import Row, Rows, cell, markdown
 from gpu_vr._cli.command import versions
 
@@ -28,7 +28,13 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
             speed.startup,
         ),
         *(papers.options, papers.srcv, papers.rcv, papers.milstein_tretyakov, papers.multilevel),
-        *(srmdp_tables.srmdp_best, srmdp_tables.srmdp_rows, complexity.complexity, nvrtc.registers),
+        *(
+            deep_bsde.deep_bsde,
+            srmdp_tables.srmdp_best,
+            srmdp_tables.srmdp_rows,
+            complexity.complexity,
+            nvrtc.registers,
+        ),
         *(contracts.contracts, card.card, card.card_host, card.card_compile),
     )
 }

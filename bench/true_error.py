@@ -198,22 +198,30 @@ def true_error(long: bool) -> Rows:
 def _by_hand(names: Sequence[str]) -> Iterator[Row]:
     for name in names:
         case, best = CASES[name], None
-        exact = case.solve().bias == 0
+        case.solve()
+        own = case.solve()
+        exact = own.bias == 0
         for steps, method in itertools.product([1] if exact else _HAND_STEPS, (None, "auto")):
-            longest = min(_LONGEST, 2 * best[0]) if best else _LONGEST
+            longest = best[0] if best else own.seconds
             settings: dict[str, Any] = {"steps": steps, "scheme": "auto", "sampler": "sobol", "method": method}
             for paths in (1 << power for power in itertools.count(13)):
                 result = case.solve(paths=paths, **settings)
                 bias = max(abs(result.value - case.truth) - result.stderr, 0)
                 if math.hypot(result.stderr, bias) <= case.error and not (best and best[0] < result.seconds):
                     best = result.seconds, settings | {"paths": paths}
-                if result.stderr < case.error / 2 or result.seconds > longest or bias > case.error + 2 * result.stderr:
+                if (
+                    result.stderr < case.error / 2
+                    or result.seconds > longest / 1.5
+                    or bias > case.error + 2 * result.stderr
+                ):
                     break
         runs: dict[Any, Callable[[], Any]] = {seed: partial(case.solve, seed) for seed in range(5)}
         seconds = side_by_side(runs | ({"hand": partial(case.solve, **best[1])} if best else {}), rounds=1)
-        ours, hand = float(np.mean([seconds[seed] for seed in range(5)])), seconds.get("hand", _LONGEST)
-        found = f"{best[1]['steps']} steps, {best[1]['paths']:,} paths, {best[1]['method']}" if best else "none in time"
-        yield {"problem": name, "rmse=": ours, "by hand": hand, "settings": found, "ratio": ours / hand}
+        ours, hand = float(np.mean([seconds[seed] for seed in range(5)])), seconds.get("hand")
+        found = (
+            f"{best[1]['steps']} steps, {best[1]['paths']:,} paths, {best[1]['method']}" if best else "none as quick"
+        )
+        yield {"problem": name, "rmse=": ours, "by hand": hand, "settings": found, "ratio": hand and ours / hand}
 
 
 def by_hand(long: bool) -> Rows:

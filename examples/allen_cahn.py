@@ -1,4 +1,4 @@
-"""The Allen-Cahn equation u_t + Δu + u − u³ = 0 in 100 dimensions. The published value of u(0, 0) is 0.052802."""
+"""The Allen-Cahn equation u_t + Δu + u − u³ = 0 in 100 dimensions. By a radial PDE, u(0, 0) is 0.0527814."""
 
 import numpy as np
 
@@ -8,10 +8,7 @@ solution = vr.solve_bsde(
     vr.SDE(drift=0, diffusion=np.sqrt(2), x0=np.zeros(100), T=0.3),
     driver=lambda t, x, y, z: y - y**3,
     terminal=lambda x: 1 / (2 + 0.4 * x @ x),
-    steps=20,
-    strata=vr.Strata(1),
-    degree=0,
-    paths=10_000,
+    rmse=5e-5,
     seed=1,
 )
-print(solution.y0)
+print(solution)

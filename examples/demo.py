@@ -19,9 +19,7 @@ solution = vr.solve_bsde(
     vr.models.GBM(x0=100.0, mu=0.05, sigma=0.2, T=0.25),
     two_rates,
     lambda x: np.maximum(x - 95, 0) - 2 * np.maximum(x - 105, 0),
-    steps=40,
-    strata=vr.Strata(32),
-    paths=2000,
+    rmse=0.003,
     seed=1,
 )
 print(solution)

@@ -17,7 +17,7 @@ from gpu_vr.host.job import Job
 from gpu_vr.host.journal import Journal
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.tally import MAX_PATHS, Sampled, Tally, subtree_moments
-from gpu_vr.kernels.interface import ROW_SLACK, Source
+from gpu_vr.kernels.interface import ROW_SLACK, Moment, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 
 _REFIT_TOLERANCE = {"float64": 1e-7, "float32": 1e-2}  # of the largest coefficient; a regression amplifies rounding
@@ -212,7 +212,8 @@ class Solver(Sampled):
         columns = self._fit(step, first, last)
         # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
         for suspects in (self.compute_responses(step, start, columns.shape[1]), columns):
-            Tally.of(self.device, suspects).check(what, _ADVICE, start)
+            if (tally := Tally.of(self.device, suspects)).fields[:, Moment.BAD].any():
+                tally.check(what, _ADVICE, start)
         raise NumericalError(f"the fit to the {what} overflowed. {_ADVICE}")
 
     def results(self, first: int, last: int) -> Array:
@@ -220,12 +221,12 @@ class Solver(Sampled):
         columns = self.compute_responses(0, first, last - first, last_run=True)
         return columns[self.shape.features :][: self.problem.outputs]
 
-    def rerun(self, params: np.ndarray, schedule: np.ndarray, paths: int) -> Tally:
-        """The moments of the last run's first paths, with other numbers in the generated functions."""
+    def values_with(self, problem: Problem, paths: int) -> np.ndarray:
+        """The Y responses of the last run's first paths, with this table and another problem's generated functions."""
         other = copy.copy(self)
-        other.params = self.device.upload(params, self.shape.dtype)
-        other.schedule = self.device.upload(schedule, self.shape.dtype) if schedule.size else None
-        return Tally.of(self.device, other.results(0, paths))
+        other.problem, other.params = problem, self.device.upload(problem.params, self.shape.dtype)
+        other.schedule = self.device.upload(problem.schedule, self.shape.dtype) if problem.schedule.size else None
+        return self.device.download(other.results(0, paths)[-1]).astype(float)
 
 
 def _inherit(journal: Journal, device: Device, problem: Problem) -> Problem:

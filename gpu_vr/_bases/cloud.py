@@ -12,7 +12,7 @@ from gpu_vr.host.run import Purpose, Run
 
 _FEWEST_STEPS = 32
 _EARLY_HALVINGS = np.arange(6, 13)  # of T: paths spread fastest at the start
-_LAST_SHARE = 2.0**-9  # of T, for the last step, which sets the sharpest smoothing
+_LAST_SHARE = 2.0**-12  # of T, for the last step, which sets the sharpest smoothing
 _LATER_SNAPSHOTS = 16
 _ENTRIES, _FEWEST_PATHS, _MOST_PATHS = 1 << 16, 1024, 8192  # in one snapshot
 

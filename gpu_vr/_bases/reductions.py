@@ -103,5 +103,8 @@ def axes_of(setting: Setting, roots: Sequence[Node]) -> Axes:
         else:
             leading.append(node)
     return Axes(
-        [_evened(setting, node) for node in leading], [node for node in x if node not in chosen], has_soft_extremes, has_a_ridge
+        [_evened(setting, node) for node in leading],
+        [node for node in x if node not in chosen],
+        has_soft_extremes,
+        has_a_ridge,
     )

@@ -35,7 +35,7 @@ RICHNESSES = (
     Richness(8, 10, 2.5, 2048, takes_others=False),
     Richness(16, 24, 2.9, 4096, takes_others=False),
     Richness(16, 110, 3.1, 8192),
-    Richness(32, 240, 3.3, 32768),
+    Richness(32, 240, 3.3, 16384),
 )
 
 

@@ -53,6 +53,19 @@ def _bsde(degree: int, strata: vr.Strata, **extra: Any) -> Case:
     return case
 
 
+def _bsde_to_error(size: int, **options: Any) -> np.ndarray:
+    solution = vr.solve_bsde(
+        vr.models.GBM([1.0, 1.2], 0.05, 0.3, 1.0, correlation=0.4),
+        lambda t, x, y, z: 0.3 * np.sin(y + t) - 0.2 * z @ z,
+        lambda x: np.tanh(x[0] - x[1]),
+        rmse=0.03,
+        steps=1,
+        max_steps=16,
+        **options,
+    )
+    return np.array([solution.y0.value, *solution.z0, solution.residual, solution.y(0.4, [1.1, 1.3])])
+
+
 def _levels(**extra: Any) -> Case:
     def case(size: int, **options: Any) -> np.ndarray:
         sde = vr.SDE(0, lambda t, x: [1, x[0]], [0.0, 0.0], 1.0)
@@ -162,6 +175,7 @@ CASES: dict[str, Case] = {
     "rmse": _to_error,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
+    "BSDE to an error": _bsde_to_error,
     "SRMDP LP0": _bsde(0, vr.Strata([3, 2], box=(0.5, 1.8), mu=4), responses="plain", y_bounds=(-0.5, 0.5)),
     "SRMDP LP1": _bsde(1, vr.Strata(3), z_bounds=(-0.3, 0.3)),
 }

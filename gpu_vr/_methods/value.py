@@ -52,8 +52,8 @@ from gpu_vr.host.groups import Groups
 from gpu_vr.host.journal import fingerprint
 from gpu_vr.host.paths import Launcher, Program, replay_plan
 from gpu_vr.host.regression import LeastSquares
-from gpu_vr.kernels.interface import CHUNK
 from gpu_vr.host.run import Purpose, Run
+from gpu_vr.kernels.interface import CHUNK
 
 _PATHS_PER_UNKNOWN = 80
 # y0 needs few paths, but z is the better for more. So a grid that may be the finest gets as many as are cheap.
@@ -120,7 +120,7 @@ class ValueFit:
         self.paths = max(richness.paths, _PATHS_PER_UNKNOWN * len(self.functions))
         self.u = dot(entries("table", len(self.functions), self.offset), self.functions)
         self.y_and_z = self.bsde.y_and_z(self.u)
-        self.spent = 0.0  # on training, modelled
+        self.costs: dict[TimeGrid, float] = {}  # of training, modelled
         self._programs: dict[TimeGrid | None, _Programs] = {}
 
     def _rows(self, chain: Chain) -> Portable:
@@ -139,7 +139,9 @@ class ValueFit:
             [grid.end, *chain.following, *entries("table", self.width, self.width)],
         )
         response = later + grid.dt * (rate + self._lag * (rate - carried))
-        (bend,) = substitute([self._bend(chain)], entries("table", self.width), entries("table", self.width, self.width))
+        (bend,) = substitute(
+            [self._bend(chain)], entries("table", self.width), entries("table", self.width, self.width)
+        )
         return Portable(chain, [0.0] * (len(x) + 1), [], [*design, response - bend, rate])
 
     def _bend(self, chain: Chain) -> Node:
@@ -238,7 +240,7 @@ class ValueFit:
         spare = min(int(_CHEAP_TRAINING / grid.steps / path_step) // CHUNK * CHUNK, _MOST_SPARE_PATHS)
         paths = max(self.paths, spare * (grid.steps >= _FEWEST_FINAL_STEPS))
         cost = grid.steps * (_STEP_OVERHEAD + paths * path_step)
-        self.spent += cost
+        self.costs[grid] = cost
         if journal := self.run.journal:
             if (key := fingerprint("value", rows, paths)) not in journal.entries:
                 journal.record(key, self._trained(grid, forward, rows, paths, cost))

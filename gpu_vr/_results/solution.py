@@ -39,10 +39,10 @@ class Solution(Saved):
     z0: Any
     z0_stderr: Any
     times: np.ndarray
-    residual: float | None
     _x0: np.ndarray
     _fit: SolutionFit
     _labels: list[Hashable] | None = None
+    residual: float | None = None
 
     def y(self, t: float, x: Any) -> Any:
         """u at one point, or at points of shape ``(n,) + shape(x0)``.
@@ -140,4 +140,4 @@ def restore_solution(header: Header, arrays: Mapping[str, np.ndarray]) -> Soluti
     fields = {name: header["y0"][name] for name in _Y0_FIELDS + (_LATER_Y0_FIELDS if "residual" in header else ())}
     y0 = Estimate(**fields, _notes=tuple(map(str, header.get("notes", [Y0_NOTE]))))
     z0, z0_stderr = (as_result(z.ravel(), z.shape) for z in (arrays["z0"], arrays["z0_stderr"]))
-    return Solution(y0, z0, z0_stderr, arrays["times"], header.get("residual"), arrays["x0"], fit, header.get("labels"))
+    return Solution(y0, z0, z0_stderr, arrays["times"], arrays["x0"], fit, header.get("labels"), header.get("residual"))

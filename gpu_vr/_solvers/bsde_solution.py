@@ -104,8 +104,8 @@ def on_features(
         as_result(z0, model.noise_shape),
         as_result(np.abs(z0 - before), model.noise_shape),
         nest.grid(top).times,
-        residual,
         model.start.reshape(model.shape),
         _feature_fit(nest, top),
         model.labels.names,
+        residual,
     )

@@ -23,6 +23,7 @@ from gpu_vr._problem.resolution import resolution_of
 from gpu_vr._solvers import obstacles
 from gpu_vr._solvers.ladder import LevelFailed
 from gpu_vr._solvers.nested import Nest
+from gpu_vr._solvers.rarity import carriers
 from gpu_vr._solvers.refinement import Limits, Refinement
 from gpu_vr._tracing.graph import TIME, evaluate
 from gpu_vr.host.errors import NumericalError
@@ -36,7 +37,10 @@ _Y_SHARE = 0.25  # of the root of that variance, for the error in y: most of z's
 _FALLS = 0.8  # of the level below's variance; a step in the terminal condition gives 0.71
 _SMALL_RESIDUAL, _LARGE_RESIDUAL = 0.04, 0.1  # that are worth a richer basis, and a miss, if they do not fall
 _JUDGING_PATHS = 4096  # before a variance counts against a basis
-_FIRST_BUDGET, _BUDGET_GROWTH = 1e8, 3  # modelled, between looks at the fit
+_FIRST_BUDGET, _BUDGET_GROWTH = 2e8, 1.6  # modelled, between looks at the fit
+_PILOT_SHARE = 0.25  # of a level's training, for its pilot
+_COSTLY_BASIS = 50  # functions, beyond which a richer one is tried only if it is likely to do
+_CARRIERS, _MOST_TOPPED_UP = 200, 1 << 15  # paths
 _PROBED_PATHS = 128
 _LONGEST_FIRST_GRID = 512  # steps; where a fit still fails there, the fault is the problem's
 
@@ -67,12 +71,15 @@ class FittedNest(Nest):
     def _orientation(self) -> None:
         """The hedge has taken what the leading directions would."""
 
+    def set_up_cost(self, k: int) -> float:
+        return _PILOT_SHARE * self.fit.costs[self.grid(k)]
+
     def stable_step(self, k: int) -> None:
         """Nothing here is cheap beside a level's own training, so an unstable one is left to show in its mean."""
 
     @property
     def spent(self) -> float:
-        return super().spent + self.fit.spent
+        return super().spent + sum(self.fit.costs.values())
 
     def at_the_start(self, k: int) -> np.ndarray:
         """The fitted y and z."""
@@ -101,6 +108,7 @@ class Verdict(NamedTuple):
     lasting_bias: float  # the part of it that finer steps would leave
     residual: float  # on the tilted paths
     falls: bool
+    stalls: bool  # whether the variance that the second-order control leaves has stopped falling
 
 
 def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdict:
@@ -119,7 +127,18 @@ def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdic
 
     residual = math.sqrt(variance / (spread or value * value or 1))
     whole, falls = bias(min(*(floors + doubts), most), offset), variance <= _FALLS * before
-    return Verdict(whole, bias(lasting, 0) if whole > allowed else 0, residual, falls)
+    return Verdict(whole, bias(lasting, 0) if whole > allowed else 0, residual, falls, most > _FALLS * most_before)
+
+
+def _topped_up(refinement: Refinement) -> bool:
+    """What a hedge leaves has heavy tails, so each level in use gets paths until enough carry its variance."""
+    before = refinement.nest.spent
+    for level, _, _ in refinement.terms(0):
+        if 0 < carriers(level.tally, slice(1))[0] < _CARRIERS and level.paths < min(_MOST_TOPPED_UP, refinement.cap):
+            level.extend(2 * level.paths)
+            if level is not refinement.first:
+                refinement.nest.level(level.number - 1).extend(level.paths)
+    return refinement.nest.spent > before
 
 
 class Outcome(NamedTuple):
@@ -137,13 +156,14 @@ class _Search:
         halvings, self.is_resolved = resolution_of(bsde.as_expectation(with_driver=True), first, highest)
         for _ in range(halvings if self.is_resolved else 0):
             self.first = self.first.halved()
+        self.last_bias = math.inf
         self.scene = Scene(run, bsde, self.first, own)
         self.branches = rare_branches(run, self.scene.chain) if may_have_rare_branches(self.scene.chain) else []
 
     def _is_poor(self, verdict: Verdict, is_plainest: bool) -> bool:
         """The plainest basis is soon given up, as a richer one costs less than finding out by finer steps."""
         if verdict.falls:
-            return is_plainest and verdict.lasting_bias > self.allowed
+            return (is_plainest or verdict.stalls) and verdict.lasting_bias > self.allowed
         return verdict.bias > self.allowed or verdict.residual > _SMALL_RESIDUAL
 
     def _judged(self, refinement: Refinement, nest: FittedNest, is_plainest: bool) -> Verdict:
@@ -152,6 +172,11 @@ class _Search:
                 nest.level(k).extend(min(_JUDGING_PATHS, refinement.cap))
             return _verdict(refinement, nest, self.allowed)
         return verdict
+
+    def _is_promising(self, fit: ValueFit, verdict: Verdict) -> bool:
+        """Whether a richer basis would do, if it gained as much again as the last one did."""
+        before, self.last_bias = self.last_bias, verdict.bias
+        return len(fit.functions) < _COSTLY_BASIS or verdict.bias**2 <= self.allowed * before
 
     def _with_basis(self, fit: ValueFit, is_plainest: bool, is_richest: bool) -> Outcome | None:
         """None if a richer basis is called for."""
@@ -162,10 +187,13 @@ class _Search:
         while True:
             is_done = refinement.advance(budget := max(nest.spent, budget) * _BUDGET_GROWTH)
             verdict = self._judged(refinement, nest, is_plainest)
-            if self._is_poor(verdict, is_plainest) and not is_richest:
+            is_poor = self._is_poor(verdict, is_plainest)
+            if is_poor and not is_richest and self._is_promising(fit, verdict):
                 return None
-            if not verdict.falls and (verdict.bias > self.allowed or verdict.residual > _LARGE_RESIDUAL):
-                return Outcome(refinement, nest, verdict.bias, obstacles.too_poor(verdict.residual))
+            if is_poor and (verdict.bias > self.allowed or verdict.residual > _LARGE_RESIDUAL):
+                return Outcome(refinement, nest, verdict.bias, obstacles.too_poor())
+            if is_done and not refinement.obstacle and _topped_up(refinement):
+                continue
             if is_done and (verdict.bias <= self.allowed or refinement.obstacle):
                 return Outcome(refinement, nest, verdict.bias, "")
             if is_done and refinement.top == refinement.highest:

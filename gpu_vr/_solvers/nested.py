@@ -31,6 +31,7 @@ from gpu_vr.kernels.interface import CHUNK
 _RATE_DOUBLINGS = 4  # over which a term's fall is measured
 _STEADYING = 2  # earlier doublings, whose spreads are scaled at the fastest usual rate
 _TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction
+_SET_UP_COST = 6e5
 _USUAL_RATE = 1.4
 
 
@@ -112,6 +113,10 @@ class Nest:
 
     def _orientation(self) -> Orientation | None:
         return aligned(self.run, self.chain(0), self.sampler(0).program, self.scrambles.may_step)
+
+    def set_up_cost(self, k: int) -> float:
+        """Modelled. A pilot may as well cost as much."""
+        return _SET_UP_COST
 
     def stable_step(self, k: int) -> float | None:
         """A step's length that would be stable, or None if the level's are."""

@@ -47,9 +47,9 @@ def too_fine(dtype: str) -> str:
     return f"that is near the rounding of {dtype}. {remedy}"
 
 
-def too_poor(residual: float) -> str:
+def too_poor() -> str:
     return (
-        f"the residual, {residual:.2g}, does not fall as the step does, so the basis is too poor. Add what the "
+        "the residual does not fall as the step does, so the basis is too poor. Add what the "
         "solution depends on, as in basis=Basis(lambda t, x: [...])"
     )
 

@@ -24,8 +24,9 @@ from gpu_vr.kernels.interface import CHUNK
 _BIAS_SHARE = 0.6  # of the error, at most
 _WORTH_REFINING = 3  # standard errors; a smaller bias waits for more paths, which may show its order
 _LONGEST_LEAP = 4  # times a level's paths
-_PILOT_COST, _MOST_PILOT_PATHS = 6e5, 8 * CHUNK  # less work than this is lost beside setting a level up
+_MOST_PILOT_PATHS = 8 * CHUNK
 _ROUNDING_SHARE = 0.5  # of the error, at most
+_SET_UPS = 4  # of the finest level, which a new one would cost at least
 _KEEPING_UP = 0.4  # of the finest level's cost
 _SHARPENING = 0.5  # of that, at most, for each unclear correction
 _WORTH_MOVING = 0.7  # of the cost that is left, for another first level
@@ -79,7 +80,7 @@ class Refinement:
         self.top += 1
         self._check_stability(self.top)
         level = self.nest.level(self.top)
-        level.extend(doubled(_PILOT_COST / level.cost, min(self.cap, _MOST_PILOT_PATHS)))
+        level.extend(doubled(self.nest.set_up_cost(self.top) / level.cost, min(self.cap, _MOST_PILOT_PATHS)))
 
     def corrections(self) -> Corrections:
         terms = [self.nest.correction(k) for k in range(1, self.top + 1)]
@@ -178,6 +179,7 @@ class Refinement:
         """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
         nest, before = self.nest, self.nest.spent
         allowed = max(_SHARPENING * nest.level(self.top).paths * nest.level(self.top).cost, _CHEAP_LOOK)
+        allowed = max(allowed, _SET_UPS * nest.set_up_cost(self.top))
         for k in range(max(1, self.top - BIAS_LEVELS), self.top + 1):
             term = nest.correction(k)
             errors, paths = np.sqrt(term.variance), 2 * term.paths
@@ -186,6 +188,9 @@ class Refinement:
                 nest.level(k).extend(paths)
                 nest.level(k - 1).extend(paths)
         return nest.spent > before
+
+    def _is_surely_biased(self) -> bool:
+        return bool(self.corrections().sizes(-CLEAR)[-1] > 0)
 
     def _may_look(self) -> bool:
         return self.limits.looks and self._looked_from < self.top < self.highest
@@ -258,7 +263,8 @@ class Refinement:
                 return True
             must_refine = self.top < self.highest and reading.bias > _BIAS_SHARE * self.limits.rmse
             if must_refine and reading.bias > _WORTH_REFINING * math.sqrt(variance.max()):
-                self.refine()
+                if self._is_surely_biased() or not self._sharpen():
+                    self.refine()
             elif self._sample(reading, variance) or (must_refine and self._sharpen()):
                 continue
             elif must_refine or (self._may_look() and self._look_objects(reading)):

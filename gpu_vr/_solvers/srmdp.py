@@ -4,6 +4,7 @@ and BSDEs with large scale parallelization on GPUs"."""
 import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,20 @@ from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.fits import StrataFit
 from gpu_vr._results.solution import Y0_NOTE, Solution
 from gpu_vr._solvers.checkpoints import resume
-from gpu_vr._tracing.graph import Node, dot, entries, evaluate, parameter, sqrt, tainted
+from gpu_vr._tracing.calculus import gradient
+from gpu_vr._tracing.graph import Node, dot, entries, inputs, parameter, sqrt, substitute, tainted
 from gpu_vr._tracing.lowering import Lowering, cost
 from gpu_vr.host import srmdp
 from gpu_vr.host.run import PATHS, Run
-from gpu_vr.host.tally import MAX_PATHS, Tally
-from gpu_vr.kernels.interface import Listing, Source
+from gpu_vr.host.tally import MAX_PATHS
+from gpu_vr.kernels.interface import Source
 from gpu_vr.kernels.signatures import SrmdpFunctions, SrmdpSizes
 
 _STEPS_A_LOOK_UP, _LAUNCHES_A_STEP = 2, 6  # roughly, for choosing a device before the strata are placed
 _LOOK_UP_COST, _COEFFICIENT_COST = 0.6, 0.1  # modelled, for each of y and the entries of z
-_RESIDUAL_PATHS, _POOR_RESIDUAL = 4096, 0.25
+# A fit is poor if it moves y0 by this share, beyond so many standard errors, or if z hedges next to nothing.
+_POOR_SHIFT, _SHIFT_ERRORS, _POOR_RESIDUAL = 0.02, 1, 0.8
+_JUDGED_PATHS = 4096
 _FEWEST_FINAL_PATHS, _MOST_FINAL_PATHS = 1 << 15, 1 << 20  # by default; more would outlast a small fit
 
 
@@ -47,14 +51,30 @@ def _advance(bsde: Bsde, chain: Chain) -> tuple[list[Node], list[str]]:
     return as_stepper("implicit").step(bsde.model, chain.grid), [note]
 
 
-def _gain(bsde: Bsde, grid: TimeGrid, hedged: bool) -> list[Node]:
+def _gain(bsde: Bsde, grid: TimeGrid, hedged: bool) -> Node:
     hedge = parameter(hedged) * sqrt(grid.dt) * dot(unknowns(bsde.model)[1:], entries("xi", bsde.model.noises))
-    return [bsde.driver * grid.dt - hedge]
+    return bsde.driver * grid.dt - hedge
 
 
-def _residual(run: Run, bsde: Bsde, chain: Chain, misses: Tally, y0: float) -> float:
-    spread = np.nan_to_num(evaluate([bsde.terminal], chain.pilot(run))[0], posinf=0, neginf=0).std()
-    return math.hypot(math.sqrt(misses.variance[-1]), misses.mean[-1] - y0) / (float(spread) or abs(y0) or 1)
+def _tilted(bsde: Bsde, grid: TimeGrid, advance: list[Node], tilt: bool, gains: bool) -> dict[str, list[Node]]:
+    """Hedged paths that take the driver's slope in z as a drift, and so feel an error in z only by its square."""
+    z, xi = unknowns(bsde.model)[1:], entries("xi", bsde.model.noises)
+    slopes = [parameter(tilt) * slope for slope in gradient(bsde.driver, z)]
+    moved = substitute(advance, xi, [draw + slope * sqrt(grid.dt) for draw, slope in zip(xi, slopes, strict=True)])
+    gain = _gain(bsde, grid, hedged=True) - dot(slopes, z) * grid.dt
+    return {"advance": moved, "gain": [parameter(gains) * gain]}
+
+
+def _judged(bsde: Bsde, last: np.ndarray, plain: np.ndarray, tilted: np.ndarray, y0: float) -> tuple[float, list[str]]:
+    """The residual, and a caution if the fit is poor, from paths' terminal values and their whole values."""
+    spread = float(last.std())
+    with np.errstate(all="ignore"):
+        residual, changes = math.sqrt(np.mean((plain - y0) ** 2)) / (spread or abs(y0) or 1), tilted - plain
+        shift = abs(changes.mean()) - _SHIFT_ERRORS * changes.std() / math.sqrt(len(changes))
+    feeds_back = max(inputs([bsde.driver], "x"), default=0) >= bsde.model.dimension
+    if shift <= _POOR_SHIFT * max(abs(y0), spread / 10) and not (feeds_back and residual > _POOR_RESIDUAL):
+        return residual, []
+    return residual, ["The fit is poor, so y0 may be far off. Give rmse in place of steps, strata and paths."]
 
 
 def on_strata(
@@ -99,20 +119,22 @@ def on_strata(
         resume(run, checkpoint, forward, lambda p: (p.identity(chain.grid, *traced(p.model, *bsde.given)), settings))
         notes += warn_of_unsuitable_steps(run, chain, stacklevel=4)
         grid = place(strata, run, chain)
-        functions = {"advance": advance, "terminal": [tainted(last, model.x)]}
-        functions |= {"simulate_x": grid.simulate_x(), "locate": grid.locate(degree, run.dtype)}
+        functions = {"terminal": [tainted(last, model.x)], "simulate_x": grid.simulate_x()}
+        functions["locate"] = grid.locate(degree, run.dtype)
 
-        def lowered(with_hedge: bool) -> tuple[dict[str, Listing], np.ndarray, np.ndarray]:
-            lower, every = Lowering(), functions | {"gain": _gain(bsde, chain.grid, with_hedge)}
-            return {name: lower(nodes) for name, nodes in every.items()}, lower.params, lower.schedule(chain.grid.times)
+        def generated(steps: dict[str, list[Node]]) -> dict[str, Any]:
+            lower = Lowering()
+            listings = SrmdpFunctions(**{name: lower(nodes) for name, nodes in (steps | functions).items()})
+            source = Source(listings, SrmdpSizes(model.dimension, model.noises, features))
+            return {"source": source, "params": lower.params, "schedule": lower.schedule(chain.grid.times)}
 
-        listings, params, schedule = lowered(hedged)
+        code = generated({"advance": advance, "gain": [_gain(bsde, chain.grid, hedged)]})
+        listings = code["source"].functions._asdict()
         step_cost = sum(cost(listings[name]) for name in ("advance", "gain", "locate"))
         look_up_cost = (_LOOK_UP_COST + _COEFFICIENT_COST * features) * (1 + model.noises)
         problem = srmdp.Problem(
             shape=shape,
-            source=Source(SrmdpFunctions(**listings), SrmdpSizes(model.dimension, model.noises, features)),
-            params=params,
+            **code,
             frames=grid.starting_at(model.start),
             grid=grid.laws(),
             cells=grid.cells,
@@ -120,16 +142,19 @@ def on_strata(
             bounds=np.array(bounds),
             centred=reduced,
             paired=hedged,
-            schedule=schedule,
             dts=chain.grid.dts,
             seed=run.seed,
             step_cost=step_cost + Noise("normal", model.noises).cost + look_up_cost,
         )
         solver, tally = srmdp.solve(run, chosen, problem, final_paths)
-        misses = tally if hedged else solver.rerun(*lowered(with_hedge=True)[1:], min(final_paths, _RESIDUAL_PATHS))
-        table, residual = chosen.download(solver.table), _residual(run, bsde, chain, misses, float(tally.mean[-1]))
-    if not residual <= _POOR_RESIDUAL:
-        notes.append("The fit is poor, so y0 may be far off. Give rmse in place of steps, strata and paths.")
+        variants = (
+            _tilted(bsde, chain.grid, advance, *flags) for flags in ((False, False), (False, True), (True, True))
+        )
+        ends, plain, tilted = (
+            solver.values_with(replace(problem, **generated(each)), _JUDGED_PATHS) for each in variants
+        )
+        residual, cautions = _judged(bsde, ends, plain, tilted, float(tally.mean[-1]))
+        table, notes = chosen.download(solver.table), notes + cautions
     variance = float(tally.variance[-1])
     y0 = Estimate(
         value=float(tally.mean[-1]),
@@ -146,5 +171,5 @@ def on_strata(
     z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, tally.stderr))
     times, x0 = chain.grid.times, model.start.reshape(model.shape)
     return Solution(
-        y0, z0, z0_stderr, times, residual, x0, StrataFit(grid, table, np.array(bounds), last), model.labels.names
+        y0, z0, z0_stderr, times, x0, StrataFit(grid, table, np.array(bounds), last), model.labels.names, residual
     )

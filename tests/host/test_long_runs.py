@@ -15,6 +15,7 @@ from bench.problems import HESTON, HESTON_CALL, STOCK, srmdp_example
 from gpu_vr.host import archive, journal, srmdp
 from gpu_vr.host.paths import Launcher
 from tests.problem.true_values import KNOWN
+from tests.solvers.known_bsdes import PUBLISHED
 from tests.support import start_python
 
 LOOPBACK = {"n_workers": 2, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -27,6 +28,9 @@ def solve(name, **options):
     if name == "bsde":
         solution = srmdp_example(4, 1, 12, 5, 1500).solve(**options)
         return [solution.y0.value, solution.y0.stderr, float(np.sum(solution._fit.table))]
+    if name == "bsde to an error":
+        solution = PUBLISHED["cosine, d = 5"].solve(**options)
+        return [solution.y0.value, solution.y0.rmse, solution.residual]
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)
     elif name == "rmse":
@@ -36,7 +40,7 @@ def solve(name, **options):
     return [result.value, result.stderr, result.paths]
 
 
-@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde"])
+@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde", "bsde to an error"])
 def unbroken(request):
     return request.param, solve(request.param)
 

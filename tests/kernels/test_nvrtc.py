@@ -12,10 +12,12 @@ from gpu_vr._tracing.graph import OPERATIONS, apply, entries
 from gpu_vr._tracing.packing import ARITY
 from gpu_vr.kernels.signatures import KERNELS
 from tests.conftest import unavailable
+from tests.solvers.known_bsdes import PUBLISHED
 from tests.support import on_device
 
 compiled = cache(compile_kernel)
 EXAMPLES = dict(paper_examples())
+EVERYWHERE = "JointCV iterative", "RCV on Piecewise", "SRCV", "rmse", "SRMDP LP1"  # these reach every kernel
 
 
 @pytest.fixture(autouse=True)
@@ -33,11 +35,20 @@ def sources(name, dtype):
 
 
 def test_the_cases_reach_every_kernel():
-    assert {kernel for name in CASES for kernel, _ in sources(name, "float64")} == set(KERNELS)
+    assert {kernel for name in EVERYWHERE for kernel, _ in sources(name, "float64")} == set(KERNELS)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_kernel_compiles(name, dtype):
+    """Each source for one architecture, by turns. The test below takes them all, but for many minutes."""
+    for kernel, code in sources(name, dtype):
+        assert compiled(kernel, code, ARCHITECTURES[len(code) % len(ARCHITECTURES)]).registers > 0
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in EVERYWHERE else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
+def test_every_kernel_compiles_for_every_architecture(name, dtype):
     for kernel, code in sources(name, dtype):
         for architecture in ARCHITECTURES:
             assert compiled(kernel, code, architecture).registers > 0
@@ -57,6 +68,12 @@ def test_the_papers_examples_spill_no_registers(title):
 def test_a_hundred_dimensions_compile():
     sde, method = vr.models.GBM(np.ones(100), 0.05, 0.2, 1), vr.GradientCV(vr.Polynomial(1, payoff=True), paths=300)
     launched = cuda_sources(lambda: vr.expectation(sde, np.max, steps=2, paths=32, method=method, device="cpu"))
+    assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
+
+
+@pytest.mark.parametrize("name", ["strong HJB", "Allen-Cahn"])
+def test_a_bsde_in_a_hundred_dimensions_compiles(name):
+    launched = cuda_sources(lambda: PUBLISHED[name].solve(rmse=0.1, steps=1, device="cpu", dtype="float32"))
     assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
 
 

@@ -40,7 +40,7 @@ def test_one_cell_with_bounds(d, y_error, z_error):
 
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_numpy_implementation_gives_the_same_fit(device, degree):
-    """Algorithm 4 on the same draws, with two cells, two steps and centred responses."""
+    """Algorithm 4 on the same draws, with two cells, two steps and the default responses."""
 
     def basis(x):
         return np.vander(x, degree + 1)
@@ -58,10 +58,12 @@ def test_a_numpy_implementation_gives_the_same_fit(device, degree):
         )
 
     for step, cell in [(1, 0), (1, 1), (0, 0), (0, 1)]:
-        stream, paths = Purpose.STRATA.stream(step), range(37 * cell, 37 * cell + 37)
+        stream, paths = Purpose.STRATA.stream(step), np.arange(37 * cell, 37 * cell + 37)
+        signs, paths = 1 - 2 * (paths % 2), (paths - paths % 2).tolist()
         p = (cell + (np.array([philox_words(1, path, 1, stream | 1 << 30)[0] for path in paths]) + 0.5) / 2**32) / 2
         u, v = (np.array([philox_words(1, path, 2, stream) for path in paths]).T + 0.5) / 2**32
         dw = np.sqrt(-np.log(u)) * [np.sin(2 * np.pi * v), np.cos(2 * np.pi * v)]
+        dw[step] *= signs
         x = np.log(p / (1 - p))
         reached = x + dw[step]
         next_y, next_z = fitted(step + 1, reached).T
@@ -69,7 +71,8 @@ def test_a_numpy_implementation_gives_the_same_fit(device, degree):
         if step == 0:
             response = np.tanh(reached + dw[1])
             response = response + driver(0.5, reached, response, next_z) / 2 - next_z * dw[1]
-        z = np.linalg.lstsq(basis(x), (response - fitted(step + 1, x)[:, 0]) * dw[step] * 2)[0]
+        centre, slope = fitted(step + 1, x).T
+        z = np.linalg.lstsq(basis(x), (response - centre - slope * dw[step]) * dw[step] * 2 + slope)[0]
         y = np.linalg.lstsq(basis(x), response + driver(step / 2, x, next_y, basis(x) @ z) / 2)[0]
         fits[step, cell] = np.c_[y, z]
     settings = {"steps": 2, "strata": vr.Strata(2, box=(-1, 1)), "paths": 37, "degree": degree, "final_paths": 2}
