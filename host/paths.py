@@ -96,7 +96,7 @@ class Launcher(Sampled):
                 "tree": (bridge.tree, "int64"),
                 "turns": (bridge.turns, dtype),
                 "mirrors": (bridge.mirrors, dtype),
-                "nets": (nets(bridge.dimensions, seed, stream), "uint32"),
+                "nets": (nets(bridge.dimensions, seed, stream, bridge.scrambles), "uint32"),
             }
             self.noise = {name: device.upload(*table) for name, table in tables.items() if table[0].size}
 

@@ -1,5 +1,6 @@
 """The tables that the path kernel makes scrambled Sobol points from. ``kernels/cuda/sobol.cuh`` has their layout."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 from gpu_vr.kernels.interface import DIGITS, KEYS, SCRAMBLES, Tree
 
 DIMENSIONS = 1024
-MOST_PATHS = SCRAMBLES << DIGITS
+FEW_SCRAMBLES = 8
+MOST_PATHS = FEW_SCRAMBLES << DIGITS
 _DEPTHS_AT_ONCE = 8  # of the bridge; CUDA compiles once for each multiple of this
 
 
@@ -34,14 +36,23 @@ def _directions(dimension: int) -> np.ndarray:
     return np.array([int(f"{number:0{k + 1}b}"[::-1], 2) for k, number in enumerate(numbers)], np.uint32)
 
 
-def nets(dimensions: np.ndarray, seed: int, stream: int) -> np.ndarray:
-    """A row for each of these dimensions. Its keys depend on the seed, the stream and the dimension alone."""
-    rows, width = np.empty((len(dimensions), DIGITS + KEYS * SCRAMBLES), np.uint32), KEYS * SCRAMBLES
-    if len(dimensions):
-        generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
-        keys = generator.random_raw((dimensions.max() + 1) * width // 2).view(np.uint32).reshape(-1, width)
-        rows[:, :DIGITS], rows[:, DIGITS:] = list(map(_directions, dimensions.tolist())), keys[dimensions]
-    return rows
+def nets(dimensions: np.ndarray, seed: int, stream: int, scrambles: int = SCRAMBLES) -> np.ndarray:
+    """A row for each of these dimensions. Its keys depend on the seed, the stream and the dimension alone.
+
+    With fewer ``scrambles`` than lanes, a lane's place among those of its scramble is its point's lowest digits.
+    """
+    if not len(dimensions):
+        return np.empty((0, DIGITS + KEYS * SCRAMBLES), np.uint32)
+    generator, shape = np.random.Philox(key=np.array([seed, stream], np.uint64)), (KEYS - 1, SCRAMBLES)
+    keys = generator.random_raw((dimensions.max() + 1) * math.prod(shape) // 2).view(np.uint32).reshape(-1, *shape)
+    places, own = np.divmod(np.arange(SCRAMBLES), scrambles)
+    directions, digits = np.array(list(map(_directions, dimensions.tolist()))), int(places[-1]).bit_length()
+    lowest = np.zeros((len(dimensions), SCRAMBLES), np.uint32)
+    for digit in range(digits):
+        lowest[:, places >> digit & 1 == 1] ^= directions[:, [digit]]
+    return np.hstack(
+        [np.roll(directions, -digits, axis=1), keys[dimensions][..., own].reshape(len(lowest), -1), lowest]
+    )
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,7 @@ class Bridge:
     bridged: np.ndarray  # the Sobol dimensions, as (rank, bridged draw)
     held: np.ndarray  # and as (time that they are drawn, held draw)
     hold: int
+    scrambles: int
 
     @property
     def pending(self) -> int:

@@ -17,7 +17,7 @@ SCRAMBLES = (
     LANES  # independent scrambles of the Sobol points. Path n is point n // SCRAMBLES in scramble n % SCRAMBLES.
 )
 DIGITS = 32  # binary, of a Sobol point's number and of each coordinate
-KEYS = 3  # words that choose one scramble of one dimension
+KEYS = 4  # words for each lane of a dimension: three choose its scramble, and one its place among that one's lanes
 STIRS = 0x6A09E666, 0x3C6EF372  # even multipliers of the scramble's hash, from the fractions of √2 and √5
 
 

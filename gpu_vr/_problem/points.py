@@ -13,7 +13,7 @@ import numpy as np
 from gpu_vr._problem.chain import Chain
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.sobol import DIMENSIONS, Bridge
-from gpu_vr.kernels.interface import Draw, Origin
+from gpu_vr.kernels.interface import SCRAMBLES, Draw, Origin
 
 SAMPLERS = ("random", "sobol")
 MOST_AXES = 4  # each costs two products a draw
@@ -66,7 +66,10 @@ def _halves(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Points:
     """For a chain and the halvings of its grid. Unless ``is_sobol``, the same bridge takes only Philox's draws."""
 
-    def __init__(self, chain: Chain, orientation: Orientation | None = None, is_sobol: bool = True) -> None:
+    def __init__(
+        self, chain: Chain, orientation: Orientation | None = None, is_sobol: bool = True, scrambles: int = SCRAMBLES
+    ) -> None:
+        self.scrambles = scrambles
         axes, strengths, profile = orientation or Orientation.of_correlation(chain)
         _, words, signs = chain.noise.drawn
         self.hold, held = chain.step.hold or chain.steps, chain.noise.for_jumps if chain.step.hold else 0
@@ -95,7 +98,9 @@ class Points:
             ranks = np.column_stack([ranks, np.arange(len(ranks), 2 * len(ranks))]).ravel()
         parts = np.column_stack(_halves(np.repeat(self.masses, 1 << halvings)))
         turns = np.sqrt(parts / parts.sum(axis=1, keepdims=True))
-        return Bridge(ranks, turns, self.mirrors, self.bridged[: len(ranks)], self.held, self.hold << halvings)
+        return Bridge(
+            ranks, turns, self.mirrors, self.bridged[: len(ranks)], self.held, self.hold << halvings, self.scrambles
+        )
 
     def drawn(self, sampler: Sampler, halvings: int = 0) -> Sampler:
         if sampler.program.source.sizes.draw == Draw.UNIFORM:

@@ -49,6 +49,7 @@ class Estimate:
     sampler: str = "random"
     bias: float | None = None
     rmse: Any = None
+    _scrambles: int = SCRAMBLES
     _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
@@ -64,7 +65,7 @@ class Estimate:
         if self.sampler == "sobol":
             from scipy.special import stdtrit
 
-            quantile = float(stdtrit(SCRAMBLES - 1, 0.5 + level / 2))
+            quantile = float(stdtrit(self._scrambles - 1, 0.5 + level / 2))
         margin = quantile * self.stderr + self._shown_bias()
         return self.value - margin, self.value + margin
 

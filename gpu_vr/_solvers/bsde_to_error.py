@@ -41,6 +41,7 @@ _FIRST_BUDGET, _BUDGET_GROWTH = 2e8, 1.6  # modelled, between looks at the fit
 _PILOT_SHARE = 0.25  # of a level's training, for its pilot
 _COSTLY_BASIS = 50  # functions, beyond which a richer one is tried only if it is likely to do
 _CARRIERS, _MOST_TOPPED_UP = 200, 1 << 15  # paths
+_MORE_PATHS, _MOST_TRAINING_PATHS = 4, 1 << 15  # after a fit has failed
 _PROBED_PATHS = 128
 _LONGEST_FIRST_GRID = 512  # steps; where a fit still fails there, the fault is the problem's
 
@@ -211,6 +212,8 @@ class _Search:
                 except LevelFailed as failure:
                     if self.first.steps << failure.usable > min(_LONGEST_FIRST_GRID, self.limits.max_steps // 2):
                         raise failure.error from None
+                    # A noisy tail may have fed on itself.
+                    fit.paths = min(_MORE_PATHS * fit.paths, max(fit.paths, _MOST_TRAINING_PATHS))
                     for _ in range(failure.usable):
                         self.first = self.first.halved()
             if outcome:

@@ -22,12 +22,16 @@ from gpu_vr._solvers.ladder import LevelFailed
 from gpu_vr._solvers.nested import Nest
 from gpu_vr._solvers.reduction import Reduction, Request, prepare
 from gpu_vr._solvers.refinement import Limits, Refinement
+from gpu_vr._solvers.scrambles import HEAVY_KURTOSIS
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.run import Run
+from gpu_vr.host.sobol import FEW_SCRAMBLES
+from gpu_vr.kernels.interface import SCRAMBLES
 
-_SCOUTING = 1e8  # the modelled cost after which the rest of a run can be foreseen
+_SCOUTING, _EXACT_SCOUTING = 1e8, 1e7  # the modelled cost after which the rest of a run can be foreseen
 _WORTH_A_TRIAL = 3e9  # of that rest
 _MARGIN, _SCHEME_MARGIN = 0.5, 0.7  # of that rest, for choices that rest on pilots
+_FAST_RATE, _WORTH_RESTARTING = 1.4, 2  # of the variance in the paths; times what has been spent
 _TRIAL_PATHS = 1 << 14
 _BRANCH_STEPS = 16  # a grid whose tails are like the SDE's
 _LATE_FAILURES = 3  # of paths after the pilots, before the fault is taken to be the model's
@@ -44,7 +48,7 @@ class _Attempts:
 
     def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str, limits: Limits) -> None:
         self.run, self.problem, self.first, self.sampler, self.limits = run, problem, first, sampler, limits
-        self.late_failures = 0
+        self.late_failures, self.scrambles = 0, SCRAMBLES
 
     def _branches(self, nest: Nest, resolved: int | None, highest: int) -> list[Branch]:
         if not may_have_rare_branches(nest.chain(0), thoroughly=True):
@@ -53,7 +57,7 @@ class _Attempts:
         return rare_branches(self.run, nest.chain(0 if resolved is None else min(highest, max(resolved, like_the_sde))))
 
     def start(self) -> Refinement:
-        nest, limits = Nest(self.run, self.problem, self.first, self.sampler), self.limits
+        nest, limits = Nest(self.run, self.problem, self.first, self.sampler, self.scrambles), self.limits
         highest = int(math.log2(limits.max_steps // self.first.steps))
         halvings, is_enough = resolution_of(self.problem, self.first, highest)
         exact = is_enough and not halvings and is_exact(nest.chain(0)) and holds_its_dates(self.problem, self.first)
@@ -71,10 +75,24 @@ class _Attempts:
         for _ in range(failure.usable):
             self.first = self.first.halved()
 
+    def with_few_scrambles(self, refinement: Refinement) -> Refinement:
+        """Where the error falls nearly as fast as the points grow, a quarter of the scrambles need half the paths.
+
+        Their spread is rougher, which only an exact scheme can afford: it has no bias to judge.
+        """
+        nest, first = refinement.nest, refinement.first
+        if not (refinement.is_exact and nest.is_sobol) or nest.scrambles.may_step or nest.term(first).rate < _FAST_RATE:
+            return refinement
+        if _cost_left(refinement) < _WORTH_RESTARTING * nest.spent or (first.tally.kurtosis > HEAVY_KURTOSIS).any():
+            return refinement
+        self.scrambles = FEW_SCRAMBLES
+        return self.scouted()
+
     def scouted(self) -> Refinement:
         while True:
             try:
-                (refinement := self.start()).advance(_SCOUTING)
+                refinement = self.start()
+                refinement.advance(_EXACT_SCOUTING if refinement.is_exact else _SCOUTING)
                 return refinement
             except LevelFailed as failure:
                 self.move_past(failure, was_running=False)
@@ -119,7 +137,7 @@ def refine(
 ) -> Choice:
     """``problems`` differ in their schemes. The first is the usual one, and the others may be tried."""
     attempts = _Attempts(run, problems[0], first, sampler, limits)
-    best = attempts.scouted()
+    best = attempts.with_few_scrambles(attempts.scouted())
     for problem in problems[1:]:
         # Euler's scheme can win only over the steps that are not much more than it, made stable.
         if _cost_left(best) > _WORTH_A_TRIAL and linearised(problem.model, first):

@@ -26,7 +26,7 @@ from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.kernels.interface import CHUNK
+from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
 _RATE_DOUBLINGS = 4  # over which a term's fall is measured
 _STEADYING = 2  # earlier doublings, whose spreads are scaled at the fastest usual rate
@@ -48,6 +48,11 @@ class Level:
     def paths(self) -> int:
         return self.tally.paths
 
+    def _by_scramble(self, lanes: np.ndarray) -> np.ndarray:
+        bridge = self.sampler.program.bridge
+        assert bridge
+        return lanes[:, : self.columns].reshape(-1, bridge.scrambles, self.columns).mean(axis=0)
+
     def extend(self, paths: int) -> None:
         title = f"level of {self.chain.steps} steps"
         while self.paths < paths:
@@ -58,7 +63,7 @@ class Level:
             except NumericalError as error:
                 raise LevelFailed(self.number + 1, error) from None
             found = self.tally.milestones | {self.paths: self.tally.scramble_means}
-            self.means |= {count: means[:, : self.columns] for count, means in found.items()}
+            self.means |= {count: self._by_scramble(means) for count, means in found.items() if count not in self.means}
 
 
 class Term(NamedTuple):
@@ -92,13 +97,13 @@ def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
 class Nest:
     """Level k halves the first grid k times."""
 
-    def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str) -> None:
+    def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str, scrambles: int = SCRAMBLES) -> None:
         self.run, self.problem, self.is_sobol = run, problem, sampler == "sobol"
         self.grid: Callable[[int], TimeGrid] = cache(lambda k: self.grid(k - 1).halved() if k else problem.grid(first))
         self.chain: Callable[[int], Chain] = cache(self._chain)
         self.sampler: Callable[[int], Sampler] = cache(self._sampler)
         self.scrambles = Scrambles(self.chain(0), run.dtype)
-        self.points = Points(self.chain(0), self._orientation() if self.is_sobol else None, self.is_sobol)
+        self.points = Points(self.chain(0), self._orientation() if self.is_sobol else None, self.is_sobol, scrambles)
         self.levels: dict[int, Level] = {}
         self.controlled: list[Level] = []
         self._terms: dict[tuple[Level, Level | None, int], Term] = {}

@@ -19,6 +19,7 @@ from gpu_vr._solvers.nested import Level, Nest, Term
 from gpu_vr._solvers.rarity import PATIENCE, RareParts, is_in_doubt
 from gpu_vr._solvers.scrambles import doubled, spread
 from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import CHUNK
 
 _BIAS_SHARE = 0.6  # of the error, at most
@@ -63,7 +64,7 @@ class Refinement:
         self.nest, self.limits, self.is_exact = nest, limits, resolved is None
         self.rare, self.outputs = RareParts(branches, limits.rmse), nest.chain(0).outputs
         self.highest = 0 if self.is_exact else int(math.log2(limits.max_steps // nest.chain(0).steps))
-        self.cap = max(CHUNK, 1 << limits.max_paths.bit_length() - 1)
+        self.cap = min(max(CHUNK, 1 << limits.max_paths.bit_length() - 1), MOST_PATHS)
         self.obstacle, self.top, self._looked_from = "", -1, -1
         while self.top < min(self.highest, (resolved or 0) + BIAS_LEVELS):
             self.refine()

@@ -14,7 +14,7 @@ from gpu_vr.host.tally import Tally
 from gpu_vr.kernels.interface import CHUNK
 
 _UNSEEN_FLIPS = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
-_HEAVY_KURTOSIS = 30
+HEAVY_KURTOSIS = 30
 # A heavy tail may hide this many squared steps, and more the fewer paths carry its variance.
 _UNSEEN_IN_A_TAIL, _UNSEEN_TIMES_CARRIERS = 2.5, 1000
 _NEGLIGIBLE = 0.1  # of the variance
@@ -40,7 +40,7 @@ def squared_step(tally: Tally, outputs: int) -> np.ndarray:
 
 def unseen_tail(tally: Tally, outputs: int) -> np.ndarray:
     """What a tail beyond the farthest point may add to the variance of the mean."""
-    if not (is_heavy := tally.kurtosis[:outputs] > _HEAVY_KURTOSIS).any():
+    if not (is_heavy := tally.kurtosis[:outputs] > HEAVY_KURTOSIS).any():
         return np.zeros(outputs)
     steps = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_CARRIERS / np.maximum(carriers(tally, slice(outputs)), FEW_CARRIERS)
     return is_heavy * steps * squared_step(tally, outputs) / tally.paths**2

@@ -13,6 +13,7 @@ from gpu_vr._solvers.ladder import Ladder
 from gpu_vr._solvers.reduction import Reduction
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Run
+from gpu_vr.kernels.interface import SCRAMBLES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,7 @@ class Summary:
     sampler: str
     cost: float  # in plain steps
     finest: Sampler  # for plots
+    scrambles: int = SCRAMBLES
     order: int = 0
     is_exact: bool = False
 
@@ -47,6 +49,7 @@ class Summary:
             "fitted": self.reduction.fitted,
             "steps": self.levels[-1].steps,
             "sampler": self.sampler,
+            "_scrambles": self.scrambles,
             "bias": self.bias,
             "rmse": as_result(np.hypot(np.sqrt(self.variance), self.bias), shape),
         }
@@ -102,6 +105,7 @@ def of_refinement(choice: Choice) -> Summary:
         sampler="sobol" if nest.is_sobol else "random",
         cost=nest.spent / unit,
         finest=finest.sampler,
+        scrambles=nest.points.scrambles,
         order=reading.order,
         is_exact=refinement.is_exact,
     )

@@ -29,7 +29,7 @@ from gpu_vr.kernels.cpu.lanes import (
     zeros,
 )
 from gpu_vr.kernels.cpu.philox import philox
-from gpu_vr.kernels.cpu.vector import I32, Vector
+from gpu_vr.kernels.cpu.vector import Vector
 from gpu_vr.kernels.interface import DIGITS, KEYS, LANES, SCRAMBLES, STIRS, Draw, Tree
 
 _HELD_STREAM = 1 << 30
@@ -40,8 +40,7 @@ _STEPS, _SOBOL_SPLITS, _HOLD, _SOBOL_HOLDS, _MIRRORS, _RANKS = map(int, Tree)
 _THREE_POINT, _SIXTH = int(Draw.THREE_POINT), quantile.SIXTH
 
 
-def _emit_scrambled(builder: Any, _: Any, point: Any, first: Vector, second: Vector, third: Vector) -> Vector:
-    word = Vector.splat(builder, builder.trunc(point, I32), LANES)
+def _emit_scrambled(_: Any, __: Any, word: Vector, first: Vector, second: Vector, third: Vector) -> Vector:
     word = word ^ word * (first << 1)
     word = (word + second) * (third | 1)
     for stir in STIRS:
@@ -72,7 +71,8 @@ def _scrambled_point(row: Pointer, path: int) -> Lanes:
     while point:
         word ^= row[trailing_zeros(point)]
         point &= point - 1
-    return scrambled(word, load(row, DIGITS), load(row, DIGITS + SCRAMBLES), load(row, DIGITS + 2 * SCRAMBLES))
+    keys = offset(row, DIGITS)
+    return scrambled(load(keys, 3 * LANES) ^ word, load(keys, 0), load(keys, LANES), load(keys, 2 * LANES))
 
 
 @njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)

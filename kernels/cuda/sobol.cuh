@@ -11,7 +11,8 @@
 //   mirrors  MIRRORS vectors of length sqrt(2). A step's draws are reflected in each, which points the first Sobol
 //            dimensions along chosen mixtures of the noises.
 //   nets     a row for each Sobol draw: its direction numbers, and then its keys as (key, scramble). Digits run from the
-//            lowest bit up.
+//            lowest bit up. For fewer scrambles, several share their first three keys, and the last key makes
+//            them neighbouring points.
 //
 // Draws after the first BRIDGED are made once in HOLD steps, and held. The first SOBOL_HOLDS times they are Sobol points.
 
@@ -21,9 +22,9 @@ constexpr int NET_ROW = DIGITS + KEYS * SCRAMBLES;
 // Owen's scramble by a hash, after Burley, "Practical hash-based Owen scrambling". In a sum or a product each bit
 // depends only on the lower ones. The added key is uniform and independent of the others, so each point is uniform.
 DEVICE u32 scrambled_point(const u32* __restrict__ row, u64 path) {
-    u32 word = 0;
-    for (u32 point = (u32)(path / SCRAMBLES); point; point &= point - 1) word ^= row[__ffs(point) - 1];
     const u32* keys = row + DIGITS + path % SCRAMBLES;
+    u32 word = keys[3 * SCRAMBLES];
+    for (u32 point = (u32)(path / SCRAMBLES); point; point &= point - 1) word ^= row[__ffs(point) - 1];
     word ^= word * (keys[0] << 1);
     word = (word + keys[SCRAMBLES]) * (keys[2 * SCRAMBLES] | 1);
     word ^= word * FIRST_STIR;

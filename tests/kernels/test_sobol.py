@@ -6,6 +6,9 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import gpu_vr as vr
+from gpu_vr._checks import open_run
+from gpu_vr._problem.chain import Problem
+from gpu_vr._problem.points import Points
 from gpu_vr.host import sobol
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.kernels.interface import DIGITS, SCRAMBLES, STIRS
@@ -41,6 +44,15 @@ def test_the_points_are_scipys_scrambled(device, dtype):
     assert np.abs(expected).max() > 4  # the tail's polynomial is reached
     result = draws(dimensions, 1, count * SCRAMBLES, device=device, dtype=dtype)[:, 0]
     np.testing.assert_allclose(result, expected, rtol=0, atol=5e-10 if dtype == "float64" else 3e-6)
+
+
+def test_fewer_scrambles_take_neighbouring_points_in_their_lanes(device):
+    chain = Problem(vr.SDE(0, 1, np.zeros(3), 1), DRAWS, lambda x: x).chain(1)
+    with open_run(5, device, "float64", 1, False, None) as run:
+        many, few = (
+            Points(chain, scrambles=count).drawn(chain.plain_sampler(run, 0)).pilot(run, 2048) for count in (32, 8)
+        )
+    np.testing.assert_array_equal(few.reshape(3, -1, 8)[:, :64], many.reshape(3, 64, 32)[..., :8])
 
 
 def test_each_scramble_is_a_net():
