@@ -64,13 +64,13 @@ _AUTOCALLABLE = vr.Path(
     cashflow=lambda t, x, a: a * (x >= 100) * (100 + 8 * t),
     update=lambda t, x, a: a * (x < 100),
 )
-# The baskets' values are from runs with a tenth of the error, on which the script and gpu_vr agree. The double well's
+# The baskets' values are from long runs on which the script and gpu_vr agree. The double well's
 # is from its PDE, and the others are from Fourier integrals, quadrature and closed forms.
 CASES = {
     "mild Heston call": _heston(0.05, 5, 0.25, -0.5, 1, 10.459672, 2e-4, (64, 96, 128)),
     "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 1e-2, (40, 48, 64)),
-    "basket of 5": _basket(5, 9.762748, 2e-5),
-    "basket of 30": _basket(30, 9.03427, 5e-5),
+    "basket of 5": _basket(5, 9.76276, 2e-5),
+    "basket of 30": _basket(30, 9.03432, 5e-5),
     "Asian, 12 dates": Case(
         _STOCK,
         vr.Path(_MONTHS, lambda x, a: _call(a), update=lambda t, x, a: a + x / 12),

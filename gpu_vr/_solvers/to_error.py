@@ -10,7 +10,6 @@ from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
 from gpu_vr._problem.chain import Problem
 from gpu_vr._problem.conditioning import conditioned
-from gpu_vr._problem.grading import graded
 from gpu_vr._problem.reach import settle_precision
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._results.estimate import Estimate
@@ -24,8 +23,6 @@ from gpu_vr._solvers.reduction import Request, describe_method
 from gpu_vr._solvers.refinement import Limits
 from gpu_vr._solvers.summary import Summary, of_climb, of_refinement
 from gpu_vr.host.run import Run
-
-_ROOM_FOR_GRADING = 256  # steps
 
 
 def _schemes(given: str | Scheme | None, request: Request) -> list[str | Scheme]:
@@ -88,8 +85,6 @@ def to_error(
         problems = [problem, *map(problem.with_scheme, schemes[1:])]
         if problem.scheme.name == "auto" and request in (None, "auto"):
             problems[0] = conditioned(problem, first) or problem
-        if not isinstance(request, Fit) and limits.max_steps >= _ROOM_FOR_GRADING:
-            first = graded(problem, first)
         choice = refine(run, problems, first, sampler or "sobol", request or "auto", limits)
         summary, problem = of_refinement(choice), choice.refinement.nest.problem
     if summary.failure:

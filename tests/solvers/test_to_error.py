@@ -5,9 +5,6 @@ import pytest
 from scipy import integrate
 
 import gpu_vr as vr
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.grading import graded
-from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._solvers import choices
 from gpu_vr._solvers.bias import Corrections
 from gpu_vr.models import GBM, Bates, Heston, OrnsteinUhlenbeck
@@ -184,12 +181,6 @@ def test_a_long_smooth_run_takes_few_scrambles():
     result = KNOWN["Asian, 12 dates"].to_error(2e-5)
     assert abs(result.value - 6.156041) < 6e-5
     assert np.ptp(result.interval()) == pytest.approx(2 * 2.3646243 * result.stderr)  # Student's t for 8
-
-
-def test_a_stiff_start_gets_short_steps():
-    problem = Problem(KNOWN["double well"].sde, "auto", 0)
-    lengths, calm = graded(problem, TimeGrid.of(1, 1)).dts, Problem(vr.SDE(lambda t, x: x - x**3, 1, 1.0, 1), "auto", 0)
-    assert lengths[0] < lengths[-1] / 4 and graded(calm, TimeGrid.of(1, 1)).steps == 1
 
 
 def test_a_fit_is_taken_back():
