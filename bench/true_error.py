@@ -15,8 +15,8 @@ from bench.measure import Row, Rows, on_one_core, side_by_side
 from gpu_vr.models import GBM, Bates, Heston
 
 _SCRAMBLES = 8  # for a peer's error bar, as in SciPy's qmc_quad. Its tuning takes twice as many.
-_PATIENCE = 3  # times the fastest peer's seconds, after which another's tuning stops
-_LONGEST = 20.0  # seconds
+_PATIENCE = 2  # times the fastest peer's seconds, after which another's tuning stops
+_LONGEST = 8.0  # seconds
 _SEEDS = 20
 _HAND_STEPS = 4, 8, 16, 32, 48, 64, 128
 
@@ -68,7 +68,7 @@ _AUTOCALLABLE = vr.Path(
 # is from its PDE, and the others are from Fourier integrals, quadrature and closed forms.
 CASES = {
     "mild Heston call": _heston(0.05, 5, 0.25, -0.5, 1, 10.459672, 2e-4, (64, 96, 128)),
-    "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 1e-2, (40, 48, 64)),
+    "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 8e-3, (40, 48, 64)),
     "basket of 5": _basket(5, 9.76276, 2e-5),
     "basket of 30": _basket(30, 9.03432, 5e-5),
     "Asian, 12 dates": Case(
@@ -76,7 +76,7 @@ CASES = {
         vr.Path(_MONTHS, lambda x, a: _call(a), update=lambda t, x, a: a + x / 12),
         0.05,
         6.156041,
-        2e-5,
+        1e-5,
         [experts.asian(12)],
         lambda ql: ql.asian(12),
     ),
@@ -85,7 +85,7 @@ CASES = {
         vr.Path(_DAYS, lambda x, a: a * _call(x), start=1, update=lambda t, x, a: a * (x > 90)),
         0.05,
         8.913871,
-        1e-2,
+        7e-3,
         [experts.barrier(252)],
         lambda ql: ql.barrier(252),
     ),
@@ -103,7 +103,7 @@ CASES = {
         _call,
         0.05,
         11.448797,
-        7e-4,
+        5e-4,
         [experts.heston(0.05, 1.5, 0.5, -0.7, 1, steps, _JUMPS) for steps in (16, 24, 32)],
     ),
     "double well": Case(
@@ -111,7 +111,7 @@ CASES = {
         np.square,
         0,
         1.0614556,
-        5e-5,
+        4e-5,
         [*map(experts.double_well, (64, 96, 128))],
     ),
 }

@@ -101,7 +101,8 @@ def of_refinement(choice: Choice) -> Summary:
         bias=reading.bias,
         failure=refinement.failure(reading, variance),
         levels=levels,
-        reduction=choice.reduction,
+        # No other call has the conditioned problem's state, so its fit would suit none.
+        reduction=choice.reduction._replace(fit=None) if nest.problem.martingales else choice.reduction,
         sampler="sobol" if nest.is_sobol else "random",
         cost=nest.spent / unit,
         finest=finest.sampler,
