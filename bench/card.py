@@ -58,7 +58,7 @@ def long_heston(**options: Any) -> vr.Estimate:
     return vr.expectation(HESTON, HESTON_CALL.payoff, steps=100, paths=10**9, dtype="float32", seed=1, **options)
 
 
-def readme_example(**options: Any) -> vr.Estimate:
+def auto_example(**options: Any) -> vr.Estimate:
     return vr.expectation(STOCK, CALL.payoff, discount=0.05, steps=100, paths=200_000, method="auto", seed=1, **options)
 
 
@@ -71,7 +71,7 @@ def _srcv(**options: Any) -> vr.Estimate:
 
 _WORKLOADS: dict[str, Callable[..., Any]] = {
     "Heston, 10⁹ paths": long_heston,
-    "README example": readme_example,
+    "a call by auto": auto_example,
     "SRCV, 10 assets and steps": _srcv,
     "multilevel call": lambda **options: vr.multilevel(STOCK, CALL.payoff, rmse=0.01, seed=1, **options),
     "SRMDP, d = 4, LP1": lambda **options: srmdp_example(4, 1, 5, 5, 500).solve(seed=1, **options),

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 import gpu_vr as vr
 from bench.measure import Rows
 from bench.problems import srmdp_errors, srmdp_example
@@ -63,6 +65,13 @@ def srmdp_rows(long: bool) -> Rows:
             yield row
 
 
+def _error_of_zero(d: int) -> float:
+    """What answering z = 0 scores, on the same five times."""
+    sums = np.random.default_rng(0).logistic(size=(100_000, d)).sum(axis=1)
+    y = 1 / (1 + np.exp(-np.arange(5)[:, None] / 5 - sums))
+    return float(np.log(d * np.mean((y * (1 - y)) ** 2)))
+
+
 def srmdp_best(long: bool) -> Rows:
     """For each table, a setting of ours on the CPU against its best row: degree 1, 5 steps and known bounds."""
     for table, (d, _, printed) in PAPER.items():
@@ -79,5 +88,10 @@ def srmdp_best(long: bool) -> Rows:
             "paper's Y": y_error,
             "Z": ours["Z"],
         }
-        row |= {"paper's Z": z_error, "our CPU, s": ours["seconds"], "paper's GPU, s": seconds}
+        row |= {
+            "paper's Z": z_error,
+            "Z of zero": _error_of_zero(d),
+            "our CPU, s": ours["seconds"],
+            "paper's GPU, s": seconds,
+        }
         yield row | {"as accurate": ours["Y"] <= y_error and ours["Z"] <= z_error}

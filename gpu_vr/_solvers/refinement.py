@@ -1,7 +1,7 @@
 """Refine nested levels to a requested error: which to use, whether to extrapolate, and how many paths each gets.
 
 The estimate is one level's own value, plus the corrections up to the finest, the last of them enlarged by Richardson's
-rule if an order has been seen. Paths and levels are added by turns, so the bias is judged at the precision of the day.
+rule if an order has been seen. Paths and levels are added by turns, so the bias is judged as finely as the paths allow.
 """
 
 import math
