@@ -31,9 +31,9 @@ def test_the_next_batch_is_queued_before_the_last_is_read(emulator, monkeypatch)
     assert [sum(name == "paths" for name, *_ in seen) for seen in launched] == [2, 3, 4, 5, 5]
 
 
-def test_the_readmes_example_seldom_waits_and_compiles_nothing_twice(emulator):
+def test_a_call_by_auto_seldom_waits_and_compiles_nothing_twice(emulator):
     with card.emulated():
-        result = card.readme_example(device="cuda")
+        result = card.auto_example(device="cuda")
     assert result.plain_variance / result.variance > 10_000
     assert emulator.traffic["waits"] <= 20 and len(emulator.launches) <= 1237 // 2
     assert len(set(emulator.compiled)) == len(emulator.compiled)
