@@ -5,10 +5,11 @@ import math
 from typing import NamedTuple
 
 from gpu_vr._problem.linear import decayed_length
-from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, pick, sqrt
+from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, pick, sqrt, whole_power
 
 _SWITCH = 1.5  # of the variance over the squared mean: below it the quadratic law, and above it the exponential
 _TINY = 1e-30
+_SKEWED = 0.1  # the inflow over size², below which v is far from Gaussian
 _SHORT = 0.02  # kappa·dt, below which a series keeps more digits
 
 
@@ -40,9 +41,11 @@ class SquareRoot:
         exponential = -self.scale * log(0.5 * self.scale * apply("erfc", z * math.sqrt(0.5)))
         self.following = mean * maximum(self._by_law(quadratic, exponential), 0)
 
-        # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule.
+        # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule,
+        # which is also the better one where v is mostly near zero.
         rate = kappa * dt
         over_rate = pick(apply("abs", rate), _SHORT, rate * (1 / 12), (1 - 2 * apply("tanh", 0.5 * rate) / rate) / rate)
+        over_rate = over_rate * (1 - 1 / (1 + whole_power(inflow / (_SKEWED * size * size), 4)))
         self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
         self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, 0)
