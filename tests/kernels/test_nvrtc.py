@@ -17,7 +17,7 @@ from tests.support import on_device
 
 compiled = cache(compile_kernel)
 EXAMPLES = dict(paper_examples())
-EVERYWHERE = "JointCV iterative", "RCV on Piecewise", "SRCV", "rmse", "SRMDP LP1"  # these reach every kernel
+EVERYWHERE = "JointCV iterative", "RCV on large cells", "SRCV", "rmse", "SRMDP LP1"  # these reach every kernel
 
 
 @pytest.fixture(autouse=True)

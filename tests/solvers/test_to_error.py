@@ -1,5 +1,7 @@
 """``expectation(..., rmse=)`` against true values, and the choices that it makes."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import integrate
@@ -227,10 +229,10 @@ def test_an_infinite_variance_is_not_vouched_for():
         assert not vr.expectation(WIENER, lambda x: np.exp(0.45 * x * x), rmse=0.01, seed=1).converged
 
 
-@pytest.mark.filterwarnings("ignore:expectation cannot vouch")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mean_that_lies_in_the_tail_is_right_or_flagged(seed):
-    result = vr.expectation(GBM(1, 0, 3, 1), lambda x: x, rmse=0.02, max_paths=1e7, seed=seed)
+    with warnings.catch_warnings(action="ignore"):
+        result = vr.expectation(GBM(1, 0, 3, 1), lambda x: x, rmse=0.02, max_paths=1e7, seed=seed)
     assert not result.converged or abs(result.value - 1) < 0.06
 
 
