@@ -11,6 +11,8 @@ from enum import IntEnum
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from gpu_vr.host import discovery
 from gpu_vr.host.cluster import Cluster
 from gpu_vr.host.cpu import Cpu
@@ -99,6 +101,14 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
+
+    def remembered(self, parts: tuple[object, ...], compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """From the checkpoint, if that has the work which ``parts`` describe."""
+        if self.journal is None:
+            return compute()
+        if (key := fingerprint(*parts)) not in self.journal.entries:
+            self.journal.record(key, compute())
+        return self.journal.entries[key]
 
     def device_for(self, part: str, cost: float, launches: int = 1) -> Device:
         """Where the calling process does some work of that modelled cost. ``part`` names it for the result."""

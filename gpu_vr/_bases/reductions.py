@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_vr._bases.features import Setting
 from gpu_vr._bases.smoothing import softened
+from gpu_vr._problem.bridge import variance_rate
 from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import TIME, Node, evaluate, inputs, log, maximum, substitute, walk
 
@@ -54,14 +55,21 @@ def _skew(values: np.ndarray) -> float:
 
 
 def _evened(setting: Setting, node: Node) -> Node:
-    """Its logarithm, if it is positive from the start on and more symmetric so."""
+    """Its logarithm, if it is positive from the start on and more symmetric so.
+
+    Not if paths come close to zero, as they do for a norm in few dimensions: the logarithm's noise is then unbounded.
+    """
     times = {setting.time: setting.model.T}
     (first,), (values,) = evaluate([node], setting.model.start), evaluate([node], setting.pilot, times)
     if not (first > 0 and values.min() > 0):
         return node
     with np.errstate(all="ignore"):
         is_better = _skew(values / values.max()) > max(_SKEWED, 2 * _skew(np.log(values)))
-    return log(maximum(node, _TINY)) if is_better else node
+        if not is_better:
+            return node
+        noise = evaluate([variance_rate(setting.model, node)], setting.pilot, times | {TIME: setting.model.T})[0]
+        plain, logged = (each.max() / each.mean() for each in (noise, noise / values**2))
+    return node if logged > plain else log(maximum(node, _TINY))
 
 
 def _distinct(setting: Setting, nodes: list[Node]) -> list[Node]:

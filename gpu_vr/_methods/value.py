@@ -49,7 +49,6 @@ from gpu_vr._tracing.graph import (
 )
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.groups import Groups
-from gpu_vr.host.journal import fingerprint
 from gpu_vr.host.paths import Launcher, Program, replay_plan
 from gpu_vr.host.regression import LeastSquares
 from gpu_vr.host.run import Purpose, Run
@@ -62,6 +61,7 @@ _RANK_TOLERANCE = 1e-5  # a function that adds less would only bring large coeff
 _LONGEST_SHIFT, _MOST_GROWTH = 2.0, 2.0  # in a step: of its draws, and of the weight's logarithm
 _FEW_NOISES, _MANY_NOISES = 3, 24  # with many, the curvature along one direction is seldom most of it
 _FOLD_COST, _STEP_OVERHEAD, _LAUNCHES_A_STEP = 0.05, 2e5, 4
+_LIMITING_PATHS, _USUAL, _LIMIT_MARGIN, _NO_LIMIT = 200, 0.98, 2.0, 1e18
 _DIVERGED = (
     "Check that the driver and the terminal condition are defined wherever paths go. If the solution is bounded, give "
     "y_bounds and z_bounds."
@@ -97,6 +97,12 @@ class Scene:
                 )
             self.functions += features.sets[0]
 
+    @cached_property
+    def last_z(self) -> float:
+        """The longest on the cloud."""
+        z = evaluate(self.bsde.y_and_z(self.bsde.terminal)[1:], self.setting.pilot, {TIME: self.chain.grid.T})
+        return float(np.nan_to_num(np.linalg.norm(z, axis=0), posinf=0).max())
+
 
 class _Programs(NamedTuple):
     forward: Portable
@@ -107,21 +113,39 @@ class _Programs(NamedTuple):
 class ValueFit:
     """One basis for a scene, on any grid.
 
-    A row of a table has the frame, three switches, the splines' numbers, and the coefficients.
+    A row of a table has the frame, four settings, the splines' numbers, and the coefficients.
     """
 
     def __init__(self, scene: Scene, richness: Richness) -> None:
         self.scene, self.run, self.bsde, self.model = scene, scene.run, scene.bsde, scene.bsde.model
         switches = len(frame(self.model.dimension))
-        self._is_last, self._lag, self._tilt = entries("table", 3, switches)
-        self.splines = Splines(scene.axes, richness, switches + 3)
+        self._is_last, self._lag, self._tilt, self._z_limit = entries("table", 4, switches)
+        self.splines = Splines(scene.axes, richness, switches + 4)
         self.functions = [*self.splines.functions, *scene.functions]
         self.offset, self.width = self.splines.end, self.splines.end + len(self.functions)
         self.paths = max(richness.paths, _PATHS_PER_UNKNOWN * len(self.functions))
         self.u = dot(entries("table", len(self.functions), self.offset), self.functions)
         self.y_and_z = self.bsde.y_and_z(self.u)
+        self.z_limit = _NO_LIMIT
         self.costs: dict[TimeGrid, float] = {}  # of training, modelled
         self._programs: dict[TimeGrid | None, _Programs] = {}
+
+    def _limited(self, y_and_z: list[Node]) -> list[Node]:
+        """A driver that is not linear in z can feed on a fit's wild tail, so there z is cut to a length."""
+        if not self.bsde.bends_in_z:
+            return y_and_z
+        y, *z = y_and_z
+        share = minimum(self._z_limit / sqrt(dot(z, z) + 1 / _NO_LIMIT), 1)
+        return [y, *(share * each for each in z)]
+
+    def _renew_limit(self, grid: TimeGrid, table: np.ndarray) -> None:
+        """For the next grid: a multiple of what this fit has on nearly all paths, or the terminal condition on any."""
+        cloud = self.scene.cloud
+        rows = table[np.minimum(np.rint(grid.position(cloud.times)).astype(int), grid.steps - 1)]
+        with np.errstate(all="ignore"):
+            fitted = np.linalg.norm(self.evaluated(rows[1::2], cloud.states[:, 1::2, :_LIMITING_PATHS])[1:], axis=0)
+        usual = np.quantile(np.nan_to_num(fitted), _USUAL, axis=1).max()
+        self.z_limit = min(_LIMIT_MARGIN * max(usual, self.scene.last_z) or _NO_LIMIT, _NO_LIMIT)
 
     def _rows(self, chain: Chain) -> Portable:
         """The design, the response, and the next time's driver, which the step before takes back as its carry."""
@@ -134,7 +158,7 @@ class ValueFit:
         ]
         value = pick(0, self._is_last, bsde.terminal, self.u)
         later, rate = substitute(
-            [value, *bsde.at([bsde.driver], bsde.y_and_z(value))],
+            [value, *bsde.at([bsde.driver], self._limited(bsde.y_and_z(value)))],
             [TIME, *x, *entries("table", self.width)],
             [grid.end, *chain.following, *entries("table", self.width, self.width)],
         )
@@ -163,9 +187,14 @@ class ValueFit:
 
         With the tilt off, the paths are the SDE's own.
         """
-        bsde, dt, xi, (y, *z) = self.bsde, chain.grid.dt, chain.noise.xi[: self.model.noises], self.y_and_z
+        bsde, dt, xi, (y, *z) = (
+            self.bsde,
+            chain.grid.dt,
+            chain.noise.xi[: self.model.noises],
+            self._limited(self.y_and_z),
+        )
         weight, gained, bent = entries("x", 3, self.model.dimension)
-        rate, *slopes = bsde.at([bsde.driver, *gradient(bsde.driver, unknowns(self.model))], self.y_and_z)
+        rate, *slopes = bsde.at([bsde.driver, *gradient(bsde.driver, unknowns(self.model))], [y, *z])
         growth = minimum(self._tilt * slopes[0], _MOST_GROWTH / dt) if slopes[0] is not ZERO else ZERO
         share = self._tilt * minimum(_LONGEST_SHIFT / sqrt(dot(slopes[1:], slopes[1:]) * dt), 1)
         rest = rate - growth * y - share * dot(slopes[1:], z)
@@ -213,7 +242,9 @@ class ValueFit:
         frames, knots = (self.scene.cloud.at(grid, numbers) for numbers in self._numbers)
         is_last, lag = np.arange(grid.steps + 1) == grid.steps, np.append(grid.dts[:-1] / grid.dts[1:] / 2, [0, 0])
         coefficients = np.zeros((grid.steps + 1, len(self.functions)))
-        return np.column_stack([grid.times, frames, is_last, lag, np.ones_like(lag), knots, coefficients])
+        return np.column_stack(
+            [grid.times, frames, is_last, lag, np.ones_like(lag), np.full_like(lag, self.z_limit), knots, coefficients]
+        )
 
     def _trained(self, grid: TimeGrid, forward: Program, rows: Program, paths: int, cost: float) -> np.ndarray:
         run, count = self.run, len(self.functions)
@@ -241,14 +272,11 @@ class ValueFit:
         paths = max(self.paths, spare * (grid.steps >= _FEWEST_FINAL_STEPS))
         cost = grid.steps * (_STEP_OVERHEAD + paths * path_step)
         self.costs[grid] = cost
-        if journal := self.run.journal:
-            if (key := fingerprint("value", rows, paths)) not in journal.entries:
-                journal.record(key, self._trained(grid, forward, rows, paths, cost))
-            table = journal.entries[key]
-        else:
-            table = self._trained(grid, forward, rows, paths, cost)
+        table = self.run.remembered(("value", rows, paths), lambda: self._trained(grid, forward, rows, paths, cost))
         if len(bad := np.flatnonzero(~np.isfinite(table).all(axis=1))):
             raise NumericalError(f"the fit is not finite from step {bad[-1]} of {grid.steps} back. {_DIVERGED}")
+        if self.bsde.bends_in_z:
+            self._renew_limit(grid, table)
         return table
 
     def evaluated(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """A BSDE as graphs: its forward problem, whose payoff is the terminal condition, and its driver."""
 
 import copy
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +13,11 @@ from gpu_vr._problem.contracts import Barrier, Extremes, Path
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE, Dynamics
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, parameter, pick, substitute
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs, parameter, pick, substitute
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
+_LARGEST_EXPONENT = 30
 _TYPICAL = 0.7  # for y and z where only time matters; not zero, which would hide their coefficients
 
 
@@ -61,6 +64,20 @@ class Bsde:
             )
         self.forward.scheme = self.forward.scheme._replace(keeps_draws=True)
         self.driver, self.terminal = traced(model, driver, terminal)
+
+    @cached_property
+    def bends_in_z(self) -> bool:
+        z = unknowns(self.model)[1:]
+        return not inputs(gradient(self.driver, z), "x").isdisjoint(node.index for node in z)
+
+    def amplified(self, size: float) -> float:
+        """What a rare prize of that size may be worth. A driver κ|z|²/2 takes the mean of exp(κ·g), not of g."""
+        model = self.model
+        lengths = np.array([-1, 0, 1]) * size / np.sqrt(model.T * model.noises)
+        point = [*model.start, evaluate([self.terminal], model.start)[0], *[lengths] * model.noises]
+        below, centre, above = evaluate([self.driver], point)[0]
+        exponent = min(float(np.nan_to_num(abs(below + above - 2 * centre))) * model.T / size, _LARGEST_EXPONENT)
+        return size * math.expm1(exponent) / exponent if exponent else size
 
     def as_expectation(self, with_driver: bool = False) -> Problem:
         """Of the terminal condition. The driver, at fixed y and z, can stand as a reward to show its dates."""

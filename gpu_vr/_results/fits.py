@@ -128,8 +128,13 @@ class FeatureFit(SolutionFit):
         return np.hstack([evaluate(nodes, [*points[:, first:last], t], row) for first, last in parts]).T
 
     def values(self, place: Place, points: np.ndarray) -> np.ndarray:
-        """Linear in time between two fits. The last step has only one for z."""
+        """Linear in time between two fits. The last step has only one for z.
+
+        The first fit has seen only x0, so the first step takes the line through the next two.
+        """
         t, step, share = place
+        if step == 0:
+            step, share = 1, (t - self.table[1, 0]) / (self.table[2, 0] - self.table[1, 0])
         values = self._at(self.y_and_z, step, t, points)
         if share and step + 2 < len(self.table):
             values += share * (self._at(self.y_and_z, step + 1, t, points) - values)

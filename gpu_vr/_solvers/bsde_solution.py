@@ -29,6 +29,7 @@ from gpu_vr.host.run import Purpose, Run
 
 _FIRST_STEPS, _ROOM_FOR_LEVELS = 4, 8
 _RESIDUAL_PATHS = 2048
+_HALVING_TOLERANCE = 0.8
 _NEAR = 0.25  # of the pilot's range, beyond its ends
 _PLOTTED_PATHS, _PLOTTED_TIMES = 200, (0.06, 0.25, 0.5, 0.75, 1)
 
@@ -49,6 +50,14 @@ def _residual(nest: FittedNest, k: int, y0: float) -> float:
     tally = Job(nest.run, sampler).sample(_RESIDUAL_PATHS, "residual")
     _, spread, miss = np.sqrt(tally.variance)
     return math.hypot(miss, tally.mean[-1] - y0) / (float(spread) or abs(y0) or 1)
+
+
+def _first_z(nest: FittedNest, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """It is extrapolated if its changes halve with the step. Returns the last change's size too."""
+    coarse, before, z = (nest.at_the_start(level)[1:] for level in range(k - 2, k + 1))
+    change = z - before
+    halves = np.linalg.norm(before - coarse - 2 * change) < _HALVING_TOLERANCE * np.linalg.norm(change)
+    return z + change if halves else z, np.abs(change)
 
 
 def _feature_fit(nest: FittedNest, k: int) -> FeatureFit:
@@ -98,11 +107,11 @@ def on_features(
     if summary.failure:
         warn_of_a_miss("solve_bsde", limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
         notes.append(f"It missed the error, as {summary.failure}.")
-    z0, before = (nest.at_the_start(k)[1:] for k in (top, top - 1))
+    z0, z0_change = _first_z(nest, top)
     return Solution(
         Estimate(**summary.fields(run, ()), _notes=(*notes, *run.whereabouts)),
         as_result(z0, model.noise_shape),
-        as_result(np.abs(z0 - before), model.noise_shape),
+        as_result(z0_change, model.noise_shape),
         nest.grid(top).times,
         model.start.reshape(model.shape),
         _feature_fit(nest, top),

@@ -42,6 +42,7 @@ _PILOT_SHARE = 0.25  # of a level's training, for its pilot
 _COSTLY_BASIS = 50  # functions, beyond which a richer one is tried only if it is likely to do
 _CARRIERS, _MOST_TOPPED_UP = 200, 1 << 15  # paths
 _MORE_PATHS, _MOST_TRAINING_PATHS = 4, 1 << 15  # after a fit has failed
+_DIVERGED = 2  # a residual that no hedge at all would beat
 _PROBED_PATHS = 128
 _LONGEST_FIRST_GRID = 512  # steps; where a fit still fails there, the fault is the problem's
 
@@ -126,9 +127,16 @@ def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdic
             nest, top, math.hypot(math.sqrt(squares), offset) * _Y_SHARE, math.sqrt(squares / nest.grid(0).T)
         )
 
-    residual = math.sqrt(variance / (spread or value * value or 1))
+    residual = math.sqrt(variance / (spread or nest.level(0).tally.mean[0] ** 2 or 1))
     whole, falls = bias(min(*(floors + doubts), most), offset), variance <= _FALLS * before
-    return Verdict(whole, bias(lasting, 0) if whole > allowed else 0, residual, falls, most > _FALLS * most_before)
+    falls = falls or variance <= _FALLS**2 * nest.level(top - 2).tally.variance[-1]  # one ratio is noisy
+    return Verdict(
+        whole,
+        bias(lasting, 0) if whole > allowed else 0,
+        residual,
+        falls,
+        most > _FALLS * most_before and most > _FALLS**2 * nest.level(top - 2).tally.variance[0],
+    )
 
 
 def _topped_up(refinement: Refinement) -> bool:
@@ -159,7 +167,8 @@ class _Search:
             self.first = self.first.halved()
         self.last_bias = math.inf
         self.scene = Scene(run, bsde, self.first, own)
-        self.branches = rare_branches(run, self.scene.chain) if may_have_rare_branches(self.scene.chain) else []
+        found = rare_branches(run, self.scene.chain) if may_have_rare_branches(self.scene.chain) else []
+        self.branches = [each._replace(size=np.array([bsde.amplified(each.size[0])])) for each in found if each.size[0]]
 
     def _is_poor(self, verdict: Verdict, is_plainest: bool) -> bool:
         """The plainest basis is soon given up, as a richer one costs less than finding out by finer steps."""
@@ -192,7 +201,8 @@ class _Search:
             if is_poor and not is_richest and self._is_promising(fit, verdict):
                 return None
             if is_poor and (verdict.bias > self.allowed or verdict.residual > _LARGE_RESIDUAL):
-                return Outcome(refinement, nest, verdict.bias, obstacles.too_poor())
+                cause = obstacles.too_poor() if verdict.residual < _DIVERGED else obstacles.too_wild()
+                return Outcome(refinement, nest, verdict.bias, cause)
             if is_done and not refinement.obstacle and _topped_up(refinement):
                 continue
             if is_done and (verdict.bias <= self.allowed or refinement.obstacle):

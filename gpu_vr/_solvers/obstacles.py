@@ -54,6 +54,13 @@ def too_poor() -> str:
     )
 
 
+def too_wild() -> str:
+    return (
+        "the fit is worse than none, as happens when the driver's slope in z carries the solution in from where no "
+        "path goes. Move that slope into the SDE's drift, or use Strata with a box"
+    )
+
+
 def too_coarse(max_steps: int) -> str:
     return f"the fit's error is too large within max_steps={max_steps:,}. Raise that cap"
 

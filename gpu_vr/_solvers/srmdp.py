@@ -150,8 +150,9 @@ def on_strata(
         variants = (
             _tilted(bsde, chain.grid, advance, *flags) for flags in ((False, False), (False, True), (True, True))
         )
-        ends, plain, tilted = (
-            solver.values_with(replace(problem, **generated(each)), _JUDGED_PATHS) for each in variants
+        ends, plain, tilted = run.remembered(
+            ("judged", problem),
+            lambda: np.array([solver.values_with(replace(problem, **generated(v)), _JUDGED_PATHS) for v in variants]),
         )
         residual, cautions = _judged(bsde, ends, plain, tilted, float(tally.mean[-1]))
         table, notes = chosen.download(solver.table), notes + cautions

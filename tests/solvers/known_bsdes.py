@@ -93,6 +93,8 @@ _LEVELS = np.linspace(-9, 9, 20001)
 _RATE, _VOL = (vr.Table([0, 0.3], values, kind="previous") for values in ([0.02, 0.04], [0.15, 0.25]))
 _VARIANCE, _GROWTH = 0.3 * 0.15**2 + 0.7 * 0.25**2, 0.3 * 0.02 + 0.7 * 0.04
 _UPPER = (_GROWTH + _VARIANCE / 2) / np.sqrt(_VARIANCE)
+_RATES = np.array([[-0.4111, -0.0934], [0.4528, -0.4258]])  # the control problem's value is from Riccati's equation
+_LOADINGS = np.array([[-0.2678, 0.1808, 0.652], [0.4735, -0.3519, -0.6327]])
 OWN = {
     "a digital, entropic": Known(
         vr.SDE(0, 1, 0.0, 1),
@@ -135,6 +137,13 @@ OWN = {
         lambda t, x, y, z: 0.3 * np.sqrt(z @ z),
         lambda x: np.exp(x[0]) + x[1],
         np.exp(0.3 * (1 - np.exp(-1)) + (1 - np.exp(-2)) / 4) + np.exp(-3),
+    ),
+    "control with three noises": Known(
+        vr.SDE(lambda t, x: _RATES @ x, _LOADINGS, [-0.6233, 0.0413], 1),
+        lambda t, x, y, z: x @ x - z @ z / 2,
+        0,
+        0.613815,
+        share=5e-3,
     ),
     "logistic growth": Known(
         vr.SDE(0, 1, 0.0, 2), lambda t, x, y, z: y * (1 - y), 0.1, special.expit(2 + special.logit(0.1))

@@ -144,6 +144,20 @@ def test_a_point_far_from_the_paths_warns(solution):
         on_strata.z(0.1, 300)
 
 
+def test_a_rare_prize_that_the_driver_amplifies_is_not_overlooked():
+    """Y₀ is ln E exp(g) = 0.79, nearly all of it from beyond five standard deviations."""
+    with pytest.warns(RuntimeWarning, match="cannot vouch"):
+        solution = vr.solve_bsde(
+            vr.SDE(0, 1, 0.0, 1),
+            lambda t, x, y, z: z * z / 2,
+            lambda x: 15.25 * (x > 5),
+            rmse=0.01,
+            max_paths=1e5,
+            seed=1,
+        )
+    assert not solution.converged
+
+
 def test_a_solution_that_blows_up_names_the_step():
     with pytest.raises(vr.NumericalError, match="from step .* y_bounds"):
         vr.solve_bsde(vr.SDE(0, 1, 0.0, 1), lambda t, x, y, z: y * y, 5.0, rmse=0.01, max_steps=256, seed=1)
