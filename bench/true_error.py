@@ -67,10 +67,10 @@ _AUTOCALLABLE = vr.Path(
 # The baskets' values are from long runs on which the script and gpu_vr agree. The double well's
 # is from its PDE, and the others are from Fourier integrals, quadrature and closed forms.
 CASES = {
-    "mild Heston call": _heston(0.05, 5, 0.25, -0.5, 1, 10.459672, 2e-4, (64, 96, 128)),
-    "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 8e-3, (40, 48, 64)),
+    "mild Heston call": _heston(0.05, 5, 0.25, -0.5, 1, 10.459672, 1e-4, (96, 128, 192)),
+    "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 6e-3, (40, 48, 64)),
     "basket of 5": _basket(5, 9.76276, 2e-5),
-    "basket of 30": _basket(30, 9.03432, 5e-5),
+    "basket of 30": _basket(30, 9.03432, 3e-5),
     "Asian, 12 dates": Case(
         _STOCK,
         vr.Path(_MONTHS, lambda x, a: _call(a), update=lambda t, x, a: a + x / 12),
@@ -85,17 +85,17 @@ CASES = {
         vr.Path(_DAYS, lambda x, a: a * _call(x), start=1, update=lambda t, x, a: a * (x > 90)),
         0.05,
         8.913871,
-        7e-3,
+        4e-3,
         [experts.barrier(252)],
         lambda ql: ql.barrier(252),
     ),
-    "autocallable": Case(GBM(100, 0.05, 0.2, 3), _AUTOCALLABLE, 0.05, 97.897944, 2e-3, [experts.autocallable()]),
+    "autocallable": Case(GBM(100, 0.05, 0.2, 3), _AUTOCALLABLE, 0.05, 97.897944, 1.4e-3, [experts.autocallable()]),
     "local volatility": Case(
         vr.SDE(0, lambda t, x: 2 * np.sqrt(x), 100.0, 1),
         _call,
         0,
         7.968853,
-        1e-5,
+        5e-6,
         [*map(experts.local_volatility, (4, 8, 16))],
     ),
     "Bates call": Case(
@@ -103,8 +103,8 @@ CASES = {
         _call,
         0.05,
         11.448797,
-        5e-4,
-        [experts.heston(0.05, 1.5, 0.5, -0.7, 1, steps, _JUMPS) for steps in (16, 24, 32)],
+        3e-4,
+        [experts.heston(0.05, 1.5, 0.5, -0.7, 1, steps, _JUMPS) for steps in (24, 32, 48)],
     ),
     "double well": Case(
         vr.SDE(lambda t, x: x - x**3, 1, 4.0, 1),
