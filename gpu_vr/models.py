@@ -11,8 +11,17 @@ from gpu_vr._problem.sde import SDE as _SDE
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
 from gpu_vr._tracing.labels import Labels as _Labels
 from gpu_vr._tracing.labels import is_pandas as _is_pandas
+from gpu_vr._tracing.parameter import checked as _checked
+from gpu_vr._tracing.parameter import holds_parameters as _holds_parameters
+from gpu_vr._tracing.parameter import plain as _plain
+from gpu_vr._tracing.traced import nodes_of as _nodes_of
+from gpu_vr._tracing.traced import traced as _traced
 
 __all__ = ["Bates", "CIR", "GBM", "Heston", "Merton", "OrnsteinUhlenbeck"]
+
+
+def _real(name: str, value: _Any, *least: float) -> _Any:
+    return _checked(_checks.real, name, value, *least)
 
 
 def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) -> list[_Any]:
@@ -21,19 +30,21 @@ def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) 
     pandas objects are put in the start's order, or if that is one number, in the order of the first of them.
     """
     everything = given | {"correlation": correlation}
-    leader = next((name for name, value in everything.items() if _np.ndim(value)), next(iter(given)))
+    leader = next((name for name, value in everything.items() if _np.ndim(_plain(value))), next(iter(given)))
     labels = _Labels.of(everything[leader], leader)
     correlation = labels.aligned("correlation", correlation, square=True)
-    arrays = {name: _checks.array(name, labels.aligned(name, value)) for name, value in given.items()}
+    arrays = {name: _checked(_checks.array, name, labels.aligned(name, value)) for name, value in given.items()}
     shapes = {name: value.shape for name, value in arrays.items() if value.ndim}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"each parameter must be a number, or one per asset, but the shapes are {shapes}")
     for name in not_negative:
-        if (arrays[name] < 0).any():
+        if _np.any(_plain(arrays[name]) < 0):
             raise ValueError(f"{name} must not be negative, not {given[name]}")
     start, *rest = arrays.values()
     start = _np.broadcast_to(start, next(iter(shapes.values()), ()))
     if labels.names and start.ndim:
+        if _holds_parameters(start):
+            raise TypeError(f"a Parameter has no labels. Pass {leader} as .to_numpy(), in the order that you want.")
         start = _sys.modules["pandas"].Series(start, labels.names)
     return [start, *rest, correlation]
 
@@ -89,17 +100,21 @@ def Heston(
     """
     s0, mu, rho, sigma, correlation = _per_asset(("sigma",), correlation, s0=s0, mu=mu, rho=rho, sigma=sigma)
     v0, kappa, theta, xi = (
-        _checks.real(name, value, 0) for name, value in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items()
+        _real(name, value, 0) for name, value in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items()
     )
-    if (abs(rho) > 1).any():
+    if _np.any(abs(_plain(rho)) > 1):
         raise ValueError(f"rho must lie between -1 and 1, not {rho}")
     assets = s0.size
-    among = _checks.array("correlation", 0 if correlation is None else correlation)
+    among = _checked(_checks.array, "correlation", 0 if correlation is None else correlation)
     if among.shape not in ((), (assets, assets)):
         raise ValueError(f"correlation is that of the {assets} asset(s) alone, but it has shape {among.shape}")
-    joint = _np.eye(assets + 1)
+    joint: _Any = _np.eye(assets + 1)
+    if _holds_parameters(among) or _holds_parameters(rho):
+        joint = _traced(_nodes_of(joint))
     joint[:-1, :-1] = among if among.ndim else _np.where(_np.eye(assets), 1, among)
     joint[:-1, -1] = joint[-1, :-1] = rho
+    if _is_pandas(s0) and _holds_parameters(v0):
+        raise TypeError("a Parameter has no labels, so with one as v0, pass s0 as .to_numpy().")
     start = _np.append(s0, v0)
     if _is_pandas(s0):
         start = type(s0)(start, [*s0.index, _VARIANCE])
@@ -112,18 +127,18 @@ def Heston(
     )
 
 
-def _log_normal_jumps(rate: float, jump_mean: float, jump_std: float) -> tuple[_Any, float]:
+def _log_normal_jumps(rate: float, jump_mean: float, jump_std: float) -> tuple[_Any, _Any]:
     """A jump's relative size as a function of z, and the drift that compensates the jumps."""
-    rate, mean = _checks.real("rate", rate, 0), _checks.real("jump_mean", jump_mean)
-    std = _checks.real("jump_std", jump_std, 0)
-    return lambda z: _np.expm1(mean + std * z), -rate * float(_np.expm1(mean + std * std / 2))
+    rate, mean = _real("rate", rate, 0), _real("jump_mean", jump_mean)
+    std = _real("jump_std", jump_std, 0)
+    return lambda z: _np.expm1(mean + std * z), -rate * _np.expm1(mean + std * std / 2)
 
 
 def Merton(x0: float, mu: float, sigma: float, rate: float, jump_mean: float, jump_std: float, T: float) -> _SDE:
     """Geometric Brownian motion with normal jumps in log X, compensated so that X grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
-    plain = GBM(_checks.real("x0", x0), _checks.real("mu", mu) + compensation, _checks.real("sigma", sigma), T)
-    return _SDE(plain.drift, plain.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
+    smooth = GBM(_real("x0", x0), _real("mu", mu) + compensation, _real("sigma", sigma), T)
+    return _SDE(smooth.drift, smooth.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
 
 
 def Bates(
@@ -141,6 +156,6 @@ def Bates(
 ) -> _SDE:
     """``Heston`` for one asset with normal jumps in log S, compensated so that S grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
-    plain = Heston(_checks.real("s0", s0), v0, _checks.real("mu", mu) + compensation, kappa, theta, xi, rho, T)
+    smooth = Heston(_real("s0", s0), v0, _real("mu", mu) + compensation, kappa, theta, xi, rho, T)
     jumps = _Jumps(rate, lambda t, x, z: [x[0] * relative(z), 0])
-    return _SDE(plain.drift, plain.diffusion, plain.x0, T, correlation=plain.correlation, jumps=jumps)
+    return _SDE(smooth.drift, smooth.diffusion, smooth.x0, T, correlation=smooth.correlation, jumps=jumps)

@@ -11,6 +11,7 @@ from gpu_vr._tracing.graph import (
     ONE,
     TIME,
     Node,
+    Seam,
     apply,
     finite,
     look,
@@ -55,7 +56,7 @@ def outlooks(setting: Setting, entry: int) -> list[Outlook]:
     if not (dates := terms.dates[terms.dates > 0]).size:
         return [Outlook(payoff, at_maturity, left)]
 
-    passed = search(setting.time + parameter(_JUST_AFTER * model.T), dates, jumps=True)
+    passed = search(setting.time + parameter(_JUST_AFTER * model.T), dates, Seam.JUMP)
     next_date, to_come = look(passed, np.append(dates, model.T)), parameter(len(dates)) - passed
     # Copies of x stand for it on the dates to come, so that they can be taken to another place than x at T.
     on_dates = [apply("frozen", x) for x in model.x]

@@ -2,11 +2,31 @@
 
 import numpy as np
 
+from gpu_vr._tracing.graph import ZERO, Node, dot, evaluate, sqrt
 from gpu_vr.host.errors import ModelError
 
 _TYPED_ROUNDING = 1e-6  # a matrix that was typed, or kept in float32, is right to about this
 _NEGLIGIBLE_EIGENVALUE = 1e-13
 _NEGLIGIBLE_PIVOT = 1e-12
+
+
+def cholesky_of_nodes(correlation: list[Node], noises: int) -> list[list[Node]]:
+    """For one that is being differentiated, and has passed ``cholesky``. A pair's two entries count half each."""
+    root = [[ZERO] * noises for _ in range(noises)]
+    for k, own in enumerate(root):
+        own[k] = sqrt(1 - dot(own[:k], own[:k]))
+        for i in range(k + 1, noises):
+            if len(correlation) > 1:
+                pair = 0.5 * (correlation[i * noises + k] + correlation[k * noises + i])
+            elif i > k + 1:  # with one number for all pairs, a column has one entry below its diagonal
+                root[i][k] = root[i - 1][k]
+                continue
+            else:
+                (pair,) = correlation
+            root[i][k] = (pair - dot(root[i][:k], own[:k])) / own[k]
+    if not (evaluate([row[k] for k, row in enumerate(root)], []) ** 2 > _NEGLIGIBLE_PIVOT).all():
+        raise ModelError("correlation is singular, so paths have no derivative in it. Move it away from ±1.")
+    return root
 
 
 def cholesky(correlation: np.ndarray, noises: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, pick, substitute, symbols, total
+from gpu_vr._tracing.parameter import checked
 from gpu_vr._tracing.trace import shaped
 from gpu_vr.host.errors import ModelError
 
@@ -29,7 +30,7 @@ class Jumps:
     """
 
     def __init__(self, rate: Any, size: Any, *, normals: int = 1) -> None:
-        self.rate, self.size = rate if callable(rate) else _checks.real("rate", rate, 0), size
+        self.rate, self.size = rate if callable(rate) else checked(_checks.real, "rate", rate, 0), size
         self.normals = _checks.count("normals", normals, 0, 64)
 
     def __repr__(self) -> str:

@@ -6,13 +6,21 @@ import numpy as np
 
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._tracing.graph import Node, apply, dot, parameter, pick
+from gpu_vr._tracing.variables import variables_in
 
+_SHORT = 0.02
 _SMALL_STEP = 1e-4  # times the largest rate; three Taylor terms are then exact, and doubling does the rest
 
 
 def decayed_length(rate: Node, dt: Node) -> Node:
     """The integral of exp(−rate·t) over a step, also where the rate is zero."""
-    return pick(apply("abs", rate * dt), 1e-12, dt, -apply("expm1", -(rate * dt)) / rate)
+    decay = rate * dt
+    size, length = apply("abs", decay), -apply("expm1", -decay) / rate
+    if variables_in([rate]):  # near zero, only a series has the right derivatives
+        return pick(
+            size, _SHORT, dt * (1 + decay * (-1 / 2 + decay * (1 / 6 + decay * (-1 / 24 + decay / 120)))), length
+        )
+    return pick(size, 1e-12, dt, length)
 
 
 def _exact(rates: np.ndarray, loadings: np.ndarray, dt: float) -> list[np.ndarray]:

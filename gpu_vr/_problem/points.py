@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._problem.chain import Chain
+from gpu_vr._tracing.variables import bound
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.sobol import DIMENSIONS, Bridge
 from gpu_vr.kernels.interface import SCRAMBLES, Draw, Origin
@@ -36,7 +37,7 @@ class Orientation(NamedTuple):
         model = chain.problem.model
         if not 2 < model.noises <= chain.noise.count:
             return cls(np.empty((0, 0)), np.ones(1))
-        _, sizes, axes = np.linalg.svd([[node.value or 0.0 for node in row] for row in model.root])
+        _, sizes, axes = np.linalg.svd([[node.value or 0.0 for node in bound(row)] for row in model.root])
         is_apart = sizes[:-1] ** 2 > _STANDS_APART * sizes[1:] ** 2
         count = min(MOST_AXES, int(np.cumprod(is_apart).sum()))
         signs = np.sign(axes[np.arange(count), np.abs(axes[:count]).round(_TIES).argmax(axis=1)])

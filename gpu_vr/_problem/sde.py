@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._problem.correlation import cholesky
+from gpu_vr._problem.correlation import cholesky, cholesky_of_nodes
 from gpu_vr._problem.jumps import JumpLaw, Jumps
 from gpu_vr._tracing.calculus import provably_equal, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, parameter, sqrt
 from gpu_vr._tracing.labels import Labels, is_pandas
+from gpu_vr._tracing.parameter import as_differentiated, checked, holds_parameters, plain
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr._tracing.traced import nodes_of
 from gpu_vr.host.errors import ModelError
@@ -43,9 +44,9 @@ class SDE:
         self.drift, self.diffusion, self.jumps = drift, diffusion, jumps
         self.calculus = _checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._labels = Labels.of(x0).names
-        start = _checks.array("x0", x0)
-        self.x0: Any = start if start.ndim else float(start)
-        self.T = _checks.positive("T", T)
+        start = checked(_checks.array, "x0", x0)
+        self.x0: Any = start if start.ndim or holds_parameters(start) else float(start)
+        self.T = checked(_checks.positive, "T", T)
         if is_pandas(correlation):
             labels = Labels(self._labels)
             # Noises that are not one to an entry have labels of their own, but rows and columns must still agree.
@@ -53,7 +54,7 @@ class SDE:
                 labels = Labels(list(correlation.index), "its first axis")
             correlation = labels.aligned("correlation", correlation, square=True)
         self._noise_labels = list(correlation.index) if is_pandas(correlation) else None
-        self.correlation = None if correlation is None else _checks.array("correlation", correlation)
+        self.correlation = None if correlation is None else checked(_checks.array, "correlation", correlation)
         Dynamics(self)  # a faulty model is reported where it is written
 
     def _state_labels(self) -> Labels:
@@ -63,7 +64,7 @@ class SDE:
         return labels
 
     def __repr__(self) -> str:
-        return f"SDE(x0={np.array2string(np.asarray(self.x0), threshold=8, separator=', ')}, T={self.T})"
+        return f"SDE(x0={np.array2string(np.asarray(plain(self.x0)), threshold=8, separator=', ')}, T={plain(self.T)})"
 
 
 class Dynamics:
@@ -73,20 +74,28 @@ class Dynamics:
         if not isinstance(sde, SDE):
             raise TypeError(f"sde must be a gpu_vr.SDE, such as gpu_vr.models.GBM(...), not {sde!r}")
         self.labels = sde._state_labels()  # noqa: SLF001
-        start, self.T = _checks.array("x0", self.labels.aligned("x0", sde.x0)), _checks.positive("T", sde.T)
+        start, self.T = (
+            _checks.array("x0", self.labels.aligned("x0", plain(sde.x0))),
+            _checks.positive("T", plain(sde.T)),
+        )
         if start.ndim > 1 or not start.size:
             raise ModelError(f"x0 must be a scalar or have shape (d,), not {start.shape}. Flatten it with np.ravel.")
         if start.size > _checks.MAX_DIMENSION:
             raise ModelError(f"x0 has {start.size:,} entries, and the limit is {_checks.MAX_DIMENSION:,} dimensions")
         self.shape, self.start, self.dimension = start.shape, start.ravel(), start.size
         self.x, d = entries("x", start.size), start.size
+        self.origin = as_differentiated(sde.x0) or list(map(parameter, self.start))
+        # To differentiate by T, the grid stays and the model's own time runs at another pace.
+        self.pace = (as_differentiated(sde.T) or [ONE])[0]
+        self.pace = self.pace if self.pace is ONE else self.pace / parameter(self.T)
+        self.time = TIME * self.pace
 
-        drift = self.trace(sde.drift, "drift")
+        drift = self.paced(self.trace(sde.drift, "drift"))
         if drift.shape not in ((), (d,)):
             raise ModelError(f"drift has shape {drift.shape}. It must return a scalar or x0's shape, {self.shape}.")
         self.drift: list[Node] = list(np.broadcast_to(drift, d))
 
-        diffusion = self.trace(sde.diffusion, "diffusion")
+        diffusion = self.paced(self.trace(sde.diffusion, "diffusion"), sqrt(self.pace))
         self.noise_shape = diffusion.shape[1:] if diffusion.ndim == 2 else self.shape
         if diffusion.shape in ((), (d,)):
             diffusion = np.where(np.eye(d, dtype=bool), np.broadcast_to(diffusion, d), np.array(ZERO))
@@ -100,17 +109,27 @@ class Dynamics:
 
         self.root: list[list[Node]] = np.where(np.eye(self.noises, dtype=bool), np.array(ONE), np.array(ZERO)).tolist()
         if sde.correlation is not None:
-            self.root = nodes_of(cholesky(_checks.array("correlation", sde.correlation), self.noises)).tolist()
+            self.root = nodes_of(cholesky(_checks.array("correlation", plain(sde.correlation)), self.noises)).tolist()
+            if correlation := as_differentiated(sde.correlation):
+                self.root = cholesky_of_nodes(correlation, self.noises)
         if sde.calculus == "stratonovich":
             for (i, k, n), bracket in self.brackets.items():
                 self.drift[i] = self.drift[i] + 0.5 * bracket * dot(self.root[k], self.root[n])
         self.jumps = None if sde.jumps is None else JumpLaw(sde.jumps, self.x, self.trace)
+        if self.jumps:
+            self.jumps.rate = self.jumps.rate * self.pace
         self.highest_jump_rate = self.jumps.highest_rate(self.start, self.T) if self.jumps else 0.0
 
     def trace(self, function: Any, name: str, **more: np.ndarray) -> np.ndarray:
         if name in ("drift", "diffusion"):
             function = self.labels.aligned(name, function)
-        return trace(function, name, labels=self.labels, flatten=False, t=TIME, x=shaped(self.x, self.shape), **more)
+        return trace(
+            function, name, labels=self.labels, flatten=False, t=self.time, x=shaped(self.x, self.shape), **more
+        )
+
+    def paced(self, rates: np.ndarray, factor: Node | None = None) -> np.ndarray:
+        """Rates in the model's time, as rates in the grid's."""
+        return rates if self.pace is ONE else shaped([rate * (factor or self.pace) for rate in rates.flat], rates.shape)
 
     def widened(self, count: int, keep_jumps: bool) -> "Dynamics":
         """With more entries, which start at zero and stand still, for a scheme to use."""

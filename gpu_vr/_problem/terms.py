@@ -31,7 +31,7 @@ from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
 _DATE_ROUNDING = 1e-6  # of T, for a last date that was summed or kept in float32
-_DEAD = 1e-30  # a chance of survival
+DEAD = 1e-30  # a chance of survival
 
 
 class Settlement(NamedTuple):
@@ -82,7 +82,7 @@ class Terms:
 
     def _boundaries(self, inside: Any) -> list[Node]:
         x = shaped(self.model.x, self.model.shape)
-        found = list(trace(inside, "inside", labels=self.model.labels, flatten=True, t=TIME, x=x).flat)
+        found = list(trace(inside, "inside", labels=self.model.labels, flatten=True, t=self.model.time, x=x).flat)
         if any(inputs([node], "x") and set(gradient(node, self.model.x)) == {ZERO} for node in found):
             raise ModelError(
                 "inside gives a truth value or a step. It must give a distance that is positive inside, as x - 90 is."
@@ -174,7 +174,7 @@ class Terms:
             model, grid, self.inside, self.rebate, moved, jumped, self.is_sharpened
         )
         # A path that has left counts for nothing. It stays where it was, since the model may be undefined outside.
-        following = [pick(survival, _DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
+        following = [pick(survival, DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
         return Settlement(
             [*following, *memory],
             survival,

@@ -15,6 +15,7 @@ from gpu_vr._tracing.graph import (
     evaluate,
     finite,
     log,
+    parameter,
     pick,
     sqrt,
     substitute,
@@ -49,6 +50,8 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "erf": lambda y, a: 2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
     "erfc": lambda y, a: -2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
 }
+_PARTIAL = ("div", "sqrt", "log", "log1p", "power", "exp", "asin", "acos", "acosh", "atanh")
+_SAFE_SLOPES = ("add", "sub", "neg", "max", "min", "abs", "where", "pick", "polyline", "sqrt", "log", "log1p", "power")
 
 
 def _through(node: Node, position: int, change: Node) -> Node:
@@ -94,6 +97,16 @@ def tangent(roots: Iterable[Node], variables: Iterable[Node], direction: Iterabl
     return [changes.get(root, ZERO) for root in roots]
 
 
+def have_slopes(roots: Iterable[Node], variables: Sequence[Node]) -> list[bool]:
+    """Whether each root has a derivative in any of the variables, by its structure."""
+    return [slope is not ZERO for slope in tangent(roots, variables, symbols(1) * len(variables))]
+
+
+def slope_along_any(root: Node, variables: Sequence[Node]) -> Node:
+    """Along a direction in which no derivatives cancel."""
+    return tangent([root], variables, map(parameter, np.random.default_rng(0).uniform(1, 2, len(variables))))[0]
+
+
 def partial(roots: Iterable[Node], variable: Node) -> list[Node]:
     return tangent(roots, [variable], [ONE])
 
@@ -105,18 +118,37 @@ def curvature(roots: Iterable[Node], variables: Sequence[Node], direction: Seque
     return substitute(twice, fixed, direction)
 
 
-def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
-    """All partial derivatives of one expression, in one backward sweep."""
+def _may_fail(order: Sequence[Node]) -> set[Node]:
+    """The nodes that can be NaN or infinite though all inputs are finite."""
+    found: set[Node] = set()
+    for node in order:
+        is_partial = node.op in _PARTIAL and node.value is None
+        if is_partial or not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def gradient(root: Node, variables: Sequence[Node], is_guarded: bool = False) -> list[Node]:
+    """All partial derivatives of one expression, in one backward sweep.
+
+    ``is_guarded`` keeps a NaN in a branch that was not taken out of the result, as it is kept out of a tangent.
+    """
     order, moving = walk([root]), set(variables)
     for node in order:
         if any(arg in moving for arg in node.args):
             moving.add(node)
-    adjoints = {root: ONE}
+    adjoints, in_a_branch, may_fail = {root: ONE}, set[Node](), _may_fail(order) if is_guarded else set()
     for node in reversed(order):
-        if adjoints.get(node, ZERO) is not ZERO:
+        if (adjoint := adjoints.get(node, ZERO)) is not ZERO:
+            if node in in_a_branch or node.op in ("where", "pick"):
+                in_a_branch.update(node.args)
             for n, arg in enumerate(node.args):
                 if arg in moving:
-                    adjoints[arg] = adjoints.get(arg, ZERO) + _through(node, n, adjoints[node])
+                    change = _through(node, n, adjoint)
+                    slope = node.args[1 - n] if node.op == "mul" else node
+                    if node in in_a_branch and slope in may_fail and node.op not in _SAFE_SLOPES:
+                        change = pick(0, apply("abs", adjoint), change, 0)
+                    adjoints[arg] = adjoints.get(arg, ZERO) + change
     return [adjoints.get(variable, ZERO) for variable in variables]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import Node, evaluate, inputs, walk
+from gpu_vr._tracing.graph import Node, Seam, evaluate, inputs, walk
 
 _SWITCHES = ("lt", "le", "floor", "rint")
 _PAIRS = 48  # of samples on the two sides of a border: enough to meet each of its parts
@@ -36,7 +36,7 @@ def across_border(
 
 def may_be_discontinuous(roots: Sequence[Node]) -> bool:
     """Whether anything in them is a step in x."""
-    steps = (node for node in walk(roots) if node.op in _SWITCHES or (node.op == "search" and node.index))
+    steps = (node for node in walk(roots) if node.op in _SWITCHES or (node.op == "search" and node.index == Seam.JUMP))
     return any(inputs([node], "x") for node in steps)
 
 
@@ -47,7 +47,7 @@ def is_discontinuous(roots: Sequence[Node], samples: np.ndarray, others: dict[No
     bisection, between samples on its two sides, and the roots are compared across it. A border that cannot be found,
     even far outside the samples, is taken for a jump.
     """
-    if any(node.op == "search" and node.index and inputs([node], "x") for node in walk(roots)):
+    if any(node.op == "search" and node.index == Seam.JUMP and inputs([node], "x") for node in walk(roots)):
         return True
     switches = [node for node in walk(roots) if node.op in _SWITCHES and inputs([node], "x")]
     if not switches:

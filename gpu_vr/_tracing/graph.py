@@ -8,6 +8,7 @@ Truth values are 0, 1 or NaN, so that a NaN cannot hide behind a comparison.
 import math
 import operator
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from enum import IntEnum
 from functools import cache, reduce
 from typing import Any, SupportsFloat
 
@@ -40,6 +41,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "taint": lambda a: a * 0,  # zero, or NaN if `a` is not finite
     "polyline": lambda value, x: value,  # marks an interpolation in x, so that its kinks can be smoothed
     "frozen": lambda a: a,  # has no derivative: for a term that the result does not depend on
+    "variable": lambda a: a,  # see `variables.py`
     "erf": lambda a: _each(math.erf, a),
     "erfc": lambda a: _each(math.erfc, a),
     **{name: getattr(np, name) for name in ("abs", "sqrt", "cbrt", "floor", "rint", "power", "exp", "expm1", "log")},
@@ -65,7 +67,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
 class Node:
     """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone.
 
-    A ``series``, a ``search``, a ``look`` and a ``polyline`` have an array as their ``data``.
+    A ``series``, a ``search``, a ``look``, a ``bump`` and a ``polyline`` have an array as their ``data``.
     """
 
     __slots__ = ("op", "args", "value", "index", "data")
@@ -134,9 +136,17 @@ def series(values: np.ndarray, is_time: bool = False) -> Node:
     return Node("series", index=int(is_time), data=values)
 
 
-def search(x: Node, knots: np.ndarray, jumps: bool) -> Node:
-    """How many of the sorted ``knots`` are at most x. ``jumps`` says that what is looked up jumps at some."""
-    return _folded(Node("search", (x,), index=int(jumps), data=knots))
+class Seam(IntEnum):
+    """What a function does at its knots, at worst."""
+
+    KINK = 0
+    JUMP = 1
+    SMOOTH = 2
+
+
+def search(x: Node, knots: np.ndarray, seam: Seam) -> Node:
+    """How many of the sorted ``knots`` are at most x. ``seam`` speaks of what is looked up."""
+    return _folded(Node("search", (x,), index=int(seam), data=knots))
 
 
 def look(position: Node, data: np.ndarray, offset: int = 0) -> Node:
@@ -145,7 +155,7 @@ def look(position: Node, data: np.ndarray, offset: int = 0) -> Node:
 
 
 def _folded(node: Node) -> Node:
-    if any(arg.value is None for arg in node.args):
+    if node.op == "bump" or any(arg.value is None for arg in node.args):
         return node
     return parameter(compute(node, [np.float64(arg.value) for arg in node.args]))
 
@@ -156,7 +166,7 @@ def compute(node: Node, operands: Sequence[Any]) -> Any:
         return np.searchsorted(node.data, operands[0], side="right") * 1.0
     if node.op == "look":
         return node.data[node.index + np.asarray(operands[0]).astype(np.intp)]
-    return OPERATIONS[node.op](*operands)
+    return operands[0] * 0 if node.op == "bump" else OPERATIONS[node.op](*operands)
 
 
 def _simplified(op: str, a: Node, b: Node) -> Node | None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import Node, apply, finite, parameter
+from gpu_vr._tracing.graph import Node, Seam, apply, finite, parameter
 from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
 from gpu_vr.host.errors import ModelError
 
@@ -24,7 +24,10 @@ def _chosen(x: Node, knots: Sequence[Node], values: Sequence[Node], left: Node) 
 def _looked_up(knots: np.ndarray, values: np.ndarray, left: float) -> Callable[[Node], Node]:
     repeated = np.diff(knots) == 0
     jumps = left != values[0] or bool((np.diff(values)[repeated] != 0).any())
-    pieces = Pieces([Axis.of(knots, jumps)], with_outer_cells(linear_cells(knots, values), np.array(left), values[-1]))
+    pieces = Pieces(
+        [Axis.of(knots, Seam.JUMP if jumps else Seam.KINK)],
+        with_outer_cells(linear_cells(knots, values), np.array(left), values[-1]),
+    )
     if jumps or repeated.any() or not pieces.is_finite:
         return lambda x: pieces.at([x])
     return lambda x: polyline(pieces.at([x]), x, knots, values)

@@ -86,6 +86,10 @@ def tracing_with(labels: Labels | None) -> Iterator[None]:
         _current.reset(token)
 
 
+def is_tracing() -> bool:
+    return _current.get() is not None
+
+
 def align(value: Any, per_entry: bool = False) -> Any:
     """A value that a traced function uses, in the order of the model's state."""
     labels = _current.get()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._tracing.graph import ZERO, Node, apply, look, maximum, minimum, parameter, pick, search, total
+from gpu_vr._tracing.graph import ZERO, Node, Seam, apply, look, maximum, minimum, parameter, pick, search, total
 
 _BUCKETS_PER_GAP = 2  # so that a bucket, with its margins, holds at most one knot
 _MOST_BUCKETS_PER_KNOT, _ENOUGH_BUCKETS = 8, 4096  # knots that crowd more than these allow are found by bisection
@@ -19,11 +19,11 @@ _MARGIN, _FLOAT32_ROUNDING = 0.2, 4e-7  # of a bucket and of a knot: how far off
 class Axis(NamedTuple):
     knots: np.ndarray
     anchors: np.ndarray  # each cell's polynomial is in the distance from its anchor
-    jumps: bool
+    seam: Seam
 
     @classmethod
-    def of(cls, knots: np.ndarray, jumps: bool) -> "Axis":
-        return cls(knots, np.append(knots[0], knots), jumps)
+    def of(cls, knots: np.ndarray, seam: Seam) -> "Axis":
+        return cls(knots, np.append(knots[0], knots), seam)
 
 
 class Pieces:
@@ -40,7 +40,7 @@ class Pieces:
         d = len(self.axes)
         strides = [self.row * math.prod(self.shape[n + 1 : d]) for n in range(d)]
         strides += [math.prod(self.shape[n + 1 :]) for n in range(d, 2 * d)]
-        cells = [search(x, axis.knots, axis.jumps) for x, axis in zip(point, self.axes, strict=True)]
+        cells = [search(x, axis.knots, axis.seam) for x, axis in zip(point, self.axes, strict=True)]
         position = total(cell * parameter(stride) for cell, stride in zip(cells, strides, strict=False))
         # Held within the knots, an infinite x gives the edge's value, and a NaN still gives NaN.
         held = [

@@ -11,6 +11,7 @@ import numpy as np
 from gpu_vr._tracing.graph import Node, entry, look, parameter, rebuild, substitute, walk
 from gpu_vr._tracing.lookup import search_by_buckets
 from gpu_vr._tracing.schedule import hoist, tabulate
+from gpu_vr._tracing.variables import bound
 from gpu_vr.host import memory
 from gpu_vr.host.errors import ModelError
 from gpu_vr.kernels.interface import GATHERS, ROW_SLACK, Instruction, Listing
@@ -133,6 +134,8 @@ class Lowering:
 
     def __call__(self, outputs: Sequence[Node]) -> Listing:
         order = walk(outputs)
+        if any(node.op in ("variable", "bump") for node in order):
+            order = walk(outputs := bound(outputs))
         if any(node.op in ("t", "series", "search", "look") for node in order):
             outputs = self._without_tables(hoist(outputs, self._column))
             order = walk(outputs)

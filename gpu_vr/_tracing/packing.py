@@ -4,13 +4,28 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import NO_DATA, OPERATIONS, Node, apply, entry, literal, look, parameter, pick, search, walk
+from gpu_vr._tracing.graph import (
+    NO_DATA,
+    OPERATIONS,
+    Node,
+    Seam,
+    apply,
+    entry,
+    literal,
+    look,
+    parameter,
+    pick,
+    search,
+    walk,
+)
+from gpu_vr._tracing.variables import bound
 
 ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
 ARITY |= {"polyline": 2, "where": 3, "pick": 4}
 
 
 def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
+    roots = bound(roots)
     order = walk(roots)
     numbers = {node: n for n, node in enumerate(order)}
     ops = ["parameter" if node.value is not None and node.op != "literal" else node.op for node in order]
@@ -41,7 +56,7 @@ def _with_data(op: str, argument: Node, index: int, data: np.ndarray) -> Node:
         return look(pick(0, argument, pick(argument, last, argument, last), 0), data, index)
     if not (np.isfinite(data).all() and (np.diff(data) >= 0).all()):
         raise ValueError("a table in its graph has knots out of order")
-    return search(argument, data, bool(index))
+    return search(argument, data, Seam(index))
 
 
 def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> list[Node]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, pick, rebuild, series, substitute, walk
+from gpu_vr._tracing.variables import bound
 
 _COMPARISONS = ("lt", "le", "eq", "pick")
 SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
@@ -44,7 +45,7 @@ def of_time_alone(order: Iterable[Node]) -> set[Node]:
 
 def switches_in_time(roots: Iterable[Node]) -> list[Node]:
     """The nodes at which a function of time alone jumps or has a kink."""
-    order = walk(roots)
+    order = walk(bound(roots))
     timed = of_time_alone(order)
     return [node for node in order if node in timed and node.op in SWITCHES]
 
@@ -73,7 +74,7 @@ def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
 def functions_of_time(roots: Sequence[Node]) -> list[Node]:
     """The largest parts that depend on time alone."""
     found: dict[Node, Node] = {}
-    hoist(roots, lambda node: found.setdefault(node, entry("schedule", 0)))
+    hoist(bound(roots), lambda node: found.setdefault(node, entry("schedule", 0)))
     return list(found)
 
 

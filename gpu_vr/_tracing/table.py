@@ -1,19 +1,26 @@
 """``Table``: a curve or a surface of data, for use inside a model."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._tracing.graph import Node, entries, evaluate
-from gpu_vr._tracing.labels import is_pandas
+from gpu_vr._tracing.graph import ONE, ZERO, Node, Seam, entries, evaluate, look, parameter, search, total
+from gpu_vr._tracing.labels import is_pandas, is_tracing
 from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
+from gpu_vr._tracing.parameter import holds_parameters, lay_on, plain
 from gpu_vr._tracing.traced import elementwise, holds_traced, nodes_of, traced
+from gpu_vr._tracing.variables import bump, differentiated, variables_in
 from gpu_vr.host.errors import ModelError
 
 _POWERS = {"previous": 1, "linear": 2, "cubic": 4}
 _MAX_COEFFICIENTS = 1 << 23  # with room for other tables, positions are exact in float32
+_MOST_WEIGHTS = 256
+
+Stencil = Callable[[Node], tuple[Node, list[Node]]]  # from x to the first knot that counts, and the weights from it on
 
 
 def _cells(kind: str, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -27,6 +34,29 @@ def _cells(kind: str, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
 
         inner = CubicSpline(knots, values).c[::-1].swapaxes(0, 1)
     return with_outer_cells(inner, values[0], values[-1])
+
+
+def _stencil(knots: np.ndarray, kind: str) -> Stencil:
+    cells = np.arange(len(knots) + 1)
+    if len(knots) == 1:
+        return lambda x: (ZERO, [ONE])
+    if kind == "previous":
+        last = np.maximum(cells - 1.0, 0)
+        return lambda x: (look(search(x, knots, Seam.KINK), last), [ONE])
+    if kind == "cubic":
+        splines = [Pieces([Axis.of(knots, Seam.SMOOTH)], _cells(kind, knots, unit)) for unit in np.eye(len(knots))]
+        return lambda x: (ZERO, [spline.at([x]) for spline in splines])
+    # For each cell: its left knot's number, and the right knot's weight as a line in x.
+    left, is_inner = np.clip(cells - 1, 0, len(knots) - 2), (cells > 0) & (cells < len(knots))
+    rows = np.column_stack([left, cells == len(knots), is_inner / np.diff(knots)[left], knots[left]]).ravel()
+
+    def linear(x: Node) -> tuple[Node, list[Node]]:
+        row = 4 * search(x, knots, Seam.KINK)
+        first, intercept, slope, knot = (look(row, rows, n) for n in range(4))
+        weight = intercept + slope * (x - knot)
+        return first, [1 - weight, weight]
+
+    return linear
 
 
 def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
@@ -58,11 +88,13 @@ class Table:
 
     ``values`` has an entry for each knot of each axis. ``kind`` is ``"previous"`` (the value at the last knot reached),
     ``"linear"`` or ``"cubic"`` (the not-a-knot spline), or one of these for each axis. Outside its knots a table is
-    flat. It takes plain numbers and arrays too. The values are copied, and new ones compile nothing.
+    flat. It takes plain numbers and arrays too. The values are copied, and new ones compile nothing. They may hold
+    a ``Parameter``.
     """
 
     def __init__(self, axes: Any, values: Any, *, kind: str | Sequence[str] = "linear") -> None:
-        self._axes, self._values = _checked_axes(axes), _checks.array("values", _in_order(values, _checked_axes(axes)))
+        self._axes = _checked_axes(axes)
+        self._values = _checks.array("values", _in_order(plain(values), self._axes))
         d, shape = len(self._axes), tuple(map(len, self._axes))
         if self._values.shape != shape:
             remedy = "Transpose it." if self._values.shape == shape[::-1] else "Give one value for each knot."
@@ -80,15 +112,44 @@ class Table:
         for n, (knots, name) in enumerate(zip(self._axes, self._kinds, strict=True)):
             # Axis n's values become its cells, and its powers go last.
             coefficients = np.moveaxis(_cells(name, knots, np.moveaxis(coefficients, n, 0)), (0, 1), (n, -1))
-            searched.append(Axis.of(knots, jumps=name == "previous" and bool(np.diff(self._values, axis=n).any())))
+            jumps = name == "previous" and np.diff(self._values, axis=n).any()
+            searched.append(Axis.of(knots, Seam.JUMP if jumps else Seam.SMOOTH if name == "cubic" else Seam.KINK))
         self._pieces = Pieces(searched, coefficients)
+        self._nodes = nodes_of(values).flatten() if holds_parameters(values) else None
+        self._variables = set() if self._nodes is None else variables_in(self._nodes)
+        lay_on(values, self._axes)
 
     def __repr__(self) -> str:
         return f"Table({' × '.join(map(str, self._values.shape))} knots, {', '.join(dict.fromkeys(self._kinds))})"
 
+    @cached_property
+    def _stencils(self) -> list[Stencil]:
+        """They give the value as a weighted sum of the values at knots."""
+        if math.prod(len(knots) if kind == "cubic" else _POWERS[kind] for knots, kind in self._by_axis) > _MOST_WEIGHTS:
+            raise ModelError(
+                f"a cubic spline depends on all of its knots at once, and for derivatives {self} has more than "
+                f'{_MOST_WEIGHTS:,} such. Use kind="linear", or fewer knots.'
+            )
+        return [_stencil(knots, kind) for knots, kind in self._by_axis]
+
+    @property
+    def _by_axis(self) -> list[tuple[np.ndarray, str]]:
+        return list(zip(self._axes, self._kinds, strict=True))
+
+    def _bumps(self, point: Sequence[Node], nodes: np.ndarray) -> Node:
+        position, terms = ZERO, [(0, ONE)]
+        for x, knots, stencil in zip(point, self._axes, self._stencils, strict=True):
+            first, weights = stencil(x)
+            position = position * parameter(len(knots)) + first
+            terms = [(at * len(knots) + n, so_far * weight) for at, so_far in terms for n, weight in enumerate(weights)]
+        return total(weight * bump(position, nodes, at) for at, weight in terms)
+
     def _at(self, *point: Node) -> Node:
         value = self._pieces.at(point)
-        return polyline(value, point[0], self._axes[0], self._values) if self._kinds == ["linear"] else value
+        value = polyline(value, point[0], self._axes[0], self._values) if self._kinds == ["linear"] else value
+        if self._nodes is None or (is_tracing() and self._variables.isdisjoint(differentiated())):
+            return value
+        return value + self._bumps(point, self._nodes)
 
     def __call__(self, *point: Any) -> Any:
         """The value at a point, given as one argument for each axis. Arrays broadcast, as in NumPy."""
@@ -97,7 +158,7 @@ class Table:
                 f"{self} takes {len(self._axes)} argument(s), one for each axis, and was given {len(point)}. A curve "
                 "in time goes into a model as lambda t, x: table(t)."
             )
-        if holds_traced(point):
+        if holds_traced(point) or self._nodes is not None:
             return traced(elementwise(self._at, *map(nodes_of, point)))
         numbers = np.broadcast_arrays(*(np.asarray(value, float) for value in point))
         return evaluate([self._at(*entries("x", len(point)))], numbers)[0]

@@ -13,6 +13,7 @@ from gpu_vr._tracing.graph import Node
 from gpu_vr._tracing.labels import Labels, tracing_with
 from gpu_vr._tracing.randomness import refuse_draws
 from gpu_vr._tracing.traced import USE_TABLE, Traced, holds_traced, nodes_of, traced
+from gpu_vr._tracing.variables import bound, differentiated
 from gpu_vr.host.errors import ModelError
 
 
@@ -47,9 +48,10 @@ def trace(
 
     try:
         with tracing_with(labels):
-            return refuse_draws(function, run_either_way) if callable(function) else run(function)
+            nodes = refuse_draws(function, run_either_way) if callable(function) else run(function)
     except Exception as error:
         raise _explained(error, function, call, arguments) from error
+    return shaped(bound(nodes.flat, differentiated()), nodes.shape)
 
 
 def _is_a_look_up(error: Exception) -> bool:

@@ -10,10 +10,11 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gpu_vr._tracing.graph import ZERO, Node, apply, parameter
+from gpu_vr._tracing.graph import ZERO, Node, apply, evaluate, parameter
 from gpu_vr._tracing.interp import interpolator
-from gpu_vr._tracing.labels import align, is_pandas, order_for
+from gpu_vr._tracing.labels import align, is_pandas, is_tracing, order_for
 from gpu_vr._tracing.ufuncs import ARITHMETIC, PREDICATES, UFUNCS
+from gpu_vr._tracing.variables import bound, differentiated, variables_in
 from gpu_vr.host.errors import ModelError
 
 USE_TABLE = (
@@ -102,8 +103,8 @@ def _norm(value: Any, ord: Any = None, axis: Any = None, keepdims: bool = False)
 
 def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     value = traced(nodes_of(value))
-    for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
-        value = value if bound is None else limit(value, bound)
+    for end, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+        value = value if end is None else limit(value, end)
     return value
 
 
@@ -248,13 +249,34 @@ class Traced(NDArrayOperatorsMixin):
             return self != 0
         return traced(self.nodes) if kind == "f" or self.is_flag else np.trunc(self)
 
-    def __bool__(self) -> NoReturn:
+    @property
+    def _is_constant(self) -> bool:
+        return all(node.value is not None for node in bound(self.nodes.flat))
+
+    @property
+    def value(self) -> Any:
+        """Of an expression in parameters alone."""
+        if not self._is_constant:
+            raise ModelError("this traced value differs from path to path, so it has no .value")
+        values = evaluate(list(self.nodes.flat), []).reshape(self.shape)
+        return values if self.ndim else float(values)
+
+    def __bool__(self) -> bool:
+        if self._is_constant:
+            return bool(self.value)
         raise ModelError(
             "Python's `if`, `and`, `or`, max() or min() met a traced value, which differs from path to path. Use "
             "np.where(condition, a, b), & and |, np.maximum or np.minimum; and np.stack([...]) to build an array."
         )
 
-    def __float__(self) -> NoReturn:
+    def __float__(self) -> float:
+        if self._is_constant and (variables := variables_in(self.nodes.flat)):
+            if is_tracing() and variables.isdisjoint(differentiated()):
+                return float(self.value)
+            raise ModelError(
+                "a Parameter was turned into a Python float, which would lose its derivative. Use NumPy's functions "
+                "(np.exp, not math.exp) and lists, or .value for the plain number."
+            )
         raise ModelError(
             "a traced value was turned into a Python float, by math.exp or another math function, by float(), or by "
             "being stored in an array of floats. Use NumPy's functions (np.exp, np.sqrt, ...), and return a list."
@@ -264,6 +286,8 @@ class Traced(NDArrayOperatorsMixin):
         raise ModelError(f"a traced value was used as an integer or an index. {USE_TABLE}")
 
     def __repr__(self) -> str:
+        if self._is_constant:
+            return f"<traced constant {np.array2string(np.asarray(self.value), threshold=8)}>"
         return f"<traced value of shape {self.shape}>"
 
 

@@ -1,0 +1,82 @@
+"""``Parameter``: a number or an array to differentiate by, and checks of arguments that may hold one."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._tracing.graph import Node
+from gpu_vr._tracing.labels import is_pandas
+from gpu_vr._tracing.traced import Traced, TracedArray, elementwise, holds_traced, nodes_of, traced
+from gpu_vr._tracing.variables import bound, differentiated, variable, variables_in
+
+
+class Parameter(Traced):
+    """A number or an array that ``greeks`` can differentiate by. Other solvers take it for its value.
+
+    It goes wherever that number could: in traced functions, ``x0``, ``T``, a ready model's arguments, ``discount``,
+    ``correlation``, and a ``Table``'s values. Arithmetic and NumPy's functions on it give expressions that go there
+    too. It cannot be changed. Making a new one compiles nothing.
+    """
+
+    def __new__(cls, value: Any, name: str | None = None) -> "Parameter":
+        return super().__new__(_ArrayParameter if _checks.array("value", value).ndim else cls)
+
+    def __init__(self, value: Any, name: str | None = None) -> None:
+        if is_pandas(value):
+            raise TypeError("a Parameter has no labels. Put the values in the model's order, and pass .to_numpy().")
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, not {name!r}")
+        if not (values := _checks.array("value", value)).size:
+            raise ValueError("value must hold at least one number")
+        super().__init__(elementwise(variable, values))
+        self.nodes.flags.writeable = False
+        self.name = name
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameter, (self.value, self.name)
+
+    def __repr__(self) -> str:
+        value = np.array2string(np.asarray(self.value), threshold=8, separator=", ")
+        return f"Parameter({value}{f', {self.name!r}' if self.name else ''})"
+
+
+class _ArrayParameter(Parameter, TracedArray):
+    pass
+
+
+# For plots, by identity: the knots of the last table whose values a parameter was.
+KNOTS: dict[int, tuple[np.ndarray, ...]] = {}
+
+
+def lay_on(values: object, knots: tuple[np.ndarray, ...]) -> None:
+    if isinstance(values, Parameter):
+        if id(values) not in KNOTS:
+            weakref.finalize(values, KNOTS.pop, id(values))
+        KNOTS[id(values)] = knots
+
+
+def holds_parameters(value: object) -> bool:
+    return holds_traced(value) and bool(variables_in(nodes_of(value).flat))
+
+
+def plain(value: Any) -> Any:
+    """With each ``Parameter`` taken for its value."""
+    return traced(nodes_of(value)).value if holds_parameters(value) else value
+
+
+def checked(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
+    """What the check returns, or if the value holds parameters and passes, that as one expression."""
+    numbers = check(name, plain(value), *limits)
+    return traced(nodes_of(value).copy()) if holds_parameters(value) else numbers
+
+
+def as_differentiated(value: Any) -> list[Node] | None:
+    """Its entries, if they depend on what is being differentiated."""
+    nodes = bound(nodes_of(value).flat, differentiated()) if holds_parameters(value) else []
+    return nodes if any(node.value is None for node in nodes) else None
