@@ -50,6 +50,14 @@ class Program:
     def outputs(self) -> int:
         return self.source.sizes.outputs
 
+    @property
+    def room(self) -> int:
+        """The numbers that a path may keep in memory, beside its outputs."""
+        return self.source.sizes.state
+
+    def launcher(self, device: Device, dtype: str, seed: int, stream: int, table: Array) -> "Launcher":
+        return Launcher(device, self, dtype, seed, stream, table)
+
 
 class _Stage(NamedTuple):
     """The steps of one launch, and where it records its states."""
@@ -244,11 +252,11 @@ class Sampler:
 
     @property
     def path_bytes(self) -> int:
-        return np.dtype(self.dtype).itemsize * (self.outputs + self.program.source.sizes.state)
+        return np.dtype(self.dtype).itemsize * (self.outputs + self.program.room)
 
     def bind(self, device: Device) -> Launcher:
         table = None if self.table is None else device.upload(self.table, self.dtype)
-        return Launcher(device, self.program, self.dtype, self.seed, self.stream, table)
+        return self.program.launcher(device, self.dtype, self.seed, self.stream, table)
 
     def pilot(self, run: Run, count: int) -> np.ndarray:
         return self.samples(run.device_for("", count * self.cost), count).astype(float)

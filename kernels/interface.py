@@ -12,6 +12,7 @@ BLOCK = 1024  # chunks that merge pairwise; blocks merge in turn
 PANEL = 8  # columns that a CUDA thread keeps in registers during a QR
 ROWS_PER_THREAD = 4  # of that panel
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
+FAN = 16  # the base in which an adjoint sweep numbers its segments, and so its snapshots of each rank
 ROW_SLACK = 8  # entries that a vector load may read past the end of the parameters, or of SRMDP's coefficients
 SCRAMBLES = (
     LANES  # independent scrambles of the Sobol points. Path n is point n // SCRAMBLES in scramble n % SCRAMBLES.

@@ -100,6 +100,53 @@ class PathSizes(NamedTuple):
     pending: int = 0  # numbers that the bridge keeps for later steps
 
 
+class Adjoint(NamedTuple):
+    """An item is a path."""
+
+    seed: Counter
+    stream: Counter
+    first_path: Counter
+    steps: Int
+    segment: Int
+    schedule: Reals
+    schedule_width: Int
+    params: Reals
+    start: Reals
+    work: Reals
+    room: Int
+    columns: Int
+    out: Reals
+    out_stride: Int
+    tree: Ints = None
+    turns: Reals = None
+    mirrors: Reals = None
+    nets: Words = None
+
+
+class AdjointFunctions(NamedTuple):
+    step: Listing
+    turn: Listing
+    back: Listing
+    finish: Listing
+
+
+class AdjointSizes(NamedTuple):
+    """Those that ``PathSizes`` has too mean the same."""
+
+    state: int
+    carried: int  # the entries of the sweep's own state
+    outputs: int
+    turn_additions: int
+    back_additions: int
+    finish_additions: int
+    draw: int
+    draws: int
+    signs: int
+    origin: int = Origin.PHILOX.value
+    bridged: int = 0
+    pending: int = 0
+
+
 class Moments(NamedTuple):
     """An item is one column of one chunk."""
 
@@ -347,6 +394,7 @@ KERNELS = {
     kernel.name: kernel
     for kernel in (
         Kernel("paths", "paths", Paths, threads=128, functions=PathFunctions, sizes=PathSizes),
+        Kernel("adjoint", "adjoint", Adjoint, threads=128, functions=AdjointFunctions, sizes=AdjointSizes),
         Kernel("moments", "moments", Moments, threads=32, block_per_item=True),
         Kernel("merge", "moments", Merge, threads=128, block_per_item=True),
         Kernel("sort_rows", "groups", SortRows, threads=32),

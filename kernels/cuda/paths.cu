@@ -14,38 +14,11 @@
 //   out       gets the results of `finish`, unless null
 //   tree, turns, mirrors and nets are for Sobol points: see `sobol.cuh`
 //   given     the noise itself, as (step, draw, path), if ORIGIN is GIVEN
-#include "philox.cuh"
-#include "sobol.cuh"
+#include "noise.cuh"
 #include "control.cuh"
 
 constexpr int SHORT_STEP = 100;  // instructions; copies of a longer one would cost compile time, and gain little
 constexpr int FEW_PARAMS = 24;   // to keep in registers
-
-struct GivenNoise {
-    static constexpr int STEPS_A_BLOCK = 1;
-    const real* given;
-    i64 stride;
-    real xi[ROOM(DRAWS + SIGNS)];
-
-    __device__ __forceinline__ void draw(u64, u32, u64, u32 step, bool) {
-#pragma unroll
-        for (int k = 0; k < DRAWS + SIGNS; k++) xi[k] = given[((i64)step * (DRAWS + SIGNS) + k) * stride];
-    }
-};
-
-template <int FROM> DEVICE auto noise_from(
-    const i64* tree, const real* turns, const real* mirrors, const u32* nets, const real* given, i64 given_stride) {
-    if constexpr (FROM == SOBOL) {
-        BridgedNoise<DRAW, DRAWS, SIGNS> noise;
-        noise.tree = tree, noise.turns = turns, noise.mirrors = mirrors, noise.nets = nets;
-        return noise;
-    } else if constexpr (FROM == GIVEN) {
-        return GivenNoise{given, given_stride};
-    } else {
-        Noise<DRAW, DRAWS, SIGNS> noise;
-        return noise;
-    }
-}
 
 // Beside a long `branch`, the compiler would spill registers to fit more blocks. A bound of 0 leaves it the choice.
 extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHORT_STEP ? 1 : 0) paths(

@@ -16,6 +16,7 @@ from gpu_vr.kernels.interface import (
     BLOCK,
     CHUNK,
     DIGITS,
+    FAN,
     GATHERS,
     INPUTS,
     KEYS,
@@ -157,7 +158,7 @@ def print_module(file: str, source: Source, dtype: str) -> str:
     functions = source.functions._asdict()
     constants = {f"{name.upper()}_THREADS": kernel.threads for name, kernel in KERNELS.items() if kernel.file == file}
     constants |= {"CHUNK": CHUNK, "BLOCK": BLOCK, "TILE": TILE, "PANEL": PANEL, "ROWS_PER_THREAD": ROWS_PER_THREAD}
-    constants |= {"MOMENT_FIELDS": len(Moment), "DESCENT_FIELDS": len(Descent)}
+    constants |= {"FAN": FAN, "MOMENT_FIELDS": len(Moment), "DESCENT_FIELDS": len(Descent)}
     constants |= {size.upper(): value for size, value in source.sizes._asdict().items()}
     constants |= {member.name: member.value for member in (*Draw, *Moment, *Descent, *Bound)}
     constants |= {f"{name.upper()}_LENGTH": len(listing.instructions) for name, listing in functions.items()}
@@ -168,7 +169,7 @@ def print_module(file: str, source: Source, dtype: str) -> str:
             f"typedef {real} real;",
             *(f"constexpr int {key} = {value};" for key, value in constants.items()),
             _read("common.cuh"),
-            *(_for_sobol(dtype == "float64") if file == "paths" else []),
+            *(_for_sobol(dtype == "float64") if file in ("paths", "adjoint") else []),
             *(_function(function, listing, suffix) for function, listing in functions.items()),
             _read(f"{file}.cu"),
         ]

@@ -1,0 +1,119 @@
+"""The adjoint kernel: each lane runs one path forwards and back. ``cuda/adjoint.cu`` documents the arguments.
+
+A launch reuses the room of its first paths, so that the tape and the columns' sums stay in the cache.
+"""
+
+from gpu_vr.kernels.cpu.lanes import (
+    Pointer,
+    call,
+    counting_from,
+    inline,
+    load,
+    offset,
+    spread,
+    store,
+    store_first,
+    zeros,
+)
+from gpu_vr.kernels.cpu.philox import draw
+from gpu_vr.kernels.cpu.sobol import draw_bridged
+from gpu_vr.kernels.interface import FAN, LANES, Origin
+from gpu_vr.kernels.signatures import KERNELS
+
+_SLOT = KERNELS["adjoint"].slots
+_SOBOL = int(Origin.SOBOL)
+
+
+@inline
+def _span_of(number: int) -> int:
+    span = 1
+    while number and number % (span * FAN) == 0:
+        span *= FAN
+    return span
+
+
+@inline
+def _slot_of(number: int) -> int:
+    slot = 0
+    while number and number % FAN == 0:
+        number, slot = number // FAN, slot + FAN
+    return slot + number % FAN
+
+
+@inline
+def _copy(source: Pointer, target: Pointer, entries: int) -> None:
+    for i in range(entries):
+        store(target, i * LANES, load(source, i * LANES))
+
+
+@inline
+def _add_pairs(sums: Pointer, pairs: Pointer, count: int) -> None:
+    for n in range(count):
+        for lane in range(LANES):
+            sums[int(pairs[2 * n * LANES + lane]) * LANES + lane] += pairs[(2 * n + 1) * LANES + lane]
+
+
+# fmt: off
+def adjoint(
+    model: Pointer, scratch: Pointer, begin: int, end: int,
+    seed: int, stream: int, first_path: int,
+    steps: int, segment: int, schedule: Pointer, schedule_width: int,
+    params: Pointer, start: Pointer,
+    work: Pointer, room: int, columns: int, out: Pointer, out_stride: int,
+    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer,
+) -> None:
+    # fmt: on
+    step, turn, back, finish = model[_SLOT.step], model[_SLOT.turn], model[_SLOT.back], model[_SLOT.finish]
+    size, count, outputs = model[_SLOT.state], model[_SLOT.carried], model[_SLOT.outputs]
+    on_turning, in_a_step = model[_SLOT.turn_additions], model[_SLOT.back_additions]
+    at_last, origin, bridged = model[_SLOT.finish_additions], model[_SLOT.origin], model[_SLOT.bridged]
+    kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
+    row_size, last_segment = (size + draws + signs) * LANES, (steps - 1) // segment
+    tape = offset(work, begin * room)
+    snapshots, sums = offset(tape, (segment + 1) * row_size), offset(tape, (room - columns) * LANES)
+    width = (max(count, outputs) + 2 * max(on_turning, in_a_step, at_last)) * LANES
+    carried, before, noise = scratch, offset(scratch, width), offset(scratch, 2 * width)
+    for base in range(begin, end, LANES):
+        path = counting_from(first_path + base)
+        for column in range(columns):
+            store(sums, column * LANES, zeros(sums))
+        for i in range(size):
+            store(snapshots, i * LANES, spread(start, i))
+        for number in range(last_segment, -1, -1):
+            is_last = number == last_segment
+            first = 0 if is_last else number + 1 - _span_of(number + 1)
+            stop, row = steps if is_last else (number + 1) * segment, 0
+            _copy(offset(snapshots, _slot_of(first) * size * LANES), tape, size)
+            for j in range(first * segment, stop):
+                if row == segment:
+                    _copy(offset(tape, row * row_size), tape, size)
+                    _copy(tape, offset(snapshots, _slot_of(j // segment) * size * LANES), size)
+                    row = 0
+                fresh, state = j == first * segment, offset(tape, row * row_size)
+                if origin == _SOBOL:
+                    xi = draw_bridged(
+                        noise, kind, draws, signs, bridged, tree, turns, mirrors, nets,
+                        seed, stream, first_path + base, j, fresh,
+                    )  # fmt: skip
+                else:
+                    xi = draw(noise, kind, draws, signs, seed, stream, path, j, fresh)
+                _copy(xi, offset(state, size * LANES), draws + signs)
+                now = offset(schedule, j * schedule_width)
+                call(step, now, state, xi, params, params, params, offset(state, row_size))
+                row += 1
+            if is_last:
+                state = offset(tape, row * row_size)
+                call(turn, offset(schedule, steps * schedule_width), state, state, params, params, params, carried)
+                _add_pairs(sums, offset(carried, count * LANES), on_turning)
+            for j in range(stop - 1, number * segment - 1, -1):
+                taped = offset(tape, (j - number * segment) * row_size)
+                call(back, offset(schedule, j * schedule_width), carried, taped, params, params, params, before)
+                _add_pairs(sums, offset(before, count * LANES), in_a_step)
+                carried, before = before, carried
+        call(finish, schedule, carried, carried, params, params, params, before)
+        _add_pairs(sums, offset(before, outputs * LANES), at_last)
+        for column in range(columns):
+            result = load(sums, column * LANES)
+            if column < outputs:
+                result = result + load(before, column * LANES)
+            store_first(out, column * out_stride + base, end - base, result)

@@ -1,0 +1,29 @@
+// The source of a path's draws that ORIGIN names.
+#include "philox.cuh"
+#include "sobol.cuh"
+
+struct GivenNoise {
+    static constexpr int STEPS_A_BLOCK = 1;
+    const real* given;
+    i64 stride;
+    real xi[ROOM(DRAWS + SIGNS)];
+
+    __device__ __forceinline__ void draw(u64, u32, u64, u32 step, bool) {
+#pragma unroll
+        for (int k = 0; k < DRAWS + SIGNS; k++) xi[k] = given[((i64)step * (DRAWS + SIGNS) + k) * stride];
+    }
+};
+
+template <int FROM> DEVICE auto noise_from(
+    const i64* tree, const real* turns, const real* mirrors, const u32* nets, const real* given, i64 given_stride) {
+    if constexpr (FROM == SOBOL) {
+        BridgedNoise<DRAW, DRAWS, SIGNS> noise;
+        noise.tree = tree, noise.turns = turns, noise.mirrors = mirrors, noise.nets = nets;
+        return noise;
+    } else if constexpr (FROM == GIVEN) {
+        return GivenNoise{given, given_stride};
+    } else {
+        Noise<DRAW, DRAWS, SIGNS> noise;
+        return noise;
+    }
+}
