@@ -18,13 +18,16 @@ from gpu_vr._problem.jumps import Jumps
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._results.estimate import Estimate
+from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.levels import MultilevelEstimate
 from gpu_vr._results.solution import Solution
 from gpu_vr._solvers.bsde import solve_bsde
 from gpu_vr._solvers.delta import delta
 from gpu_vr._solvers.expectation import expectation
+from gpu_vr._solvers.greeks import greeks
 from gpu_vr._solvers.multilevel import multilevel
 from gpu_vr._solvers.simulate import simulate
+from gpu_vr._tracing.parameter import Parameter
 from gpu_vr._tracing.table import Table
 from gpu_vr.host.discovery import devices
 from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
@@ -38,12 +41,14 @@ __all__ = [
     "Estimate",
     "Extremes",
     "GradientCV",
+    "Greeks",
     "JointCV",
     "Jumps",
     "MilsteinTretyakov",
     "ModelError",
     "MultilevelEstimate",
     "NumericalError",
+    "Parameter",
     "Path",
     "Piecewise",
     "Polynomial",
@@ -59,6 +64,7 @@ __all__ = [
     "delta",
     "devices",
     "expectation",
+    "greeks",
     "load",
     "models",
     "multilevel",

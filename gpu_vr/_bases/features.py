@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -135,6 +135,17 @@ class Family(ABC):
         """The user's own functions, of which ``str`` says nothing."""
         return []
 
+    def _sets_for_greeks(self, setting: Setting) -> Iterator[list[Node]]:
+        """Each derivative has a set of its own: the price's functions, and their derivatives along its tangents."""
+        for number in range(len(setting.chain.problem.payoff) if setting.chain.stages else 0):
+            own = self.nodes(setting, number)
+            for stages in setting.chain.stages:
+                nodes = own
+                for direction, weights in stages:
+                    slopes = tangent(nodes, entries("x", len(direction)), direction)
+                    nodes = [*nodes, *slopes, *(weight * node for weight in weights for node in nodes)]
+                yield [node for node in dict.fromkeys(nodes) if node is not ZERO]
+
     def _set(self, setting: Setting, entry: int) -> list[Node]:
         tangents, nodes = setting.chain.tangents, self.nodes(setting, entry)
         if tangents:
@@ -146,7 +157,7 @@ class Family(ABC):
 
     def features(self, setting: Setting) -> Features:
         count, setting.guards = len(setting.chain.problem.payoff) if self.reads_payoff() else 1, []
-        sets = [self._set(setting, entry) for entry in range(count)]
+        sets = list(self._sets_for_greeks(setting)) or [self._set(setting, entry) for entry in range(count)]
         if not (size := max(map(len, sets))):
             raise ModelError(f"{self} has no function other than zero")
         self.require_few_functions(size)

@@ -82,6 +82,20 @@ def _to_error(size: int, **options: Any) -> np.ndarray:
     return _summary(vr.expectation(assets, asian, rmse=3e-4 / size, **options))
 
 
+def _greeks(mode: str, steps: int, **extra: Any) -> Case:
+    """A digital on a surface, so that weights and a table's nodes both count."""
+
+    def case(size: int, **options: Any) -> np.ndarray:
+        spot, nodes = vr.Parameter(1.0), vr.Parameter([[0.3, 0.2], [0.25, 0.15]])
+        vol = vr.Table(([0, 1], [0.7, 1.3]), nodes)
+        sde, wrt = vr.SDE(0, lambda t, x: vol(t, x) * x, spot, 1.0), [spot, nodes]
+        settings: dict[str, Any] = {"steps": steps, "paths": 160 * size, "mode": mode, "discount": 0.05}
+        result = vr.greeks(sde, lambda x: x * x + (x > 1), wrt=wrt, **settings, **extra, **options)
+        return np.hstack([np.ravel(part.value) for part in (result.price, result[spot], result[nodes])])
+
+    return case
+
+
 def _paths(size: int, **options: Any) -> np.ndarray:
     return np.asarray(vr.simulate(_heston(), steps=7, paths=45 * size, first_path=2**33, **options)).ravel()
 
@@ -169,6 +183,9 @@ CASES: dict[str, Case] = {
     "auto scheme, linear": _contract(_springs, _call, "auto"),
     "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
     "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
+    "greeks by tangents": _greeks("tangent", 5),
+    "greeks by a sweep": _greeks("adjoint", 400),
+    "greeks by a sweep, Sobol": _greeks("adjoint", 5, sampler="sobol"),
     "Sobol": _priced(lambda paths: vr.GradientCV(_LINEAR, paths=paths), sampler="sobol"),
     "Sobol, discrete": _priced(lambda paths: None, "weak_taylor2", sampler="sobol"),
     "Sobol, jumps": _contract(_bates, _CORRIDOR, "auto", sampler="sobol"),

@@ -113,7 +113,9 @@ class _Search:
         """
         varies = self.plain.variance > 0
         ratios = trial.variance[varies] / self.plain.variance[varies]
-        cost = 1 + (trial.cost / self.plain.cost - 1) / len(self.chain.problem.payoff)
+        cost = 1 + (trial.cost / self.plain.cost - 1) / (
+            len(self.chain.problem.payoff) * max(len(self.chain.stages), 1)
+        )
         return float(ratios.mean()) * cost if ratios.max() <= 1 else math.inf
 
     def test_cost(self) -> float:

@@ -52,6 +52,15 @@ class Driven(NamedTuple):
     surprise: Node  # the next variance less its mean
 
 
+class Root(NamedTuple):
+    """A square-root entry, dv = (inflow − kappa·v) dt + size·√v dW."""
+
+    v: Node
+    size: Node
+    direction: list[Node]  # of W, among the draws
+    feller: float  # the least of 2·inflow / size². Below 1, v reaches zero.
+
+
 class _Reader:
     def __init__(self, model: Dynamics, grid: TimeGrid, alone: bool = False) -> None:
         """``alone`` is for a step of one variance and nothing else that is random, which takes the first draw."""
@@ -59,6 +68,7 @@ class _Reader:
         self.model, self.grid, self.dt, self.xi = model, grid, grid.dt, entries("xi", model.noises)
         self.rows = [list(row) for row in zip(*model.columns, strict=True)]
         self.steps: dict[int, Node] = {}
+        self.roots: list[Root] = []
         self.exact: dict[int, str] = {}  # the kind of each entry whose step has the true law, if time stands still
 
     def left(self) -> list[int]:
@@ -98,6 +108,7 @@ class _Reader:
                     z = self.xi[0] if self.alone else dot(direction, self.xi)
                     variance = SquareRoot(v, inflow, -slope, size, z, self.dt, prunes=self.alone)
                     self.steps[i] = variance.following
+                    self.roots.append(Root(v, size, direction, float(np.min(2 * inflows / sizes))))
                     self._driven_by(i, variance, direction)
 
     def _driven_by(self, source: int, variance: SquareRoot, direction: list[Node]) -> None:
@@ -227,9 +238,9 @@ class _Reader:
 
 
 @lru_cache(maxsize=2)  # a grid's step, its stability and its exactness are asked for in turn
-def _read(model: Dynamics, grid: TimeGrid, differentiable: bool) -> _Reader:
+def _read(model: Dynamics, grid: TimeGrid, with_roots: bool) -> _Reader:
     reader = _Reader(model, grid)
-    if not differentiable:
+    if with_roots:
         reader.square_roots()
     reader.linear_system()
     reader.logarithms()
@@ -239,7 +250,7 @@ def _read(model: Dynamics, grid: TimeGrid, differentiable: bool) -> _Reader:
 
 def exact_entries(model: Dynamics, grid: TimeGrid) -> dict[int, str]:
     """Each is "geometric", "arithmetic" or "linear"."""
-    return _read(model, grid, False).exact
+    return _read(model, grid, True).exact
 
 
 def driven_entries(model: Dynamics, grid: TimeGrid) -> tuple[dict[int, Driven], dict[int, Node]]:
@@ -249,15 +260,22 @@ def driven_entries(model: Dynamics, grid: TimeGrid) -> tuple[dict[int, Driven], 
     return reader.driven, reader.steps
 
 
+def square_root_steps(model: Dynamics, grid: TimeGrid) -> tuple[list[Root], dict[int, Node]]:
+    """The square-root entries, and the QE steps of these and of the assets that they drive."""
+    reader = _Reader(model, grid)
+    reader.square_roots()
+    return reader.roots, reader.steps
+
+
 def linearised(model: Dynamics, grid: TimeGrid) -> list[int]:
     """The entries that have no step of their own."""
-    return _read(model, grid, False).left()
+    return _read(model, grid, True).left()
 
 
 def automatic(
-    model: Dynamics, grid: TimeGrid, euler: list[Node], milstein: Callable[[], list[Node]], differentiable: bool
+    model: Dynamics, grid: TimeGrid, euler: list[Node], milstein: Callable[[], list[Node]], with_roots: bool
 ) -> list[Node]:
-    """``euler`` and ``milstein`` are those schemes' moves. The QE step switches laws, so it has no derivative."""
-    reader = _read(model, grid, differentiable)
+    """``euler`` and ``milstein`` are those schemes' moves. ``with_roots`` allows the QE step."""
+    reader = _read(model, grid, with_roots)
     steps = reader.steps | reader.the_rest(euler, milstein)
     return [steps[i] for i in range(model.dimension)]

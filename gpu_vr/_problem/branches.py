@@ -118,8 +118,17 @@ def _random_entries(chain: Chain) -> set[int]:
         found = reached
 
 
+def _among_greeks(chain: Chain, values: np.ndarray) -> np.ndarray:
+    """Values for the prices, with zeros for their derivatives."""
+    result = np.zeros(chain.outputs, values.dtype)
+    result[chain.price_columns()] = values
+    return result
+
+
 def random_outputs(chain: Chain) -> np.ndarray:
     """Flags for the outputs that a draw can reach."""
+    if chain.plain_chain:
+        return _among_greeks(chain, random_outputs(chain.plain_chain))
     random = _random_entries(chain)
     parts = zip(chain.payoff, chain.reward, strict=True)
     return np.array([bool(random & inputs([*pair, chain.decay], "x")) for pair in parts])
@@ -241,6 +250,7 @@ def may_have_rare_branches(chain: Chain, thoroughly: bool = False) -> bool:
 
     ``thoroughly`` also suspects any curve in the payoff, and any switch of the model's own.
     """
+    chain = chain.base
     order = walk([*(chain.payoff if chain.tangents else chain.problem.asked_payoff), *chain.running])
     if thoroughly and (_own_switches(chain) or any(node.op not in _STRAIGHT for node in order if node.value is None)):
         return True
@@ -258,6 +268,8 @@ def may_have_rare_branches(chain: Chain, thoroughly: bool = False) -> bool:
 
 
 def rare_branches(run: Run, chain: Chain) -> list[Branch]:
+    if chain.plain_chain:
+        return [each._replace(size=_among_greeks(chain, each.size)) for each in rare_branches(run, chain.plain_chain)]
     states = chain.pilot(run, _PATHS)
     if states.shape[1] < _PATHS // 2:  # the run will report the failed paths
         return []

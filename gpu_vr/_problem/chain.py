@@ -38,7 +38,7 @@ class Problem:
         self.model = model = Dynamics(sde)
         self.scheme = as_stepper(scheme)
         self.terms = terms = Terms(
-            model, payoff, np.array(ZERO) if running is None else model.trace(running, "running")
+            model, payoff, np.array(ZERO) if running is None else model.paced(model.trace(running, "running"))
         )
         self.shape, self.payoff, self.running = terms.shape, terms.payoff, terms.running
         if not 0 < len(self.payoff) <= MAX_OUTPUTS:
@@ -53,7 +53,7 @@ class Problem:
             )
         if isinstance(discount, int | float) and not math.isfinite(discount):
             raise ValueError(f"discount must be a finite rate or a function discount(t, x), not {discount}")
-        rate = np.array(ZERO) if discount is None else model.trace(discount, "discount")
+        rate = np.array(ZERO) if discount is None else model.paced(model.trace(discount, "discount"))
         if rate.size != 1:
             raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
         self.rate: Node = rate.item()
@@ -155,6 +155,9 @@ class Chain:
     cash: list[Node] = field(default_factory=list)  # what a step pays beside `running`, valued at its start
     tangents: list[Tangent] = field(default_factory=list)  # for a delta, one for each entry of x0
     rebuild: Callable[[TimeGrid], "Chain"] | None = None  # on another grid, if `problem.chain` would not do
+    # For Greeks: the chain that they are derivatives of, and for each of its outputs' Greeks, the tangents behind it.
+    plain_chain: "Chain | None" = None
+    stages: list[tuple[Tangent, ...]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.steps, self.outputs = self.grid.steps, len(self.payoff)
@@ -171,7 +174,7 @@ class Chain:
         if trapezoid:
             running = [0.5 * (now + (1 + self.decay) * then) for now, then in zip(running, next_running, strict=True)]
         settled, log_discount = self.step.settlement, self.log_factor
-        if not self.tangents:
+        if not (self.tangents or self.plain_chain):
             lost = (1 - settled.survival) * ((1 - settled.lived) * dt)
             parts = zip(settled.at_start, settled.within, settled.at_end, running, strict=True)
             self.cash = [
@@ -189,6 +192,14 @@ class Chain:
         if self._accrues:
             self.initial += [0.0] * self.outputs
         self.state = entries("x", len(self.initial))
+
+    @property
+    def base(self) -> "Chain":
+        return self.plain_chain or self
+
+    def price_columns(self) -> np.ndarray:
+        """Where the base's outputs are among this chain's."""
+        return np.arange(self.base.outputs) * max(len(self.stages), 1)
 
     @property
     def compensation(self) -> Compensation:

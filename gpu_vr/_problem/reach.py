@@ -49,6 +49,7 @@ def settle_precision(run: Run, chain: Chain) -> list[str]:
     """For float32, say where sums need compensating, or raise the run to float64. Returns notes for the user."""
     if run.dtype == "float64":
         return []
+    chain = chain.base
     reach = reach_of(chain)
     moves, sizes = np.where(reach.by_noise, reach.by_noise, reach.by_drift), np.abs(chain.start) + reach.by_drift
     shares = np.divide(moves, sizes, out=np.ones_like(moves), where=moves * sizes > 0)

@@ -10,6 +10,7 @@ from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.reach import reach_of
 from gpu_vr._tracing.graph import TIME, Node, apply, entries, evaluate, literal, parameter, substitute, walk
 from gpu_vr._tracing.schedule import functions_of_time, switches_in_time, tabulate
+from gpu_vr._tracing.variables import bound
 from gpu_vr.host.errors import ModelError
 
 _SCANNED = 1 << 12  # times at which a switch's changes are sought
@@ -28,7 +29,7 @@ def _traced(problem: Problem) -> list[Node]:
     if problem.scheme.name == "custom":
         with contextlib.suppress(ModelError):
             nodes += problem.scheme.step(problem.model, TimeGrid.of(1, _NO_STEP))
-    return nodes
+    return bound(nodes)
 
 
 def _side(switch: Node) -> Node:
@@ -92,7 +93,7 @@ def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> lis
     ]
     if not any(is_clock) and not any(node is TIME for node in walk(nodes)):
         return []
-    chain = problem.chain(grid)
+    chain = problem.chain(grid).base
     for point in (model.start, reach_of(chain).points[: model.dimension, 0]):
         state = [
             parameter(start) + drift * TIME if clock else parameter(value)

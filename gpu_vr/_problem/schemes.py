@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._problem.automatic import automatic
+from gpu_vr._problem.automatic import automatic, square_root_steps
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.implicit import coupled, damped, tamed_drift
 from gpu_vr._problem.noise import KINDS
@@ -147,9 +147,9 @@ def _implicit(model: Dynamics, grid: TimeGrid) -> list[Node]:
     return _moved(model, damped(model, grid.dt, every, _euler_moves(model, grid.dt), coupled(model, every)))
 
 
-def _automatic(model: Dynamics, grid: TimeGrid, differentiable: bool = False) -> list[Node]:
+def _automatic(model: Dynamics, grid: TimeGrid, with_roots: bool = True) -> list[Node]:
     moves = _euler_moves(model, grid.dt)
-    return automatic(model, grid, moves, lambda: _with_milsteins_term(model, grid.dt, moves), differentiable)
+    return automatic(model, grid, moves, lambda: _with_milsteins_term(model, grid.dt, moves), with_roots)
 
 
 def _weak_taylor2(model: Dynamics, grid: TimeGrid) -> list[Node]:
@@ -196,6 +196,25 @@ def as_stepper(scheme: str | Scheme) -> Stepper:
     return _BUILT_IN[_checks.choice("scheme", scheme, _BUILT_IN)]
 
 
-def differentiable(scheme: Stepper) -> Stepper:
-    """For a delta."""
-    return scheme._replace(step=functools.partial(_automatic, differentiable=True)) if scheme.name == "auto" else scheme
+def with_smooth_noise(scheme: Stepper) -> Stepper:
+    """For Malliavin weights, which take a step for nearly linear in its draws."""
+    return scheme._replace(step=functools.partial(_automatic, with_roots=False)) if scheme.name == "auto" else scheme
+
+
+def with_stable_tangents(scheme: Stepper, model: Dynamics, grid: TimeGrid) -> tuple[Stepper, list[str]]:
+    """Near v = 0, an Euler step's derivative in v is unbounded, and QE's is not. Returns notes for the user too.
+
+    QE is differentiated within each of its two laws. They share two moments, so what their switch would add falls with
+    the step like the scheme's own bias.
+    """
+    if scheme.name in ("auto", "custom") or scheme.noise != "normal":
+        return scheme, []
+    if all(root.feller >= 1 for root in square_root_steps(model, grid)[0]):
+        return scheme, []
+
+    def step(model: Dynamics, grid: TimeGrid) -> list[Node]:
+        _, own = square_root_steps(model, grid)
+        return [own.get(i, node) for i, node in enumerate(scheme.step(model, grid))]
+
+    note = 'A variance fails the Feller condition, so it took the QE step of "auto", whose derivative stays bounded.'
+    return scheme._replace(step=step), [note]

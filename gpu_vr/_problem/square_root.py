@@ -35,7 +35,7 @@ class SquareRoot:
 
         # Over its mean, the next v is (√q + √(1 − q)·z)², or else an exponential of mean `scale` with a chance of one
         # over that, and otherwise zero.
-        self.q = q = sqrt(maximum(1 - 0.5 * psi, 0))
+        self.q = q = sqrt(maximum(1 - 0.5 * psi, _TINY))
         self.rest, self.scale = 0.5 * psi / (1 + q), 0.5 * (psi + 1)
         quadratic = q + z * (2 * sqrt(q * self.rest) + self.rest * z)
         exponential = -self.scale * log(0.5 * self.scale * apply("erfc", z * math.sqrt(0.5)))
@@ -48,7 +48,7 @@ class SquareRoot:
         over_rate = over_rate * (1 - 1 / (1 + whole_power(inflow / (_SKEWED * size * size), 4)))
         self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
-        self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, 0)
+        self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, _TINY)
 
     def _by_law(self, quadratic: Node, exponential: Node) -> Node:
         return quadratic if self.is_quadratic else pick(self.psi, _SWITCH, quadratic, exponential)

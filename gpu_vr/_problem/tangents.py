@@ -30,7 +30,7 @@ def _reached(chain: Chain) -> list[set[int]]:
     if (tangents := sum(map(len, result))) > _MAX_TANGENTS or len(result) * chain.outputs > MAX_OUTPUTS:
         raise ModelError(
             f"this delta has {tangents:,} tangents and {len(result) * chain.outputs:,} values, and the limits are "
-            f"{_MAX_TANGENTS:,} and {MAX_OUTPUTS:,}. Take differences of expectations with one seed instead."
+            f"{_MAX_TANGENTS:,} and {MAX_OUTPUTS:,}. Use greeks, with a Parameter as x0."
         )
     return result
 

@@ -53,6 +53,7 @@ class Estimate:
     _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
+    _columns: np.ndarray | None = None  # where its entries are among the samplers' outputs, if not first
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval, as (low, high): normal, or by Student's t over the scrambles of Sobol points.
@@ -86,8 +87,9 @@ class Estimate:
         if self._sampler is None:
             raise ValueError("this estimate has no samples to replay. For a BSDE, plot the Solution itself.")
         index, count = self._entry(index), min(_PLOTTED_PATHS, self.paths)
+        column = index if self._columns is None else self._columns[index]
         samplers = {"plain": self._plain, "reduced": self._sampler} if self._plain else {"plain": self._sampler}
-        samples = {name: sampler.samples(Cpu(), count)[index] for name, sampler in samplers.items()}
+        samples = {name: sampler.samples(Cpu(), count)[column] for name, sampler in samplers.items()}
         return plot_samples(ax, samples, np.ravel(self.value)[index])
 
     def _entry(self, index: int) -> int:
@@ -121,3 +123,8 @@ class Estimate:
     def _repr_html_(self) -> str:
         details = "<br>".join(map(html.escape, [", ".join(self._facts()), *self._remarks()]))
         return f"<p><b>{html.escape(self._headline())}</b><br><small>{details}</small></p>"
+
+
+def details_of(estimate: Estimate) -> list[str]:
+    """All that it prints but its value."""
+    return [", ".join(estimate._facts()), *estimate._remarks()]  # noqa: SLF001

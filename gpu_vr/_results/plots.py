@@ -60,3 +60,27 @@ def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, 
         ax.grid(alpha=0.3)
     axes[0].legend()
     return axes
+
+
+def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Axes:
+    ax, (values, errors) = _axes(ax, 1), np.transpose(list(bars.values()))
+    ax.bar_label(ax.barh(list(bars), values, xerr=2 * errors), fmt="%.3g", padding=3)
+    ax.set(xlabel="derivative, with two standard errors")
+    ax.margins(x=0.15)
+    ax.invert_yaxis()
+    return ax
+
+
+def plot_sensitivities(
+    ax: Axes, knots: Sequence[np.ndarray], values: np.ndarray, errors: np.ndarray, title: str
+) -> Axes:
+    ax = _axes(ax, 1)
+    if values.ndim == 1:
+        ax.errorbar(knots[0], values, 2 * errors, marker="o", markersize=3, capsize=2)
+        ax.set(xlabel="knot", ylabel="derivative, with two standard errors", title=title)
+        ax.grid(alpha=0.3)
+        return ax
+    top = np.abs(values).max() or 1
+    ax.figure.colorbar(ax.pcolormesh(*knots, values.T, shading="nearest", cmap="RdBu_r", vmin=-top, vmax=top), ax=ax)
+    ax.set(xlabel="first axis", ylabel="second axis", title=title)
+    return ax

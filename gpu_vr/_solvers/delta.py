@@ -13,21 +13,21 @@ from gpu_vr._problem.chain import Chain, Problem
 from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
 from gpu_vr._problem.points import SAMPLERS
 from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme, differentiable
+from gpu_vr._problem.schemes import Scheme, with_smooth_noise, with_stable_tangents
 from gpu_vr._problem.sde import SDE
+from gpu_vr._problem.sensitivities import Sensitivities, Wanted, roots_to_damp
 from gpu_vr._problem.tangents import delta_chain
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._solvers.reduction import check_method
 from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
 from gpu_vr._tracing.discontinuities import is_discontinuous
 from gpu_vr._tracing.graph import TIME
+from gpu_vr._tracing.variables import variable
 from gpu_vr.host.errors import ModelError
 from gpu_vr.host.run import Run
 
 _TYPICAL_DRAW = 0.7  # not zero, which would hide the diffusion
-
-
-_DIFFERENCES = "Take differences of expectations with one seed instead."
+_USE_GREEKS = "Use greeks, with a Parameter as x0."
 
 
 def _refuse_pairings(problem: Problem, malliavin: bool) -> None:
@@ -37,7 +37,7 @@ def _refuse_pairings(problem: Problem, malliavin: bool) -> None:
     if jumps and (problem.jumps_follow_x or problem.terms.inside):
         raise ModelError(
             "a delta cannot differentiate whether a jump happens or crosses a barrier, and here that depends on x. "
-            + _DIFFERENCES
+            + _USE_GREEKS
         )
 
 
@@ -46,7 +46,7 @@ def _refuse_discontinuities(run: Run, chain: Chain, malliavin: bool) -> None:
     others = {TIME: chain.problem.model.T / 2} | dict.fromkeys(chain.noise.xi, _TYPICAL_DRAW)
     terms = chain.problem.terms
     if not terms.is_plain and is_discontinuous([*terms.nodes(), *chain.payoff], samples, others):
-        raise ModelError(f"the contract is discontinuous, so a pathwise delta would be silently wrong. {_DIFFERENCES}")
+        raise ModelError(f"the contract is discontinuous, so a pathwise delta would be silently wrong. {_USE_GREEKS}")
     if not malliavin:
         for name, nodes in (("payoff", chain.payoff), ("running reward", chain.running)):
             if is_discontinuous(nodes, samples, others):
@@ -57,8 +57,19 @@ def _refuse_discontinuities(run: Run, chain: Chain, malliavin: bool) -> None:
     if is_discontinuous([*chain.following, chain.problem.rate], samples, others):
         raise ModelError(
             'the model or the discount rate is discontinuous in x, and both "pathwise" and "malliavin" differentiate '
-            "them. Smooth the jump, or take differences of expectations with one seed."
+            f"them. {_USE_GREEKS}"
         )
+
+
+def _damped(run: Run, chain: Chain) -> Chain:
+    """As ``greeks`` would take it, with weights that keep a square root's tangents small."""
+    model = chain.problem.model
+    model.origin = list(map(variable, model.start))
+    wanted = Wanted(model.origin, [], {"x0": model.origin})
+    problem = Sensitivities(run, chain.problem, wanted, "tangent", damps=True, with_price=False)
+    extended = problem.chain(chain.grid, hold=chain.step.hold)
+    extended.shape = chain.shape + model.shape
+    return extended
 
 
 def delta(
@@ -95,11 +106,15 @@ def delta(
     malliavin = estimator == "malliavin"
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
         problem = Problem(sde, scheme, payoff, discount, running)
-        problem.scheme = differentiable(problem.scheme)
+        if malliavin:
+            problem.scheme, notes = with_smooth_noise(problem.scheme), list[str]()
+        else:
+            problem.scheme, notes = with_stable_tangents(problem.scheme, problem.model, problem.grid(steps))
         _refuse_pairings(problem, malliavin)
         chain = problem.chain_for(sampler, steps)
-        notes = settle_precision(run, chain)
-        extended = delta_chain(chain, malliavin)
+        notes += settle_precision(run, chain)
+        damps = not malliavin and roots_to_damp(problem, chain.grid)
+        extended = _damped(run, chain) if damps else delta_chain(chain, malliavin)
         _refuse_discontinuities(run, chain, malliavin)
         advice = f"{SINGULAR_ON_PATHS} {FAILED_PATHS}" if malliavin else ""
         return estimate(run, extended, goal, checked, sampler, checkpoint, estimator, notes, advice)

@@ -26,7 +26,19 @@ class _Default(str):
     """An argument that was not given."""
 
 
-_EULER = _Default("euler")
+EULER = _Default("euler")
+
+
+def goal_of(rmse: Any, steps: Any, paths: Any, stderr: Any, max_paths: Any, max_steps: Any) -> Limits | Goal:
+    if rmse is not None:
+        others = {"steps": steps, "paths": paths, "stderr": stderr}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise ValueError(f"rmse chooses the steps and the paths itself. Leave out {' and '.join(given)}, or rmse.")
+        return Limits.of(rmse, max_steps, max_paths)
+    if steps is None:
+        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
+    _checks.steps("steps", steps)
+    return Goal.of(paths, stderr, max_paths)
 
 
 def expectation(
@@ -37,7 +49,7 @@ def expectation(
     steps: int | ArrayLike | None = None,
     paths: int | None = None,
     stderr: float | None = None,
-    scheme: str | Scheme = _EULER,
+    scheme: str | Scheme = EULER,
     method: Method | Fitted | str | None = None,
     sampler: str | None = None,
     discount: Any = None,
@@ -63,20 +75,11 @@ def expectation(
     progress is kept in that file, and the same call resumes from it.
     """
     checked, sampler = check_method(method), None if sampler is None else _checks.choice("sampler", sampler, SAMPLERS)
-    if rmse is not None:
-        if given := [
-            name for name, value in {"steps": steps, "paths": paths, "stderr": stderr}.items() if value is not None
-        ]:
-            raise ValueError(f"rmse chooses the steps and the paths itself. Leave out {' and '.join(given)}, or rmse.")
-        limits = Limits.of(rmse, max_steps, max_paths)
-        with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-            posed = functools.partial(Problem, sde, payoff=payoff, discount=discount, running=running)
-            return to_error(run, posed, None if scheme is _EULER else scheme, sampler, checked, limits, checkpoint)
-    if steps is None:
-        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
-
-    steps, goal, sampler = _checks.steps("steps", steps), Goal.of(paths, stderr, max_paths), sampler or "random"
+    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        chain = Problem(sde, scheme, payoff, discount, running).chain_for(sampler, steps)
+        posed = functools.partial(Problem, sde, payoff=payoff, discount=discount, running=running)
+        if isinstance(goal, Limits):
+            return to_error(run, posed, None if scheme is EULER else scheme, sampler, checked, goal, checkpoint)
+        chain = posed(scheme).chain_for(sampler or "random", _checks.steps("steps", steps))
         notes = settle_precision(run, chain)
-        return estimate(run, chain, goal, checked, sampler, checkpoint, "expectation", notes)
+        return estimate(run, chain, goal, checked, sampler or "random", checkpoint, "expectation", notes)

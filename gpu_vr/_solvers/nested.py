@@ -117,6 +117,8 @@ class Nest:
         return Sampler(self.chain(k).with_martingales(), self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
 
     def _orientation(self) -> Orientation | None:
+        if base := self.chain(0).plain_chain:
+            return aligned(self.run, base, base.plain(), Scrambles(base, self.run.dtype).may_step)
         return aligned(self.run, self.chain(0), self.sampler(0).program, self.scrambles.may_step)
 
     def set_up_cost(self, k: int) -> float:
@@ -125,7 +127,7 @@ class Nest:
 
     def stable_step(self, k: int) -> float | None:
         """A step's length that would be stable, or None if the level's are."""
-        return stable_step(self.run, self.chain(k))
+        return stable_step(self.run, self.chain(k).base)
 
     def level(self, k: int) -> Level:
         """With its pilot paths, at least."""

@@ -7,6 +7,7 @@ from gpu_vr._bases.features import Setting
 from gpu_vr._methods.auto import Budget, choose
 from gpu_vr._methods.fitted import Fit, Fitted, fit_of, train
 from gpu_vr._methods.method import Method
+from gpu_vr._problem.adjoint import SweptChain
 from gpu_vr._problem.chain import Chain
 from gpu_vr._results.estimate import PLAIN
 from gpu_vr._tracing.packing import pack_graph
@@ -51,6 +52,8 @@ def describe_method(run: Run, chain: Chain, request: Request) -> object:
 
 def prepare(run: Run, chain: Chain, request: Request, budget: Budget) -> Reduction:
     """Choose and train, as far as the request leaves that to do."""
+    if request == "auto" and isinstance(chain, SweptChain):
+        return Reduction(None, "auto chose plain Monte Carlo, since an adjoint sweep takes no control variate")
     if request == "auto":
         return Reduction(*choose(run, chain, budget))
     fit = train(run, chain, request) if isinstance(request, Method) else request

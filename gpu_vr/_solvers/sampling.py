@@ -88,7 +88,7 @@ def estimate(
         return what, problem.identity(chain.grid), goal.stderr or goal.paths, describe_method(run, chain, method)
 
     resume(run, checkpoint, chain.problem, describe)
-    plain_chain = chain.problem.chain(chain.grid) if chain.tangents else chain
+    plain_chain = chain.plain_chain or (chain.problem.chain(chain.grid) if chain.tangents else chain)
     notes = notes + warn_of_unsuitable_steps(run, plain_chain, stacklevel=4)
     reduction = prepare(run, chain, method, Budget(goal.paths, goal.stderr))
     fit, stream, n = reduction.fit, Purpose.TEST.stream(), chain.outputs
@@ -153,6 +153,8 @@ def _cautions(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray, 
     mean, variance, rounding = tally.mean[:n], tally.variance[:n], (_ROUNDING * tally.mean[:n]) ** 2
 
     def where(flags: np.ndarray) -> str:
+        if chain.plain_chain:
+            return " in the price" if flags[chain.price_columns()].any() else f" in {flags.sum():,} of the derivatives"
         return f" in {listed('entry', 'entries', np.flatnonzero(flags))}" if chain.shape else ""
 
     if (worse := variance > _WORSE * plain_variance + rounding).any():

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpu_vr._bases.smoothing import has_kinks
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.reach import reach_of
 from gpu_vr._solvers.rarity import FEW_CARRIERS, carriers
@@ -56,13 +57,14 @@ class Scrambles:
     @cached_property
     def may_step(self) -> bool:
         terms = self.chain.problem.terms
-        return may_be_discontinuous([*self.chain.payoff, *terms.update, *terms.cashflow])
+        roots = [*self.chain.base.payoff, *terms.update, *terms.cashflow]
+        return may_be_discontinuous(roots) or bool(self.chain.plain_chain and has_kinks(roots))
 
     @cached_property
     def has_steps(self) -> bool:
         """A comparison in a payoff of the model's state alone is tried, as it may only be a kink."""
         chain = self.chain
-        if not self.may_step or len(chain.x) > chain.problem.model.dimension:
+        if not self.may_step or chain.plain_chain or len(chain.x) > chain.problem.model.dimension:
             return self.may_step
         return is_discontinuous(chain.payoff, reach_of(chain).points, {TIME: chain.grid.T})
 

@@ -78,7 +78,7 @@ def of_climb(ladder: Ladder, outcome: Outcome) -> Summary:
 
 def of_refinement(choice: Choice) -> Summary:
     refinement, nest = choice.refinement, choice.refinement.nest
-    reading, shape, n = refinement.reading(), nest.problem.shape, refinement.outputs
+    reading, shape, n = refinement.reading(), nest.chain(0).shape, refinement.outputs
     value, variance = refinement.estimate(reading.order)
     finest = nest.level(refinement.top)
     unit = finest.sampler.program.step_cost

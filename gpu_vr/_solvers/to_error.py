@@ -63,6 +63,7 @@ def to_error(
     request: Request,
     limits: Limits,
     checkpoint: str | os.PathLike[str] | None,
+    solver: str = "expectation",
 ) -> Estimate:
     """``posed`` traces the problem with a scheme."""
     schemes = _schemes(scheme, request)
@@ -78,16 +79,21 @@ def to_error(
 
     resume(run, checkpoint, problem, describe)
     # Levels can share jumps through their points only if the jumps' times do not depend on the path.
-    if problem.jumps_follow_x and sampler != "sobol":
+    is_a_price = solver == "expectation"
+    if problem.jumps_follow_x and sampler != "sobol" and is_a_price:
         ladder = Ladder(run, problem, first, False, limits.max_paths)
         summary = of_climb(ladder, climb(ladder, request, limits.rmse, limits.max_steps))
     else:
-        problems = [problem, *map(problem.with_scheme, schemes[1:])]
-        if problem.scheme.name == "auto" and request in (None, "auto"):
+        problems = [problem, *map(problem.with_scheme, schemes[1:] * is_a_price)]
+        if problem.scheme.name == "auto" and request in (None, "auto") and is_a_price:
             problems[0] = conditioned(problem, first) or problem
         choice = refine(run, problems, first, sampler or "sobol", request or "auto", limits)
         summary, problem = of_refinement(choice), choice.refinement.nest.problem
     if summary.failure:
-        warn_of_a_miss("expectation", limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
+        warn_of_a_miss(solver, limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
     notes = [_in_words(problem, summary), *notes, *run.whereabouts]
-    return Estimate(**summary.fields(run, problem.shape), _notes=tuple(notes), _sampler=summary.finest)
+    return Estimate(
+        **summary.fields(run, problem.shape if is_a_price else summary.value.shape),
+        _notes=tuple(notes),
+        _sampler=summary.finest,
+    )

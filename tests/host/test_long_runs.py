@@ -31,6 +31,12 @@ def solve(name, **options):
     if name == "bsde to an error":
         solution = PUBLISHED["cosine, d = 5"].solve(**options)
         return [solution.y0.value, solution.y0.rmse, solution.residual]
+    if name == "greeks":
+        nodes = vr.Parameter(np.linspace(0.3, 0.1, 40))
+        vol = vr.Table(np.linspace(60, 160, 40), nodes)
+        sde = vr.SDE(0, lambda t, x: vol(x) * x, 100, 1)
+        result = vr.greeks(sde, lambda x: x > 100, wrt=[nodes], steps=50, paths=1e6, **options)
+        return [result.price.value, *result[nodes].value, *result[nodes].stderr]
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)
     elif name == "rmse":
@@ -40,7 +46,7 @@ def solve(name, **options):
     return [result.value, result.stderr, result.paths]
 
 
-@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde", "bsde to an error"])
+@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde", "bsde to an error", "greeks"])
 def unbroken(request):
     return request.param, solve(request.param)
 

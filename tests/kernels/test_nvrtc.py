@@ -17,7 +17,8 @@ from tests.support import on_device
 
 compiled = cache(compile_kernel)
 EXAMPLES = dict(paper_examples())
-EVERYWHERE = "JointCV iterative", "RCV on large cells", "SRCV", "rmse", "SRMDP LP1"  # these reach every kernel
+# These reach every kernel.
+EVERYWHERE = "JointCV iterative", "RCV on large cells", "SRCV", "rmse", "SRMDP LP1", "greeks by a sweep"
 
 
 @pytest.fixture(autouse=True)

@@ -31,3 +31,13 @@ def test_a_solution():
     assert len(z.lines) == 4 and "sampling alone" in solution._repr_html_()
     with pytest.raises(ValueError, match="plot the Solution"):
         solution.y0.plot()
+
+
+def test_sensitivities_to_a_curve_and_a_surface():
+    spot, curve, surface = vr.Parameter(1), vr.Parameter([0.01, 0.02]), vr.Parameter(np.full((2, 3), 0.2))
+    rate, vol = vr.Table([0.2, 0.7], curve), vr.Table(([0, 1], [0.8, 1, 1.3]), surface)
+    sde = vr.SDE(lambda t, x: rate(t) * x, lambda t, x: vol(t, x) * x, spot, 1)
+    result = vr.greeks(sde, np.square, wrt=[spot, curve, surface], steps=4, paths=500, seed=1)
+    np.testing.assert_array_equal(result.plot(curve).lines[0].get_data(), [[0.2, 0.7], result[curve].value])
+    np.testing.assert_array_equal(result.plot().collections[0].get_array(), result[surface].value.T)
+    assert result.plot(spot).patches[0].get_width() == result[spot].value

@@ -197,10 +197,10 @@ def test_bad_contracts(build, error, message):
     [
         (lambda: vr.expectation(WIENER, STRIP, scheme="weak_euler", **ONE_STEP), "need normal noise"),
         (lambda: KNOWN["Merton"].solve(scheme="weak_taylor2"), "need normal noise"),
-        (lambda: KNOWN["autocallable"].solve(vr.delta), "differences of expectations"),
-        (lambda: KNOWN["barrier, 12 dates"].solve(vr.delta), "differences of expectations"),
+        (lambda: KNOWN["autocallable"].solve(vr.delta), "Use greeks"),
+        (lambda: KNOWN["barrier, 12 dates"].solve(vr.delta), "Use greeks"),
         (lambda: KNOWN["barrier"].solve(vr.delta, estimator="malliavin"), "pathwise"),
-        (lambda: vr.delta(KNOWN["Merton"].sde, down_and_out(90), **ONE_STEP), "differences of expectations"),
+        (lambda: vr.delta(KNOWN["Merton"].sde, down_and_out(90), **ONE_STEP), "Use greeks"),
         (lambda: vr.solve_bsde(STOCK, 0, asian(2), strata=vr.Strata(2), **ONE_STEP), "function of x"),
         (lambda: vr.solve_bsde(KNOWN["Merton"].sde, 0, call(), strata=vr.Strata(2), **ONE_STEP), "no jumps"),
     ],
