@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import gpu_vr as vr
-from bench import card, complexity, contracts, deep_bsde, nvrtc, papers, speed, srmdp_tables, true_error
+from bench import card, complexity, contracts, deep_bsde, greeks, nvrtc, papers, speed, srmdp_tables, true_error
 from bench.measure import Row, Rows, cell, markdown
 from gpu_vr._cli.command import versions
 
@@ -35,7 +35,7 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
             complexity.complexity,
             nvrtc.registers,
         ),
-        *(contracts.contracts, card.card, card.card_host, card.card_compile),
+        *(contracts.contracts, greeks.greeks, card.card, card.card_host, card.card_compile),
     )
 }
 
