@@ -17,6 +17,7 @@ from gpu_vr._problem.contracts import Barrier, Extremes, Path
 from gpu_vr._problem.jumps import Jumps
 from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
+from gpu_vr._results.bounds import Bounds
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.levels import MultilevelEstimate
@@ -26,6 +27,7 @@ from gpu_vr._solvers.delta import delta
 from gpu_vr._solvers.expectation import expectation
 from gpu_vr._solvers.greeks import greeks
 from gpu_vr._solvers.multilevel import multilevel
+from gpu_vr._solvers.optimal_stopping import optimal_stopping
 from gpu_vr._solvers.simulate import simulate
 from gpu_vr._tracing.parameter import Parameter
 from gpu_vr._tracing.table import Table
@@ -37,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Barrier",
     "Basis",
+    "Bounds",
     "DeviceError",
     "Estimate",
     "Extremes",
@@ -68,6 +71,7 @@ __all__ = [
     "load",
     "models",
     "multilevel",
+    "optimal_stopping",
     "simulate",
     "solve_bsde",
 ]

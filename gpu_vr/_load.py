@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from gpu_vr._methods.fitted import Fitted, restore_fitted
 from gpu_vr._results import paths
+from gpu_vr._results.bounds import Bounds, restore_bounds
 from gpu_vr._results.solution import Solution, restore_solution
 from gpu_vr.host import archive
 
 
 def restore(kind: str, header: archive.Header, arrays: Mapping[str, ArrayLike]) -> archive.Saved:
     """Pickles name this function, so it keeps its place and its arguments."""
-    reader = {"solution": restore_solution, "fitted": restore_fitted}[kind]
+    reader = {"solution": restore_solution, "fitted": restore_fitted, "bounds": restore_bounds}[kind]
     return reader(header, {name: np.asarray(array) for name, array in arrays.items()})
 
 
@@ -27,11 +28,12 @@ def _pickled(saved: archive.Saved) -> tuple[Callable[..., Any], tuple[Any, ...]]
 
 copyreg.pickle(Solution, _pickled)
 copyreg.pickle(Fitted, _pickled)
+copyreg.pickle(Bounds, _pickled)
 sys.modules["gpu_vr._expectation"] = paths  # where release 0.1.0's pickles of simulated paths look for their class
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The ``Solution`` or the fitted method that was saved at ``path``. No code in the file is run."""
+    """The ``Solution``, the ``Bounds`` or the fitted method that was saved at ``path``. No code in the file is run."""
     header, arrays = archive.read(path)
     if header.get("kind") == "checkpoint":
         raise ValueError(f"{path} is a checkpoint. Resume it by repeating the call with checkpoint= set to it.")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._bases.features import Setting
-from gpu_vr._bases.smoothing import softened
+from gpu_vr._bases.smoothing import softened, terms_of
 from gpu_vr._problem.bridge import variance_rate
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import TIME, Node, evaluate, inputs, log, maximum, substitute, walk
+from gpu_vr._tracing.graph import TIME, Node, apply, evaluate, inputs, log, maximum, substitute, walk
 
 _FAMILIES = {"add": "sum", "sub": "sum", "mul": "product", "div": "product", "max": "max", "min": "min"}
 _FEW = 3  # entries; where no more are brought together, or drive others, each is an axis too
@@ -20,6 +20,8 @@ _MOST_AXES = 6
 _ALIKE = 0.9999  # the rank correlation of two that are the same axis
 _SKEWED = 0.5
 _TINY = 1e-30
+_RANK_SPREADS = 12**-0.5, 48**-0.5  # of a uniform number, and of its distance from the middle
+_SAME_START, _CLEAR = 0.02, 4.5  # in spreads at the end, and in standard errors
 
 
 class Axes(NamedTuple):
@@ -60,7 +62,7 @@ def _evened(setting: Setting, node: Node) -> Node:
     Not if paths come close to zero, as they do for a norm in few dimensions: the logarithm's noise is then unbounded.
     """
     times = {setting.time: setting.model.T}
-    (first,), (values,) = evaluate([node], setting.model.start), evaluate([node], setting.pilot, times)
+    (first,), (values,) = evaluate([node], setting.chain.start), evaluate([node], setting.pilot, times)
     if not (first > 0 and values.min() > 0):
         return node
     with np.errstate(all="ignore"):
@@ -93,9 +95,31 @@ def _drivers(setting: Setting) -> set[int]:
     }
 
 
-def axes_of(setting: Setting, roots: Sequence[Node]) -> Axes:
-    """``roots`` are what the solution is made from, the most important first."""
-    x, d = setting.model.x, setting.model.dimension
+def _are_exchangeable(setting: Setting, terms: list[Node]) -> bool:
+    """Whether the pilot shows no difference between their laws."""
+    values = evaluate(terms, setting.pilot, {setting.time: setting.model.T})
+    first = evaluate(terms, setting.chain.start)
+    ranks = values.argsort(axis=None).argsort().reshape(values.shape) / values.size - 0.5  # pooled, and so uniform
+    scores = np.array([ranks.mean(axis=1) / _RANK_SPREADS[0], (np.abs(ranks).mean(axis=1) - 0.25) / _RANK_SPREADS[1]])
+    return bool(np.ptp(first) <= _SAME_START * values.std() and np.abs(scores).max() * values.shape[1] ** 0.5 < _CLEAR)
+
+
+def order_statistics(terms: list[Node], op: str, count: int) -> list[Node]:
+    """The ``count`` greatest in order, or for a minimum the least, by insertion."""
+    kept: list[Node] = []
+    for term in terms:
+        for n, other in enumerate(kept):
+            kept[n], term = apply(op, other, term), apply("min" if op == "max" else "max", other, term)
+        kept = [*kept, term][:count]
+    return kept
+
+
+def axes_of(setting: Setting, roots: Sequence[Node], ranks: int = 0) -> Axes:
+    """``roots`` are what the solution is made from, the most important first.
+
+    Up to ``ranks`` order statistics join a maximum or a minimum. If its terms are exchangeable, they stand for those.
+    """
+    x, d = setting.x, len(setting.x)
     roots = substitute(roots, [TIME], [setting.time])
     found = sorted(reductions(roots, d), key=lambda pair: -pair[1])[: 4 * _MOST_AXES]
     read = [inputs([root], "x") & set(range(d)) for root in roots]
@@ -104,15 +128,18 @@ def axes_of(setting: Setting, roots: Sequence[Node]) -> Axes:
     chosen = _distinct(setting, [*(node for node, _ in found), *alone])[:_MOST_AXES]
 
     has_a_ridge = not inputs(gradient(chosen[0], x), "x") if chosen else False
-    leading, has_soft_extremes = list[Node](), False
+    leading, ordered, replaced, has_soft_extremes = list[Node](), list[Node](), set[Node](), False
     for node in chosen:
         if node.op in ("max", "min"):  # the greatest of several says less of what is to come than a soft maximum
             leading, has_soft_extremes = leading + softened(setting, node), True
-        else:
+            terms = [term for term in terms_of(node, node.op) if term.value is None]
+            if ranks and not ordered and len(terms) > 1:
+                ordered = order_statistics(terms, node.op, ranks)
+                replaced = {x[i] for i in inputs(terms, "x")} if _are_exchangeable(setting, terms) else set()
+        elif node not in replaced:
             leading.append(node)
-    return Axes(
-        [_evened(setting, node) for node in leading],
-        [node for node in x if node not in chosen],
-        has_soft_extremes,
-        has_a_ridge,
-    )
+    others = [*ordered[2:], *(node for node in x if node not in chosen and node not in replaced)]
+    if ordered:
+        middle = len(leading) > 1
+        leading, others = [*ordered[:2], leading[middle], *leading[3:]], [*others, *leading[:middle], *leading[2:3]]
+    return Axes([_evened(setting, node) for node in leading], others, has_soft_extremes, has_a_ridge)

@@ -42,7 +42,7 @@ def has_kinks(nodes: Sequence[Node]) -> bool:
     return any(node.op in (*_KINKS, "polyline") and node.value is None for node in walk(nodes))
 
 
-def _terms(node: Node, op: str) -> list[Node]:
+def terms_of(node: Node, op: str) -> list[Node]:
     """The arguments of a nest of maxima, or of minima."""
     result, stack = [], [node]
     while stack:
@@ -87,10 +87,10 @@ class _Smoother:
             if node.op == "abs":
                 terms = [node.args[0], -node.args[0]]
             elif node.op in ("max", "min"):
-                terms = _terms(node, node.op)
+                terms = terms_of(node, node.op)
                 for gap, other in (node.args, node.args[::-1]):
                     if gap.op == "sub" and other.value == 0:
-                        terms, shift = [term for side in gap.args for term in _terms(side, node.op)], [gap.args[1]]
+                        terms, shift = [term for side in gap.args for term in terms_of(side, node.op)], [gap.args[1]]
             self.operands[node] = terms, shift
         return self.operands[node]
 

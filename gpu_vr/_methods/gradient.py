@@ -15,6 +15,26 @@ from gpu_vr.host.paths import Program
 _JUMP_DEGREES = {1: 3, 2: 2}  # by the number of a jump's draws
 
 
+def _jump_terms(chain: Chain) -> list[Node]:
+    """A jump's effect is no small move along the gradient, so the basis multiplies polynomials in its draws."""
+
+    def polynomials(z: list[Node]) -> list[Node]:
+        return Noise("normal", len(z)).terms(_JUMP_DEGREES.get(len(z), 1), z) if z else []
+
+    return martingale_terms(chain.step.arrivals, polynomials)
+
+
+def hedges(chain: Chain, nodes: list[Node], order: int | None) -> list[Node]:
+    """Blocks of one term for each function. Each term has mean zero given x, and is linear in its function."""
+    move = chain.linear_move()
+    terms = tangent(nodes, chain.x, move)
+    if order == 2:
+        moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
+        after = substitute(nodes, chain.x, moved)
+        terms += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
+    return terms + [term * node for term in _jump_terms(chain) for node in nodes]
+
+
 class GradientCV(Method):
     """Fit q_j(X_j) ≈ β·ψ(x) + γ·(∇ψ(x)·σ(x)·ξ√dt) at each step, where x = X_{j-1}, backwards from the payoff.
 
@@ -38,29 +58,13 @@ class _Hedging(Algorithm[GradientCV]):
             self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
 
     def blocks(self) -> int:
-        return (3 if self.method.order == 2 else 2) + len(self._jump_terms())
+        return (3 if self.method.order == 2 else 2) + len(_jump_terms(self.chain))
 
     def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
 
-    def _jump_terms(self) -> list[Node]:
-        """A jump's effect is no small move along the gradient, so the basis multiplies polynomials in its draws."""
-
-        def polynomials(z: list[Node]) -> list[Node]:
-            return Noise("normal", len(z)).terms(_JUMP_DEGREES.get(len(z), 1), z) if z else []
-
-        return martingale_terms(self.chain.step.arrivals, polynomials)
-
     def _hedges(self, nodes: list[Node]) -> list[Node]:
-        """Each has mean zero given x."""
-        chain = self.chain
-        move = chain.linear_move()
-        hedges = tangent(nodes, chain.x, move)
-        if self.method.order == 2:
-            moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
-            after = substitute(nodes, chain.x, moved)
-            hedges += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
-        return hedges + [term * node for term in self._jump_terms() for node in nodes]
+        return hedges(self.chain, nodes, self.method.order)
 
     def train(self, training: Training) -> None:
         recursive_fit(training, [[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])

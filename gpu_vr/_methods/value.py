@@ -18,10 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._bases.basis import Basis, family_of
-from gpu_vr._bases.cloud import Cloud, pilot_grid
-from gpu_vr._bases.features import Setting, frame
-from gpu_vr._bases.reductions import axes_of
-from gpu_vr._bases.smoothing import has_kinks, smoothed_payoff
+from gpu_vr._bases.cloud import pilot_grid
+from gpu_vr._bases.features import frame
+from gpu_vr._bases.scene import Scene
 from gpu_vr._bases.splines import Richness, Splines
 from gpu_vr._methods.training import FAILED_PATHS
 from gpu_vr._problem.backward import Bsde, unknowns
@@ -68,30 +67,22 @@ _DIVERGED = (
 )
 
 
-class Scene:
+class BsdeScene(Scene):
     """What all bases for one BSDE share: a chain on the pilot's grid, the pilot's cloud, and the axes."""
 
     def __init__(self, run: Run, bsde: Bsde, first: TimeGrid, own: Basis | None) -> None:
-        self.run, self.bsde, self.problem = run, bsde, bsde.as_expectation()
-        self.chain = chain = self.problem.chain(pilot_grid(first))
+        self.bsde, self.problem = bsde, bsde.as_expectation()
+        chain = self.problem.chain(pilot_grid(first))
         self.is_portable = all(
             node.op != "series" or node in (chain.grid.dt, chain.grid.end) for node in walk(chain.following)
         )
         self.forward = Portable(chain, chain.start, chain.following, chain.x)
-        self.cloud = Cloud.of(run, chain, self.forward.on(chain.grid), FAILED_PATHS)
-        self.setting = setting = Setting(chain, run)
-        setting.pilot = self.cloud.states[:, -1]
-        if not np.isfinite(evaluate([bsde.terminal], setting.pilot)).all():
+        super().__init__(run, chain, self.forward.on(chain.grid), FAILED_PATHS)
+        if not np.isfinite(evaluate([bsde.terminal], self.setting.pilot)).all():
             raise NumericalError(f"the terminal condition is NaN or infinite on pilot paths. {FAILED_PATHS}")
-        self.axes = axes_of(setting, [bsde.terminal, bsde.driver])
-
-        self.functions: list[Node] = []
-        if not has_kinks([bsde.terminal]):
-            self.functions = [finite(bsde.terminal)] if bsde.terminal.value is None else []
-        elif not self.axes.has_soft_extremes:
-            self.functions = smoothed_payoff(setting, 0)
+        self.axes, self.functions = self.read([bsde.terminal, bsde.driver])
         if own is not None:
-            if (features := family_of(own).features(setting)).cells > 1:
+            if (features := family_of(own).features(self.setting)).cells > 1:
                 raise ValueError(
                     "basis cannot have cells here, as z is its gradient. Leave Piecewise out, or use strata."
                 )
@@ -116,7 +107,7 @@ class ValueFit:
     A row of a table has the frame, four settings, the splines' numbers, and the coefficients.
     """
 
-    def __init__(self, scene: Scene, richness: Richness) -> None:
+    def __init__(self, scene: BsdeScene, richness: Richness) -> None:
         self.scene, self.run, self.bsde, self.model = scene, scene.run, scene.bsde, scene.bsde.model
         switches = len(frame(self.model.dimension))
         self._is_last, self._lag, self._tilt, self._z_limit = entries("table", 4, switches)
@@ -228,23 +219,19 @@ class ValueFit:
     @cached_property
     def axis_values(self) -> np.ndarray:
         """On the cloud, as (axis, time, path)."""
-        cloud = self.scene.cloud
-        return np.nan_to_num(evaluate(self.splines.axes, cloud.states, {self.scene.setting.time: cloud.times[:, None]}))
+        return self.scene.on_the_cloud(self.splines.axes)
 
     @cached_property
-    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        """At the cloud's times: the frame's, and the splines'."""
-        states = self.scene.cloud.states
-        mean, spread = states.mean(axis=2).T, states.std(axis=2).T
-        inverse = 1 / np.where(spread > 0, spread, np.maximum(np.abs(mean), 1))
-        return np.hstack([mean, inverse]), self.splines.numbers(self.axis_values)
+    def _knots(self) -> np.ndarray:
+        """At the cloud's times."""
+        return self.splines.numbers(self.axis_values)
 
     def _blank(self, grid: TimeGrid) -> np.ndarray:
-        frames, knots = (self.scene.cloud.at(grid, numbers) for numbers in self._numbers)
+        frames, knots = self.scene.frames(grid), self.scene.cloud.at(grid, self._knots)
         is_last, lag = np.arange(grid.steps + 1) == grid.steps, np.append(grid.dts[:-1] / grid.dts[1:] / 2, [0, 0])
         coefficients = np.zeros((grid.steps + 1, len(self.functions)))
         return np.column_stack(
-            [grid.times, frames, is_last, lag, np.ones_like(lag), np.full_like(lag, self.z_limit), knots, coefficients]
+            [frames, is_last, lag, np.ones_like(lag), np.full_like(lag, self.z_limit), knots, coefficients]
         )
 
     def _trained(self, grid: TimeGrid, forward: Program, rows: Program, paths: int, cost: float) -> np.ndarray:

@@ -16,6 +16,8 @@ from gpu_vr.kernels.interface import SCRAMBLES
 
 PLAIN = "plain Monte Carlo"
 _PLOTTED_PATHS = 20_000
+_SAVED = ("value", "stderr", "variance", "plain_variance", "paths", "seed", "device", "seconds")
+_SAVED_LATER = ("converged", "steps", "sampler", "bias", "rmse")  # which format 1 lacks
 
 
 def as_result(values: np.ndarray, shape: tuple[int, ...]) -> Any:
@@ -85,7 +87,7 @@ class Estimate:
         from gpu_vr._results.plots import plot_samples
 
         if self._sampler is None:
-            raise ValueError("this estimate has no samples to replay. For a BSDE, plot the Solution itself.")
+            raise ValueError("this estimate has no samples to replay: plot the Solution or the Bounds that it is from")
         index, count = self._entry(index), min(_PLOTTED_PATHS, self.paths)
         column = index if self._columns is None else self._columns[index]
         samplers = {"plain": self._plain, "reduced": self._sampler} if self._plain else {"plain": self._sampler}
@@ -127,4 +129,14 @@ class Estimate:
 
 def details_of(estimate: Estimate) -> list[str]:
     """All that it prints but its value."""
-    return [", ".join(estimate._facts()), *estimate._remarks()]  # noqa: SLF001
+    return [", ".join(estimate._facts()), *estimate._remarks()]
+
+
+def saved_fields(estimate: Estimate) -> dict[str, Any]:
+    """Of a scalar estimate, for a file's header."""
+    return {name: getattr(estimate, name) for name in _SAVED + _SAVED_LATER} | {"notes": list(estimate._notes)}
+
+
+def restored_estimate(saved: dict[str, Any]) -> Estimate:
+    fields = {name: saved[name] for name in _SAVED} | {name: saved[name] for name in _SAVED_LATER if name in saved}
+    return Estimate(**fields, _notes=tuple(map(str, saved["notes"])))

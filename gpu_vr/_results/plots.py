@@ -7,6 +7,8 @@ import numpy as np
 
 try:
     from matplotlib import pyplot
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
 except ImportError as error:
     raise ImportError("plotting needs matplotlib: `pip install matplotlib`, or gpu_vr's `plot` extra") from error
 
@@ -83,4 +85,13 @@ def plot_sensitivities(
     top = np.abs(values).max() or 1
     ax.figure.colorbar(ax.pcolormesh(*knots, values.T, shading="nearest", cmap="RdBu_r", vmin=-top, vmax=top), ax=ax)
     ax.set(xlabel="first axis", ylabel="second axis", title=title)
+    return ax
+
+
+def plot_region(ax: Axes, lines: Sequence[np.ndarray], flags: np.ndarray, names: Sequence[str], title: str) -> Axes:
+    """``flags`` is 1 where the rule stops, 0 where it goes on, and NaN where no path went."""
+    ax, colours = _axes(ax, 1), {"go on": "#d9e2ec", "stop": "C1"}
+    ax.pcolormesh(*lines, flags.T, shading="nearest", cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
+    ax.legend(handles=[Patch(color=colour, label=name) for name, colour in colours.items()])
+    ax.set(xlabel=names[0], ylabel=names[1], title=title)
     return ax

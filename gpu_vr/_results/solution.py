@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._results.estimate import Estimate, as_result
+from gpu_vr._results.estimate import Estimate, as_result, restored_estimate, saved_fields
 from gpu_vr._results.fits import FeatureFit, Place, SolutionFit, StrataFit
+from gpu_vr._results.points import as_points, labels_to_save
 from gpu_vr._results.printing import html_table, with_errors
 from gpu_vr._tracing.graph import evaluate
-from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr.host.archive import Contents, Header, Saved
 
 Y0_NOTE = "The error bar covers the last run's sampling alone, not the error of the regressions or of the time step."
-_Y0_FIELDS = ("value", "stderr", "variance", "plain_variance", "paths", "seed", "device", "seconds")
-_LATER_Y0_FIELDS = ("converged", "steps", "sampler", "bias", "rmse")  # which format 1 lacks
 _TIME_ROUNDING = 1e-7  # a grid time that was rounded, even to float32, is still that time
 
 
@@ -73,14 +71,7 @@ class Solution(Saved):
         if step < len(self.times) - 1:
             start, stop = self.times[max(step, 0) :][:2]
             place = Place(t, max(step, 0), (t - start) / (stop - start) if t - start > slack else 0.0)
-        if is_pandas(x) and self._x0.ndim:
-            order = Labels(self._labels).order("x", list(x.axes[-1]), per_entry=True)
-            x = x.take(order, axis=x.ndim - 1) if order else x
-        points = _checks.array("x", x)
-        if self._x0.ndim and points.shape[-1:] != self._x0.shape:
-            d = self._x0.size
-            raise ValueError(f"x has shape {points.shape}. Give one point of shape ({d},), or n points as (n, {d}).")
-        return place, points.reshape(-1, self._x0.size).T, points.shape[: points.ndim - self._x0.ndim]
+        return place, *as_points("x", x, self._x0, self._labels)
 
     def _values(self, place: Place, points: np.ndarray) -> np.ndarray:
         if far := int(self._fit.is_far(place, points).sum()):
@@ -93,10 +84,9 @@ class Solution(Saved):
         return self._fit.values(place, points)
 
     def _contents(self) -> Contents:
-        header: Header = {"y0": {name: getattr(self.y0, name) for name in _Y0_FIELDS + _LATER_Y0_FIELDS}}
-        header |= {"residual": self.residual, "notes": list(self.y0._notes)}  # noqa: SLF001
-        if self._labels and all(isinstance(label, str | int) for label in self._labels):
-            header["labels"] = self._labels
+        header: Header = {"y0": saved_fields(self.y0), "residual": self.residual}
+        header["notes"] = header["y0"].pop("notes")
+        header |= labels_to_save(self._labels)
         arrays = {"z0": self.z0, "z0_stderr": self.z0_stderr, "times": self.times, "x0": self._x0}
         return Contents("solution", header, arrays | self._fit.arrays())
 
@@ -137,7 +127,6 @@ class Solution(Saved):
 
 def restore_solution(header: Header, arrays: Mapping[str, np.ndarray]) -> Solution:
     fit = (StrataFit if "cells" in arrays else FeatureFit).restored(arrays)
-    fields = {name: header["y0"][name] for name in _Y0_FIELDS + (_LATER_Y0_FIELDS if "residual" in header else ())}
-    y0 = Estimate(**fields, _notes=tuple(map(str, header.get("notes", [Y0_NOTE]))))
+    y0 = restored_estimate(header["y0"] | {"notes": header.get("notes", [Y0_NOTE])})
     z0, z0_stderr = (as_result(z.ravel(), z.shape) for z in (arrays["z0"], arrays["z0_stderr"]))
     return Solution(y0, z0, z0_stderr, arrays["times"], arrays["x0"], fit, header.get("labels"), header.get("residual"))

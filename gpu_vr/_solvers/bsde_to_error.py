@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.splines import RICHNESSES
-from gpu_vr._methods.value import Scene, ValueFit
+from gpu_vr._methods.value import BsdeScene, ValueFit
 from gpu_vr._problem.backward import Bsde
 from gpu_vr._problem.branches import may_have_rare_branches, rare_branches
 from gpu_vr._problem.chain import Chain
@@ -166,7 +166,7 @@ class _Search:
         for _ in range(halvings if self.is_resolved else 0):
             self.first = self.first.halved()
         self.last_bias = math.inf
-        self.scene = Scene(run, bsde, self.first, own)
+        self.scene = BsdeScene(run, bsde, self.first, own)
         found = rare_branches(run, self.scene.chain) if may_have_rare_branches(self.scene.chain) else []
         self.branches = [each._replace(size=np.array([bsde.amplified(each.size[0])])) for each in found if each.size[0]]
 

@@ -1,0 +1,25 @@
+"""The points at which users ask a result for its functions."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._tracing.labels import Labels, is_pandas
+from gpu_vr.host.archive import Header
+
+
+def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None) -> tuple[np.ndarray, tuple[int, ...]]:
+    """As (entry, point), and the shape that the points came in. ``one`` is a single point."""
+    if is_pandas(x) and one.ndim:
+        order = Labels(labels).order(name, list(x.axes[-1]), per_entry=True)
+        x = x.take(order, axis=x.ndim - 1) if order else x
+    points, d = _checks.array(name, x), one.size
+    if one.ndim and points.shape[-1:] != one.shape:
+        raise ValueError(f"{name} has shape {points.shape}. Give one point of shape ({d},), or n points as (n, {d}).")
+    return points.reshape(-1, d).T, points.shape[: points.ndim - one.ndim]
+
+
+def labels_to_save(labels: list[Hashable] | None) -> Header:
+    return {"labels": labels} if labels and all(isinstance(label, str | int) for label in labels) else {}

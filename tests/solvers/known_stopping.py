@@ -1,0 +1,54 @@
+"""Stopping problems whose values are known, or published as bounds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpu_vr as vr
+from gpu_vr.models import GBM
+
+
+class Known(NamedTuple):
+    sde: vr.SDE
+    reward: Any
+    dates: np.ndarray
+    rate: float
+    low: float
+    high: float
+    gap: float  # that the basis which builds itself must reach, over the value
+    least: float = 0.0  # that its lower bound must reach
+
+    def solve(self, **options):
+        settings = {"dates": self.dates, "discount": self.rate, "paths": 2**17, "seed": 1}
+        return vr.optimal_stopping(self.sde, self.reward, **settings | options)
+
+
+def _put(spot, vol, T, value):
+    dates = np.arange(1, 50 * T + 1) / 50
+    return Known(GBM(spot, 0.06, vol, T), lambda t, x: np.maximum(40 - x, 0), dates, 0.06, value, value, 0.002)
+
+
+def _max_call(d, *values):
+    sde = GBM(np.full(d, 100), -0.05, 0.2, 3)
+    return Known(sde, lambda t, x: np.maximum(x.max() - 100, 0), np.arange(1, 10) / 3, 0.05, *values)
+
+
+# At d = 5 and 50 the bounds are from Becker, Cheridito and Jentzen, "Deep optimal stopping".
+KNOWN = {
+    "put 36": _put(36, 0.2, 1, 4.47781),
+    "put 40": _put(40, 0.2, 1, 2.31407),
+    "long put 36": _put(36, 0.4, 2, 8.50678),
+    "long put 44": _put(44, 0.4, 2, 5.64124),
+    "max-call 2": _max_call(2, 13.9018, 13.9018, 0.002),
+    "max-call 5": _max_call(5, 26.156, 26.162, 0.004, 26.13),
+    "max-call 50": _max_call(50, 69.582, 69.889, 0.01, 69.8),
+    "geometric put 100": Known(
+        GBM(np.full(100, 100), 0.05, 0.2, 1, correlation=0.3),
+        lambda t, x: np.maximum(100 - np.exp(np.log(x).mean()), 0),
+        np.arange(1, 11) / 10,
+        0.05,
+        3.098109,
+        3.098109,
+        0.01,
+    ),
+}
