@@ -9,7 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import gpu_vr as vr
-from bench import card, complexity, contracts, deep_bsde, greeks, nvrtc, papers, speed, srmdp_tables, true_error
+from bench import (
+    card,
+    complexity,
+    contracts,
+    deep_bsde,
+    greeks,
+    nvrtc,
+    papers,
+    speed,
+    srmdp_tables,
+    stopping,
+    true_error,
+)
 from bench.measure import Row, Rows, cell, markdown
 from gpu_vr._cli.command import versions
 
@@ -35,7 +47,8 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
             complexity.complexity,
             nvrtc.registers,
         ),
-        *(contracts.contracts, greeks.greeks, card.card, card.card_host, card.card_compile),
+        *(contracts.contracts, greeks.greeks, stopping.stopping, stopping.stopping_bounds),
+        *(card.card, card.card_host, card.card_compile),
     )
 }
 

@@ -96,6 +96,24 @@ def _greeks(mode: str, steps: int, **extra: Any) -> Case:
     return case
 
 
+def _stopping(size: int, **options: Any) -> np.ndarray:
+    """Two steps between dates, so that inner paths keep a state."""
+    result = vr.optimal_stopping(
+        vr.models.GBM([1.0, 1.0], -0.05, 0.2, 1.0),
+        lambda t, x: np.maximum(x.max() - 1, 0),
+        dates=[0.5, 1],
+        steps=4,
+        basis=vr.Polynomial(2, payoff=True),
+        discount=0.05,
+        paths=256 * size,
+        training_paths=701 * size,
+        upper_paths=100 * size,
+        inner_paths=6,
+        **options,
+    )
+    return np.array([result.lower.value, result.upper.value, result.lower.stderr])
+
+
 def _paths(size: int, **options: Any) -> np.ndarray:
     return np.asarray(vr.simulate(_heston(), steps=7, paths=45 * size, first_path=2**33, **options)).ravel()
 
@@ -192,6 +210,7 @@ CASES: dict[str, Case] = {
     "rmse": _to_error,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
+    "optimal stopping": _stopping,
     "BSDE to an error": _bsde_to_error,
     "SRMDP LP0": _bsde(0, vr.Strata([3, 2], box=(0.5, 1.8), mu=4), responses="plain", y_bounds=(-0.5, 0.5)),
     "SRMDP LP1": _bsde(1, vr.Strata(3), z_bounds=(-0.3, 0.3)),

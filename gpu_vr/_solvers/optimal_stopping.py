@@ -35,7 +35,7 @@ from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import CHUNK
 
 _UPPER_SHARE = 2  # times the modelled cost of the training and the lower bound
-_FEWEST_PAIRS, _MOST_PAIRS, _MOST_TURNS = 32, 256, 1 << 16  # the last counts the steps of all inner paths of one path
+_FEWEST_PAIRS, _MOST_PAIRS, _MOST_TURNS = 32, 1024, 1 << 14  # the last counts the steps of all inner paths of one path
 _FEWEST_OUTER = 2 * CHUNK
 _PLOTTED_QUANTILES = 0.002, 0.5, 0.998
 

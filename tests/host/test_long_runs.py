@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpu_vr as vr
+from bench import stopping_problems
 from bench.problems import HESTON, HESTON_CALL, STOCK, srmdp_example
 from gpu_vr.host import archive, journal, srmdp
 from gpu_vr.host.paths import Launcher
@@ -31,6 +32,9 @@ def solve(name, **options):
     if name == "bsde to an error":
         solution = PUBLISHED["cosine, d = 5"].solve(**options)
         return [solution.y0.value, solution.y0.rmse, solution.residual]
+    if name == "stopping":
+        bounds = stopping_problems.KNOWN["put 36"].solve(**options, inner_paths=64)
+        return [bounds.lower.value, bounds.lower.stderr, bounds.upper.value]
     if name == "greeks":
         nodes = vr.Parameter(np.linspace(0.3, 0.1, 40))
         vol = vr.Table(np.linspace(60, 160, 40), nodes)
@@ -46,7 +50,9 @@ def solve(name, **options):
     return [result.value, result.stderr, result.paths]
 
 
-@pytest.fixture(scope="module", params=["expectation", "rmse", "multilevel", "bsde", "bsde to an error", "greeks"])
+@pytest.fixture(
+    scope="module", params=["expectation", "rmse", "multilevel", "bsde", "bsde to an error", "greeks", "stopping"]
+)
 def unbroken(request):
     return request.param, solve(request.param)
 

@@ -7,6 +7,7 @@ import gpu_vr as vr
 from bench import card
 from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examples
 from bench.problems import HESTON
+from bench.stopping_problems import KNOWN
 from gpu_vr._cli.cases import CASES
 from gpu_vr._tracing.graph import OPERATIONS, apply, entries
 from gpu_vr._tracing.packing import ARITY
@@ -75,6 +76,12 @@ def test_a_hundred_dimensions_compile():
 @pytest.mark.parametrize("name", ["strong HJB", "Allen-Cahn"])
 def test_a_bsde_in_a_hundred_dimensions_compiles(name):
     launched = cuda_sources(lambda: PUBLISHED[name].solve(rmse=0.1, steps=1, device="cpu", dtype="float32"))
+    assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
+
+
+def test_order_statistics_compile():
+    settings = {"paths": 32, "training_paths": 300, "upper_paths": 2, "inner_paths": 2, "dates": [1, 3]}
+    launched = cuda_sources(lambda: KNOWN["max-call 5"].solve(**settings, device="cpu", dtype="float32"))
     assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
 
 

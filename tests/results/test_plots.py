@@ -41,3 +41,13 @@ def test_sensitivities_to_a_curve_and_a_surface():
     np.testing.assert_array_equal(result.plot(curve).lines[0].get_data(), [[0.2, 0.7], result[curve].value])
     np.testing.assert_array_equal(result.plot().collections[0].get_array(), result[surface].value.T)
     assert result.plot(spot).patches[0].get_width() == result[spot].value
+
+
+def test_exercise_regions():
+    settings = {"dates": [0.5, 0.75, 1], "discount": 0.06, "paths": 64, "upper_paths": 2, "inner_paths": 2, "seed": 1}
+    put = vr.optimal_stopping(vr.models.GBM(36, 0.06, 0.2, 1), lambda t, x: np.maximum(40 - x, 0), **settings)
+    first_date = put.plot().collections[0].get_array()[:, 0].compressed()
+    assert first_date[0] == 1 and first_date[-1] == 0 and np.abs(np.diff(first_date)).sum() == 1
+    pair = vr.optimal_stopping(vr.models.GBM([1, 1], -0.1, 0.2, 1), lambda t, x: np.maximum(x.max() - 1, 0), **settings)
+    flags = pair.plot(t=0.5).collections[0].get_array()
+    assert flags[5, -5] == flags[-5, 5] == 1 and flags[5, 5] == 0

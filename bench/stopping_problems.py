@@ -18,17 +18,17 @@ class Known(NamedTuple):
     gap: float  # that the basis which builds itself must reach, over the value
     least: float = 0.0  # that its lower bound must reach
 
-    def solve(self, **options):
-        settings = {"dates": self.dates, "discount": self.rate, "paths": 2**17, "seed": 1}
+    def solve(self, **options: Any) -> vr.Bounds:
+        settings: dict[str, Any] = {"dates": self.dates, "discount": self.rate, "paths": 2**17, "seed": 1}
         return vr.optimal_stopping(self.sde, self.reward, **settings | options)
 
 
-def _put(spot, vol, T, value):
+def _put(spot: float, vol: float, T: int, value: float) -> Known:
     dates = np.arange(1, 50 * T + 1) / 50
     return Known(GBM(spot, 0.06, vol, T), lambda t, x: np.maximum(40 - x, 0), dates, 0.06, value, value, 0.002)
 
 
-def _max_call(d, *values):
+def _max_call(d: int, *values: float) -> Known:
     sde = GBM(np.full(d, 100), -0.05, 0.2, 3)
     return Known(sde, lambda t, x: np.maximum(x.max() - 100, 0), np.arange(1, 10) / 3, 0.05, *values)
 
