@@ -141,7 +141,7 @@ class Family(ABC):
             own = self.nodes(setting, number)
             for stages in setting.chain.stages:
                 nodes = own
-                for direction, weights in stages:
+                for direction, weights in stages[:1]:  # a second stage would cost far more than it gains
                     slopes = tangent(nodes, entries("x", len(direction)), direction)
                     nodes = [*nodes, *slopes, *(weight * node for weight in weights for node in nodes)]
                 yield [node for node in dict.fromkeys(nodes) if node is not ZERO]

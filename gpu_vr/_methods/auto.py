@@ -78,6 +78,8 @@ def _candidates(setting: Setting) -> Iterator[Method]:
     degree = 1 if heavy else _highest_degree(d, 1, 4, _GRADIENT_MONOMIALS[kinked])
     basis = Polynomial(min(degree, 2) if kinked else degree, payoff=True) + SmoothMax()
     yield GradientCV(basis, paths=_FEWEST_PATHS)
+    if chain.plain_chain:  # each Greek has a regression of its own, so the others cost too much
+        return
     paid_on = inputs([*problem.payoff, *problem.terms.nodes()], "x")
     drivers = inputs([node for column in model.columns for node in column], "x") - paid_on
     if 0 < len(drivers) <= _MOST_DRIVERS:

@@ -50,6 +50,9 @@ class Driven(NamedTuple):
     along: Node  # its loading on the variance's noise
     log_martingale: Node  # the part of the move whose exponential has mean 1
     surprise: Node  # the next variance less its mean
+    draw: Node  # of its own noise, or zero if it has none
+    has_own: Node
+    least_variance: Node
 
 
 class Root(NamedTuple):
@@ -126,13 +129,15 @@ class _Reader:
                     along = dot(loadings, direction)
                     others = [loading - along * unit for loading, unit in zip(loadings, direction, strict=True)]
                     across = dot(others, others)
-                    known, open_ = variance.exponent(along, across)
+                    known, open_, least = variance.exponent(along, across)
                     move = rate * self.dt + slope * variance.integral + known
                     surprise, own_share = variance.following - variance.mean, across / dot(loadings, loadings)
-                    self.driven[i] = Driven(source, i in read, move, open_, own_share, along, known, surprise)
                     # With no noise of its own, the asset has no draw for what the ends of v's step leave open.
                     has_own = pick(_NO_NOISE * along * along, across, 1, 0)
                     draw = dot([other * finite(has_own / sqrt(across)) for other in others], self.xi)
+                    self.driven[i] = Driven(
+                        source, i in read, move, open_, own_share, along, known, surprise, draw, has_own, least
+                    )
                     move = move + (sqrt(open_) * draw - 0.5 * has_own * open_)
                     self.steps[i] = x * exp(move) if i in read else x + move
 
@@ -260,11 +265,16 @@ def driven_entries(model: Dynamics, grid: TimeGrid) -> tuple[dict[int, Driven], 
     return reader.driven, reader.steps
 
 
-def square_root_steps(model: Dynamics, grid: TimeGrid) -> tuple[list[Root], dict[int, Node]]:
-    """The square-root entries, and the QE steps of these and of the assets that they drive."""
+class RootSteps(NamedTuple):
+    roots: list[Root]
+    driven: dict[int, Driven]
+    steps: dict[int, Node]  # of both
+
+
+def square_root_steps(model: Dynamics, grid: TimeGrid) -> RootSteps:
     reader = _Reader(model, grid)
     reader.square_roots()
-    return reader.roots, reader.steps
+    return RootSteps(reader.roots, reader.driven, reader.steps)
 
 
 def linearised(model: Dynamics, grid: TimeGrid) -> list[int]:

@@ -1,6 +1,7 @@
 """Find the borders across which a path's value jumps, or its derivative does, and the step whose draws decide each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,14 @@ from gpu_vr._tracing.graph import (
     walk,
 )
 from gpu_vr._tracing.schedule import resampled
+from gpu_vr.host.run import Run
 
 _JUMPS, _KINKS = ("lt", "le", "floor", "rint"), ("max", "min", "abs", "pick")
 _MOST_BORDERS = 48  # the weight's cost grows as their square
 _MOST_STEPS_BACK = 2
+_PILOT_PATHS = 1024
 _STUCK_SHARE = 0.01  # of the paths, on which a border may have no noise
+_NO_NOISE, _LOUD = 1e-3, 0.95  # so little beside that quantile's would hide in paths too rare to be seen
 _TYPICAL_DRAW = 0.7  # not zero, which would hide the diffusion
 _TRIED_TIMES = (0.01, 0.26, 0.51, 0.76, 0.99)  # of T
 
@@ -96,15 +100,23 @@ def _switches(roots: Sequence[Node], active: np.ndarray, owner: str) -> Iterator
 
 
 class Borders:
-    """Of one chain. ``pilot`` gives typical states, as (entry, path), and is called only if they are needed."""
+    """Of one chain. Pilot paths run only if a border calls for them."""
 
-    def __init__(self, chain: Chain, pilot: Callable[[], np.ndarray]) -> None:
-        self.chain, self.system, self.pilot, self.xi = chain, System.of(chain), pilot, chain.noise.xi
+    def __init__(self, run: Run, chain: Chain) -> None:
+        self.chain, self.system, self.run, self.xi = chain, System.of(chain), run, chain.noise.xi
         # A path that has left a barrier stands still, but counts for nothing.
         self.following = [
             node.args[3] if node.op == "pick" and node.args[1].value == DEAD else node for node in chain.following
         ]
         self.found = [border for border in self._scanned() if self._can_vary(border.gap)]
+
+    @cached_property
+    def last_states(self) -> np.ndarray:
+        return self.chain.pilot(self.run, _PILOT_PATHS)
+
+    @cached_property
+    def _snapshots(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.chain.snapshots(self.run, _PILOT_PATHS)
 
     def _can_vary(self, gap: Node) -> bool:
         """Whether a jump arrives is left to the weight for its rate."""
@@ -119,7 +131,7 @@ class Borders:
         others = dict.fromkeys(entries("xi", len(self.xi) + self.chain.noise.for_jumps), _TYPICAL_DRAW)
         times = _TRIED_TIMES if TIME in walk(roots) else _TRIED_TIMES[:1]
         T = self.chain.grid.T
-        return not any(is_discontinuous(roots, self.pilot(), others | {TIME: share * T}) for share in times)
+        return not any(is_discontinuous(roots, self.last_states, others | {TIME: share * T}) for share in times)
 
     def _scanned(self) -> Iterator[Border]:
         """A comparison in x is only a kink if its function is continuous, as np.where(x > k, x - k, 0) is."""
@@ -160,8 +172,9 @@ class Borders:
 
     def _is_often_stuck(self, border: Border, motion: Motion) -> bool:
         """Whether there are paths on which the border moves, and the step's draws cannot follow it."""
-        states, rng, chain = self.pilot(), np.random.default_rng(0), self.chain
-        rows = rng.choice(np.flatnonzero(border.active), states.shape[1])
+        (kept, states), rng, chain = self._snapshots, np.random.default_rng(0), self.chain
+        rows = rng.choice(np.flatnonzero(border.active), _PILOT_PATHS)
+        states = states[np.searchsorted(kept, rows, side="right") - 1, :, np.arange(_PILOT_PATHS)].T
         leaves = [leaf for leaf in motion.leaves([border.gap]) if leaf.op != "xi"]
         slopes = [slope_along_any(border.gap, some) for some in (leaves, self.xi)]
         others = {node: node.data[rows] for node in walk(slopes) if node.op == "series"} | {
@@ -169,7 +182,8 @@ class Borders:
         }
         others |= {draw: rng.standard_normal(len(rows)) for draw in walk(slopes) if draw.op == "xi"}
         moving, noise = evaluate(slopes, states, others)
-        return bool(((np.abs(moving) > 0) & (noise == 0)).mean() > _STUCK_SHARE)
+        is_quiet = np.abs(noise) <= _NO_NOISE * np.quantile(np.nan_to_num(np.abs(noise)), _LOUD)
+        return bool(((np.abs(moving) > 0) & is_quiet).mean() > _STUCK_SHARE)
 
     def _decided(self, border: Border, motion: Motion) -> Border | None:
         """In terms of the draws that decide it, or None if none do and it does not matter."""

@@ -94,7 +94,7 @@ def _jump_counts(problem: Problem, asset: int, is_geometric: bool) -> list[_Coun
     return counts
 
 
-def _jumps_suit(problem: Problem, asset: int, is_geometric: bool) -> bool:
+def jumps_suit(problem: Problem, asset: int, is_geometric: bool) -> bool:
     """They must only multiply the asset, and keep it positive."""
     if (jumps := problem.model.jumps) is None:
         return True
@@ -119,7 +119,7 @@ def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
     x, start = model.x[asset], model.start[asset]
     if not evaluate([found.own_share], [])[0] > _LEAST_OWN_SHARE or (found.is_geometric and start <= 0):
         return None
-    if inputs([*problem.running, problem.rate], "x") - {found.source} or not _jumps_suit(
+    if inputs([*problem.running, problem.rate], "x") - {found.source} or not jumps_suit(
         problem, asset, found.is_geometric
     ):
         return None

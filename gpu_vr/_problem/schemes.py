@@ -209,11 +209,11 @@ def with_stable_tangents(scheme: Stepper, model: Dynamics, grid: TimeGrid) -> tu
     """
     if scheme.name in ("auto", "custom") or scheme.noise != "normal":
         return scheme, []
-    if all(root.feller >= 1 for root in square_root_steps(model, grid)[0]):
+    if all(root.feller >= 1 for root in square_root_steps(model, grid).roots):
         return scheme, []
 
     def step(model: Dynamics, grid: TimeGrid) -> list[Node]:
-        _, own = square_root_steps(model, grid)
+        own = square_root_steps(model, grid).steps
         return [own.get(i, node) for i, node in enumerate(scheme.step(model, grid))]
 
     note = 'A variance fails the Feller condition, so it took the QE step of "auto", whose derivative stays bounded.'

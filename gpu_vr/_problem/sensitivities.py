@@ -10,11 +10,13 @@ from gpu_vr._problem.adjoint import Columns, SweptChain
 from gpu_vr._problem.automatic import Root, square_root_steps
 from gpu_vr._problem.borders import Borders, Stuck
 from gpu_vr._problem.chain import MAX_OUTPUTS, Chain, Problem
+from gpu_vr._problem.deferral import deferred
 from gpu_vr._problem.derivatives import State
 from gpu_vr._problem.grid import TimeGrid
 from gpu_vr._problem.reweighting import Reweighting
 from gpu_vr._problem.system import Motion, System
 from gpu_vr._tracing.calculus import slope_along_any
+from gpu_vr._tracing.discontinuities import may_be_discontinuous
 from gpu_vr._tracing.graph import ONE, TIME, Node, evaluate, walk
 from gpu_vr._tracing.variables import variables_in
 from gpu_vr.host.errors import ModelError
@@ -44,7 +46,9 @@ def roots_to_damp(problem: Problem, grid: TimeGrid) -> list[Root]:
         start, size = evaluate([root.v, root.size], problem.model.start)
         return bool(start > _DEEP * size * size * grid.dts.min())
 
-    return [root for root in square_root_steps(problem.model, grid)[0] if root.feller < _HEAVY_FELLER and is_deep(root)]
+    return [
+        root for root in square_root_steps(problem.model, grid).roots if root.feller < _HEAVY_FELLER and is_deep(root)
+    ]
 
 
 class Sensitivities(Problem):
@@ -55,7 +59,6 @@ class Sensitivities(Problem):
     ) -> None:
         vars(self).update(vars(plain))
         self.run, self.wanted, self.mode, self.damps, self.with_price = run, wanted, mode, damps, with_price
-        self._pilots: list[np.ndarray] = []
         self._chains: dict[tuple[object, ...], Chain] = {}
         if self.model.pace is not ONE and (len(self.terms.dates) or self.scheme.name == "custom"):
             raise ModelError(
@@ -88,11 +91,6 @@ class Sensitivities(Problem):
                 "not its value or a copy, or leave it out of wrt."
             )
 
-    def _pilot(self, plain: Chain) -> np.ndarray:
-        if not self._pilots:
-            self._pilots.append(plain.pilot(self.run, _PILOT_PATHS))
-        return self._pilots[0]
-
     def _refuse_a_rate_of_zero(self, plain: Chain) -> None:
         """Paths then show nothing of what a jump would do."""
         if not (jumps := self.model.jumps):
@@ -100,7 +98,7 @@ class Sensitivities(Problem):
         leaves = Motion(System.of(plain), [node for own in self.wanted.names.values() for node in own]).leaves(
             [jumps.rate]
         )
-        states = self._pilot(plain) if self.jumps_follow_x else plain.start[:, None]
+        states = plain.pilot(self.run, _PILOT_PATHS) if self.jumps_follow_x else plain.start[:, None]
         times = {TIME: np.linspace(0, self.model.T, 64, endpoint=False)[:, None]}
         rate, slope = evaluate([jumps.rate, slope_along_any(jumps.rate, leaves)], states, times)
         if ((rate == 0) & (slope != 0)).mean() > _RATELESS_SHARE:
@@ -111,7 +109,7 @@ class Sensitivities(Problem):
 
     def _derived(self, plain: Chain) -> Chain:
         borders, roots = (
-            Borders(plain, lambda: self._pilot(plain)),
+            Borders(self.run, plain),
             roots_to_damp(self, plain.grid) if self.damps else [],
         )
         first, second = self.wanted.first, self.wanted.second
@@ -149,10 +147,19 @@ class Sensitivities(Problem):
                 return cheapest
         return by_tangents(first) if self.mode == "tangent" else by_a_sweep()
 
+    def _gains_by_deferral(self, grid: TimeGrid) -> bool:
+        """On a given grid, plain first derivatives keep to the very paths of ``expectation``."""
+        if self.scheme.name == "custom" or self.scheme.noise != "normal":
+            return False
+        contract = [*self.payoff, *self.terms.update, *self.terms.cashflow]
+        if not (self.is_sharpened or self.wanted.second or may_be_discontinuous(contract)):
+            return False
+        return self.scheme.name == "auto" or any(root.feller < 1 for root in square_root_steps(self.model, grid).roots)
+
     def chain(self, steps: int | np.ndarray | TimeGrid, halves: Chain | None = None, hold: int = 0) -> Chain:
         grid = self.grid(steps)
         if (key := (grid.times.tobytes(), hold, self.scheme)) not in self._chains:
-            plain = super().chain(grid, halves, hold)
+            plain = (self._gains_by_deferral(grid) and deferred(self, grid, hold)) or super().chain(grid, halves, hold)
             if not self._chains:
                 self._refuse_unused(plain)
                 self._refuse_a_rate_of_zero(plain)

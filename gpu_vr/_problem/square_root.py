@@ -18,6 +18,7 @@ class Exponent(NamedTuple):
 
     known: Node
     variance: Node
+    least_variance: Node  # what it would truly be if v began and ended the step at zero
 
 
 class SquareRoot:
@@ -49,6 +50,7 @@ class SquareRoot:
         self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
         self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, _TINY)
+        self.least_integral = inflow * dt * dt * (1 / 6)  # the mean for a squared Bessel bridge
 
     def _by_law(self, quadratic: Node, exponential: Node) -> Node:
         return quadratic if self.is_quadratic else pick(self.psi, _SWITCH, quadratic, exponential)
@@ -66,4 +68,6 @@ class SquareRoot:
         explained = along * along * (1 - self.unexplained)
         weight = along / self.size * (1 + self.kappa * self.end_weight) - 0.5 * explained * self.end_weight
         known = weight * self.following - self._log_mean_of_exp(weight)
-        return Exponent(known, (across + along * along * self.unexplained) * self.integral)
+        return Exponent(
+            known, (across + along * along * self.unexplained) * self.integral, across * self.least_integral
+        )

@@ -55,6 +55,7 @@ class Estimate:
     _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
+    _biases: np.ndarray | None = None  # of each entry, where these differ widely in size
     _columns: np.ndarray | None = None  # where its entries are among the samplers' outputs, if not first
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from gpu_vr._tracing.parameter import KNOTS, Parameter
 from gpu_vr._tracing.traced import Traced
 
 Entry = tuple[Traced, ...]  # one parameter, or two scalars for a second derivative
-_FIELDS = ("value", "stderr", "variance", "plain_variance", "rmse")
+_FIELDS = ("value", "stderr", "variance", "plain_variance")
 _MOST_ROWS = 12  # for one entry of wrt; a longer one is summed up
 
 
@@ -39,13 +39,14 @@ class Greeks:
         self.price, self.mode, self.converged, self.fitted = self._part([0], ()), mode, _whole.converged, _whole.fitted
 
     def _part(self, places: Sequence[int], shape: tuple[int, ...]) -> Estimate:
-        columns, wholes = self._columns[:, places].ravel(), {name: getattr(self._whole, name) for name in _FIELDS}
-        parts = {
-            name: as_result(np.ravel(whole)[columns], self._shape + shape)
-            for name, whole in wholes.items()
-            if whole is not None
-        }
-        return dataclasses.replace(self._whole, **parts, _columns=columns)
+        columns, shape, whole = self._columns[:, places].ravel(), self._shape + shape, self._whole
+        parts = {name: as_result(getattr(whole, name)[columns], shape) for name in _FIELDS}
+        if (biases := whole._biases) is not None:  # noqa: SLF001
+            parts |= {
+                "bias": float(biases[columns].max()),
+                "rmse": as_result(np.hypot(whole.stderr, biases)[columns], shape),
+            }
+        return dataclasses.replace(whole, **parts, _columns=columns)
 
     def _parameter(self, key: object) -> Traced:
         if isinstance(key, Traced):

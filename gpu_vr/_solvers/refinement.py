@@ -100,6 +100,12 @@ class Refinement:
             return min(plain, Reading(left, order))
         return plain
 
+    def biases(self, reading: Reading) -> np.ndarray:
+        """Each output's own, judged cautiously, and at most that of all."""
+        left = self.corrections().extrapolated(reading.order) if reading.order else self.corrections()
+        own = (Corrections(left.means[:, [n]], left.errors[:, [n]]) for n in range(self.outputs))
+        return np.minimum([each.bias() for each in own], reading.bias)
+
     def terms(self, order: int, first: Level | None = None) -> list[tuple[Level, Term, float]]:
         """Each with the level that its paths are run on, and its weight."""
         nest, first = self.nest, first or self.first

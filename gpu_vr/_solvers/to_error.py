@@ -78,6 +78,7 @@ def to_error(
         return "to an error", traced.identity(first), limits.rmse, len(schemes), sampler, method
 
     resume(run, checkpoint, problem, describe)
+    biases = None
     # Levels can share jumps through their points only if the jumps' times do not depend on the path.
     is_a_price = solver == "expectation"
     if problem.jumps_follow_x and sampler != "sobol" and is_a_price:
@@ -89,11 +90,13 @@ def to_error(
             problems[0] = conditioned(problem, first) or problem
         choice = refine(run, problems, first, sampler or "sobol", request or "auto", limits)
         summary, problem = of_refinement(choice), choice.refinement.nest.problem
+        biases = None if is_a_price else choice.refinement.biases(choice.refinement.reading())
     if summary.failure:
         warn_of_a_miss(solver, limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
     notes = [_in_words(problem, summary), *notes, *run.whereabouts]
     return Estimate(
         **summary.fields(run, problem.shape if is_a_price else summary.value.shape),
         _notes=tuple(notes),
+        _biases=biases,
         _sampler=summary.finest,
     )

@@ -350,3 +350,21 @@ P, STOCK = Parameter(0.4, "mine"), GBM(100, 0.05, 0.2, 1)
 def test_refusals_name_their_cause(sde, payoff, options, kind, words):
     with pytest.raises(kind, match=words):
         vr.greeks(sde, payoff, **{"wrt": [P]} | SMALL | options)
+
+
+def test_a_digital_whose_variance_is_mostly_zero():
+    """The value is from Heston's formula. Most last steps have no noise of their own."""
+    s = Parameter(100)
+    sde = Heston(s, 0.04, 0, 0.5, 0.04, 1, -0.8, 1)
+    for seed in range(5):
+        result = vr.greeks(sde, lambda x: x[0] > 100, wrt=s, steps=32, paths=20_000, seed=seed)[s]
+        assert agrees(result, 0.03727) and result.stderr < 0.001
+    with pytest.raises(vr.ModelError, match="kink in the model or the contract"):
+        vr.greeks(sde, vr.Barrier(1, lambda t, x: x[0] - 90), wrt=[(s, s)], steps=32, paths=100, seed=1)
+
+
+def test_each_greek_has_its_own_bias():
+    x0, rate = Parameter(1000), Parameter(1)
+    result = vr.greeks(vr.SDE(lambda t, x: -rate * x, 1, x0, 1), np.abs, wrt=[x0, rate], scheme="euler", rmse=1, seed=1)
+    assert abs(result[x0].value - np.exp(-1)) < 3 * result[x0].rmse < 0.01
+    assert abs(result[rate].value + 1000 * np.exp(-1)) < 3 * result[rate].rmse <= 3
