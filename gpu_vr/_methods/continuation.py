@@ -5,6 +5,7 @@ hedges. What they explain is taken off each path's earnings, which quiets both t
 bound. The hedges have mean zero, so the bound holds whatever the fit.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from gpu_vr._bases.basis import Basis, family_of
 from gpu_vr._bases.features import MAX_FEATURES, frame
 from gpu_vr._bases.scene import Scene
 from gpu_vr._bases.splines import Richness, Splines
-from gpu_vr._methods.gradient import hedges
+from gpu_vr._methods.gradient import hedges, jump_terms
 from gpu_vr._methods.method import FOLD_COST
 from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.program import build_program
 from gpu_vr._problem.stopping import Stopping
+from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import (
     ONE,
     TIME,
@@ -31,7 +33,10 @@ from gpu_vr._tracing.graph import (
     finite,
     maximum,
     minimum,
+    parameter,
     pick,
+    sqrt,
+    substitute,
     tainted,
     total,
 )
@@ -46,8 +51,10 @@ from gpu_vr.host.tally import Tally
 _RANKS = 6
 _FEWEST_PATHS, _PATHS_PER_UNKNOWN = 1 << 13, 250
 _ON_ONE_AXIS, _ON_SEVERAL = Richness(14, 0, 3.0, _FEWEST_PATHS), Richness(10, 50, 2.6, _FEWEST_PATHS)
-_MOST_PATHS = 1 << 17
-_SECOND_ORDER_NOISES = 1
+_MOST_PATHS, _CHEAP_STEPS = 1 << 17, 400_000  # the second counts those of all paths
+_USUAL_SHARE = 0.25  # of the paths, with a reward; where fewer have one, more are taken
+_JUMPS_PER_UNKNOWN = 40
+_LARGE, _BEYOND_THE_PILOT = 0.9, 2  # a quantile; times the largest payment seen
 _RANK_TOLERANCE = 1e-6
 _STEP_OVERHEAD, _LAUNCHES_A_STEP = 3e5, 5
 _ENTRIES_AT_ONCE = 1 << 22  # of a design
@@ -61,28 +68,79 @@ class Rule(NamedTuple):
     stops: Node  # 1 or 0
 
 
+class _Payments(NamedTuple):
+    """What pilot paths can be paid."""
+
+    has_gains: bool
+    has_losses: bool
+    size: float  # of the most that a path might get in all
+    usual: float  # a large reward, but no extreme one
+    share: float  # of the paths that ever have a reward
+
+    @classmethod
+    def of(cls, stopping: Stopping, scene: Scene) -> "_Payments":
+        terms, cloud = stopping.problem.terms, scene.cloud
+        nodes = [stopping.reward, *terms.cashflow, *terms.rebate]
+        paid = np.nan_to_num(evaluate(nodes, cloud.states, {TIME: cloud.times[:, None]}), posinf=0, neginf=0)
+        rewards, losses = np.abs(paid[0]), bool((paid < 0).any())
+        return cls(
+            has_gains=bool((paid > 0).any()) or not losses,
+            has_losses=losses,
+            size=float(np.abs(paid).max(axis=(1, 2)) @ [1, len(terms.dates), 1]),
+            usual=float(np.quantile(rewards[rewards > 0], _LARGE)) if rewards.any() else 1.0,
+            share=max(float(rewards.any(axis=0).mean()), 1 / rewards.shape[1]),
+        )
+
+
 class Continuation:
     """A row of the table has the frame, whether one may and must stop, the splines' numbers, and coefficients.
 
     Their first block fits the value, and the others the hedges.
     """
 
-    def __init__(self, run: Run, stopping: Stopping, chain: Chain, own: Basis | None) -> None:
+    def __init__(self, run: Run, stopping: Stopping, chain: Chain, own: Basis | None, paths: int | None) -> None:
         self.run, self.stopping, self.chain = run, stopping, chain
         self.scene = Scene(run, chain, chain.forward(), advice_on_failure(chain.problem))
+        self.payments = _Payments.of(stopping, self.scene)
         self._may, self._must = entries("table", 2, len(frame(len(chain.x))))
         self.functions, self._knots = self._built() if own is None else self._given(own)
         self.offset, count = self._must.index + 1 + self._knots.shape[1], len(self.functions)
-        order = 2 if len(chain.noise.xi) <= _SECOND_ORDER_NOISES else 1
-        self.design = [*self.functions, *map(finite, hedges(chain, self.functions, order))]
+        self.value_width = self.offset + count
+
+        order = 2 if len(chain.noise.xi) == 1 and chain.noise.kind == "normal" else 1
+        wanted = _PATHS_PER_UNKNOWN * count * (1 + order) * max(1, _USUAL_SHARE / self.payments.share)
+        terms, rate = jump_terms(chain), chain.problem.model.highest_jump_rate * chain.grid.dts.min()
+        wanted = max(wanted, _CHEAP_STEPS / chain.steps, _JUMPS_PER_UNKNOWN * len(terms) / rate if rate else 0)
+        self.paths = paths or int(np.clip(wanted, _FEWEST_PATHS, _MOST_PATHS))
+        # Few paths jump in a step, so those terms get only as many of the first functions as they can fit.
+        few = self.functions[: int(self.paths * rate / _JUMPS_PER_UNKNOWN / max(len(terms), 1))]
+        for_jumps = [term * node for term in terms for node in few]
+        self.design = [*self.functions, *map(finite, hedges(chain, self.functions, order)), *for_jumps]
         if len(self.design) >= MAX_COLUMNS:
             raise ValueError(f"with its hedges, basis has {len(self.design):,} functions. Use a smaller one.")
-        fits = [
-            dot(entries("table", count, self.offset + n), self.functions) for n in range(0, len(self.design), count)
-        ]
-        self.hedge = finite(total(hedges(chain, [fit], order)[block] for block, fit in enumerate(fits[1:])))
-        self.rule = self._rule(fits[0])
-        self.value_width = self.offset + count
+
+        coefficients = iter(entries("table", len(self.design), self.offset))
+        value, *fits = (
+            dot(itertools.islice(coefficients, len(block)), block)
+            for block in [self.functions] * (1 + order) + [few] * len(terms)
+        )
+        self.rule, self.hedge = (
+            self._rule(value),
+            self._hedge(fits[:order], list(zip(fits[order:], terms, strict=True))),
+        )
+
+    def _hedge(self, fits: list[Node], for_jumps: list[tuple[Node, Node]]) -> Node:
+        """Where few training paths went, a fit can be wild. So no term may have more spread than the payments have.
+
+        What is held back is each term's factor, a function of x alone, so the mean stays zero.
+        """
+        chain, xi, limit = self.chain, self.chain.noise.xi, parameter(self.payments.size)
+        z = gradient(hedges(chain, fits[:1], 1)[0], xi)
+        hedge = finite(minimum(limit / sqrt(dot(z, z)), 1) * dot(z, xi))
+        bends = [(substitute(hedges(chain, [fit], 2)[1:], xi, [0])[0], 1 - xi[0] * xi[0]) for fit in fits[1:]]
+        return hedge + total(
+            finite(minimum(maximum(factor, -limit), limit)) * term for factor, term in bends + for_jumps
+        )
 
     def _built(self) -> tuple[list[Node], np.ndarray]:
         terms = self.chain.problem.terms
@@ -104,18 +162,12 @@ class Continuation:
         return functions, np.empty((self.chain.steps + 1, 0))
 
     def _rule(self, fitted: Node) -> Rule:
-        """If no pilot path can earn or pay anything of one sign, the fit is kept from having that sign."""
-        terms, cloud = self.chain.problem.terms, self.scene.cloud
-        paid = evaluate(
-            [self.stopping.reward, *terms.cashflow, *terms.rebate], cloud.states, {TIME: cloud.times[:, None]}
-        )
-        if not (paid < 0).any():
-            fitted = maximum(fitted, 0)
-        elif not (paid > 0).any():
-            fitted = minimum(fitted, 0)
-        reward = self.stopping.reward
-        # A tie goes on if nothing can be lost, and stops if nothing can be gained.
-        is_better = pick(reward, fitted, 0, 1) if (paid < 0).any() else pick(fitted, reward, 1, 0)
+        """The fit is held to the signs, and roughly to the sizes, that pilot paths can be paid."""
+        reward, payments = self.stopping.reward, self.payments
+        most = apply("abs", reward) + parameter(_BEYOND_THE_PILOT * payments.size)
+        fitted = minimum(maximum(fitted, -most if payments.has_losses else 0), most if payments.has_gains else 0)
+        # A tie goes on if nothing can be lost, and stops otherwise.
+        is_better = pick(reward, fitted, 0, 1) if payments.has_losses else pick(fitted, reward, 1, 0)
         return Rule(reward, fitted, maximum(self._must, self._may * is_better))
 
     def worth(self) -> Node:
@@ -137,7 +189,11 @@ class Continuation:
         chain, rule = self.chain, self.rule
         (response,) = chain.back([entry("x", len(chain.x))])
         earned = tainted(pick(0, rule.stops, rule.reward, response - self.hedge), chain.x)
-        return chain.forward(), self._mapping([*self.design, response]), self._mapping([earned])
+        # Paths with huge rewards have huge noise, and would otherwise decide the fit.
+        size = rule.reward * parameter(1 / self.payments.usual)
+        weight = finite(1 / sqrt(1 + size * size))
+        rows = [weight * column for column in (*self.design, response)]
+        return chain.forward(), self._mapping(rows), self._mapping([earned])
 
     def _trained(self, programs: tuple[Program, ...], paths: int, cost: float) -> np.ndarray:
         run, steps, count = self.run, self.chain.steps, len(self.design)
@@ -163,13 +219,12 @@ class Continuation:
             run.progress.advance(1)
         return device.download(table)
 
-    def train(self, paths: int | None) -> tuple[np.ndarray, int, float]:
-        """The table, its paths and its modelled cost. By default it takes as many paths as its unknowns call for."""
-        programs, steps, count = self._programs(), self.chain.steps, len(self.design)
+    def train(self) -> tuple[np.ndarray, float]:
+        """The table, and its modelled cost."""
+        programs, paths, steps, count = self._programs(), self.paths, self.chain.steps, len(self.design)
         a_path = steps * (
             2 * programs[0].step_cost + sum(each.finish_cost for each in programs[1:]) + FOLD_COST * count**2
         )
-        paths = paths or int(np.clip(_PATHS_PER_UNKNOWN * count, _FEWEST_PATHS, _MOST_PATHS))
         cost = paths * a_path + steps * _STEP_OVERHEAD
         table = self.run.remembered(
             ("stopping", programs, self.blank(), paths), lambda: self._trained(programs, paths, cost)
@@ -179,7 +234,7 @@ class Continuation:
                 f"the regression at step {bad[-1]} is not finite: the reward, the discount or a basis function is "
                 "NaN or infinite on a training path. Guard it with np.maximum or np.where."
             )
-        return table, paths, cost
+        return table, cost
 
     def following_the_rule(self) -> Program:
         """A path's earnings less its hedges, and then without them."""

@@ -15,7 +15,7 @@ from gpu_vr.host.paths import Program
 _JUMP_DEGREES = {1: 3, 2: 2}  # by the number of a jump's draws
 
 
-def _jump_terms(chain: Chain) -> list[Node]:
+def jump_terms(chain: Chain) -> list[Node]:
     """A jump's effect is no small move along the gradient, so the basis multiplies polynomials in its draws."""
 
     def polynomials(z: list[Node]) -> list[Node]:
@@ -25,14 +25,14 @@ def _jump_terms(chain: Chain) -> list[Node]:
 
 
 def hedges(chain: Chain, nodes: list[Node], order: int | None) -> list[Node]:
-    """Blocks of one term for each function. Each term has mean zero given x, and is linear in its function."""
+    """For each order, a term for each function. Each has mean zero given x, and is linear in its function."""
     move = chain.linear_move()
     terms = tangent(nodes, chain.x, move)
     if order == 2:
         moved = [x + a + 0.5 * b for x, a, b in zip(chain.x, move, chain.quadratic_move(), strict=True)]
         after = substitute(nodes, chain.x, moved)
         terms += chain.noise.second_order([partial(after, draw) for draw in chain.noise.xi])
-    return terms + [term * node for term in _jump_terms(chain) for node in nodes]
+    return terms
 
 
 class GradientCV(Method):
@@ -58,13 +58,14 @@ class _Hedging(Algorithm[GradientCV]):
             self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
 
     def blocks(self) -> int:
-        return (3 if self.method.order == 2 else 2) + len(_jump_terms(self.chain))
+        return (3 if self.method.order == 2 else 2) + len(jump_terms(self.chain))
 
     def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
 
     def _hedges(self, nodes: list[Node]) -> list[Node]:
-        return hedges(self.chain, nodes, self.method.order)
+        for_jumps = [term * node for term in jump_terms(self.chain) for node in nodes]
+        return hedges(self.chain, nodes, self.method.order) + for_jumps
 
     def train(self, training: Training) -> None:
         recursive_fit(training, [[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])

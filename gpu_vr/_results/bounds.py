@@ -1,6 +1,7 @@
 """The bounds of an optimal stopping problem, and its rule."""
 
 import dataclasses
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -16,8 +17,10 @@ from gpu_vr.host.archive import Contents, Header, Saved
 from gpu_vr.host.device import spans
 
 _DATE_ROUNDING = 1e-6  # of the last date
+_NEAR = 0.25  # of the pilot's range, beyond its ends
 _POINTS_AT_ONCE = 1 << 14
 _PLOTTED_POINTS = 240  # along an axis
+QUANTILES = 0, 0.002, 0.5, 0.998, 1  # the ends, and the plotted range with its middle
 _ARRAYS = ("dates", "table", "ranges", "x0", "memory")
 
 
@@ -28,7 +31,7 @@ class Region:
     stops: Node
     dates: np.ndarray
     table: np.ndarray
-    ranges: np.ndarray  # (date, low and middle and high, entry), of pilot paths
+    ranges: np.ndarray  # (date, quantile, entry), of pilot paths
     x0: np.ndarray
     memory: np.ndarray  # at the start
     stops_at_once: bool
@@ -85,7 +88,14 @@ class Bounds(Saved):
             memory, own = as_points("a", a, region.memory.ravel() if region.memory.ndim else region.memory, None)
             rows = np.broadcast_arrays(*points.reshape(-1, *shape), *memory.reshape(-1, *own))
             points, shape = np.reshape(rows, (len(rows), -1)), rows[0].shape
-        return region.holds(region.number_of(t), points).reshape(shape)[()]
+        if (number := region.number_of(t)) < len(region.dates) - 1 and region.dates[number]:
+            low, high = region.ranges[number, [0, -1], :, None]
+            nearest = points.clip(low, high)
+            if far := int((np.abs(nearest - points) > _NEAR * (high - low) + 1e-6 * np.abs(high)).any(axis=0).sum()):
+                message = f"{far} of {points.shape[1]} points lie far from where any path went by t = {t:g}"
+                warnings.warn(f"{message}, and get the answer of the nearest that did.", RuntimeWarning, stacklevel=2)
+            points = nearest
+        return region.holds(number, points).reshape(shape)[()]
 
     def plot(self, ax: Any = None, *, t: float | None = None, entries: Any = None) -> Any:
         """The exercise region. Returns the matplotlib axes.
@@ -104,15 +114,15 @@ class Bounds(Saved):
         if len(chosen) not in (1, 2) or not later:
             raise ValueError("a plot needs one or two entries, and a date after 0")
         numbers = later if len(chosen) == 1 else [later[(len(later) - 1) // 2] if t is None else region.number_of(t)]
-        low, high = region.ranges[numbers, 0].min(axis=0), region.ranges[numbers, 2].max(axis=0)
+        low, high = region.ranges[numbers, 1].min(axis=0), region.ranges[numbers, 3].max(axis=0)
         lines = [np.linspace(low[n], high[n], _PLOTTED_POINTS) for n in chosen]
 
         def flags(number: int) -> np.ndarray:
-            points = np.repeat(region.ranges[number, 1][:, None], _PLOTTED_POINTS ** len(chosen), axis=1)
+            points = np.repeat(region.ranges[number, 2][:, None], _PLOTTED_POINTS ** len(chosen), axis=1)
             points[chosen] = np.reshape(np.meshgrid(*lines, indexing="ij"), (len(chosen), -1))
             # Beyond where paths go the rule is a guess.
             own = region.ranges[number][:, chosen, None]
-            is_near = ((points[chosen] >= own[0]) & (points[chosen] <= own[2])).all(axis=0)
+            is_near = ((points[chosen] >= own[1]) & (points[chosen] <= own[3])).all(axis=0)
             return np.where(is_near, region.holds(number, points), np.nan)
 
         d = region.x0.size
@@ -155,7 +165,7 @@ class Bounds(Saved):
 
 def restore_bounds(header: Header, arrays: Mapping[str, np.ndarray]) -> Bounds:
     dates, table, ranges, x0, memory = (arrays[name] for name in _ARRAYS)
-    if len(table) != len(dates) or ranges.shape != (len(dates), 3, x0.size + memory.size):
+    if len(table) != len(dates) or ranges.shape != (len(dates), len(QUANTILES), x0.size + memory.size):
         raise ValueError("its table does not match its dates")
     (stops,) = unpack_graph(arrays, {"x": ranges.shape[2] + 1, "table": table.shape[1]})
     region = Region(stops, dates, table, ranges, x0, memory, bool(header["stops_at_once"]))

@@ -21,12 +21,12 @@ from gpu_vr._problem.schemes import Scheme
 from gpu_vr._problem.sde import SDE
 from gpu_vr._problem.stability import warn_of_unsuitable_steps
 from gpu_vr._problem.stopping import Stopping
-from gpu_vr._results.bounds import Bounds, Region
+from gpu_vr._results.bounds import QUANTILES, Bounds, Region
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._solvers.checkpoints import resume
 from gpu_vr._solvers.rarity import rests_on_few
 from gpu_vr._solvers.sampling import Goal
-from gpu_vr._solvers.scrambles import Scrambles
+from gpu_vr._solvers.scrambles import ROUNDING, unseen_tail
 from gpu_vr._tracing.graph import TIME, entry, evaluate, substitute
 from gpu_vr._tracing.packing import pack_graph
 from gpu_vr.host.job import Job
@@ -37,7 +37,6 @@ from gpu_vr.kernels.interface import CHUNK
 _UPPER_SHARE = 2  # times the modelled cost of the training and the lower bound
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_TURNS = 32, 1024, 1 << 14  # the last counts the steps of all inner paths of one path
 _FEWEST_OUTER = 2 * CHUNK
-_PLOTTED_QUANTILES = 0.002, 0.5, 0.998
 
 
 def _estimate(run: Run, value: float, variance: float, paths: int, steps: int, **more: Any) -> Estimate:
@@ -62,11 +61,15 @@ def _going_on(fit: Continuation, table: np.ndarray, paths: int, sampler: str) ->
         recipe, paths = Points(chain).drawn(recipe), Goal(paths, None).for_sobol().paths
     tally = Job(run, recipe).sample(paths, "lower bound")
     tally.check("paths", advice_on_failure(chain.problem))
-    variance = Scrambles(chain, run.dtype).variance(tally) if sampler == "sobol" else tally.variance / paths
-    is_doubted = paths >= CHUNK and bool(rests_on_few(tally, 1).any())
+    variances = np.maximum(tally.stderr**2, unseen_tail(tally, 2) * (sampler == "sobol"))
+    variances += (ROUNDING[run.dtype] * tally.mean) ** 2 * (variances > 0)
+    best = int(variances.argmin())  # the hedge, unless it does harm, as it can where rewards are rare
+    is_doubted = paths >= CHUNK and bool(rests_on_few(tally, 2)[best])
     notes = ("A few paths carry most of the variance, so the error bar may be too small.",) * is_doubted
     more = {"plain_variance": float(tally.variance[1]), "sampler": sampler, "_notes": notes}
-    return _estimate(run, float(tally.mean[0]), float(variance[0]), paths, chain.steps, **more), paths * recipe.cost
+    return _estimate(
+        run, float(tally.mean[best]), float(variances[best]), paths, chain.steps, **more
+    ), paths * recipe.cost
 
 
 def _gap(
@@ -95,12 +98,12 @@ def _gap(
 def _region(fit: Continuation, table: np.ndarray, stops_at_once: bool) -> Region:
     stopping, chain, cloud = fit.stopping, fit.chain, fit.scene.cloud
     rows, model = stopping.rows(chain.grid), chain.problem.model
-    ranges = np.quantile(cloud.states, _PLOTTED_QUANTILES, axis=2).transpose(2, 0, 1)
+    ranges = np.quantile(cloud.states, QUANTILES, axis=2).transpose(2, 0, 1)
     return Region(
         stops=substitute([fit.rule.stops], [TIME], [entry("x", len(chain.x))])[0],
         dates=chain.grid.times[rows],
         table=table[rows, : fit.value_width],
-        ranges=cloud.at(chain.grid, ranges.reshape(len(ranges), -1))[rows].reshape(len(rows), 3, -1),
+        ranges=cloud.at(chain.grid, ranges.reshape(len(ranges), -1))[rows].reshape(len(rows), len(QUANTILES), -1),
         x0=model.start.reshape(model.shape),
         memory=chain.start[model.dimension :].reshape(chain.problem.terms.memory_shape),
         stops_at_once=stops_at_once,
@@ -111,7 +114,6 @@ def _bounds(
     fit: Continuation,
     paths: int,
     sampler: str,
-    training_paths: int | None,
     upper_paths: int | None,
     inner_paths: int | None,
 ) -> tuple[Estimate, Estimate, Region, str]:
@@ -120,7 +122,7 @@ def _bounds(
     if stopping.dates[-1] == 0:
         known = _estimate(run, at_once, 0.0, paths, 0)
         return known, known, _region(fit, fit.blank(), True), "stops at once, as 0 is the only date"
-    table, trained_on, training_cost = fit.train(training_paths)
+    table, training_cost = fit.train()
     going_on, cost = _going_on(fit, table, paths, sampler)
     gap, inner = _gap(fit, table, _UPPER_SHARE * (training_cost + cost), upper_paths, inner_paths)
     upper = _estimate(run, going_on.value + gap.value, going_on.stderr**2 + gap.stderr**2, gap.paths, steps)
@@ -132,7 +134,7 @@ def _bounds(
     lower = dataclasses.replace(going_on, value=at_once, stderr=0.0, variance=0.0) if stops_at_once else going_on
     if upper.value < at_once:  # by chance alone
         upper = dataclasses.replace(upper, value=at_once)
-    words = f"{len(fit.functions)} functions fitted on {trained_on:,} paths; {inner:,} inner paths a date"
+    words = f"{len(fit.functions)} functions fitted on {fit.paths:,} paths; {inner:,} inner paths a date"
     return lower, upper, _region(fit, table, stops_at_once), words
 
 
@@ -192,7 +194,9 @@ def optimal_stopping(
 
         resume(run, checkpoint, stopping.problem, describe)
         notes += warn_of_unsuitable_steps(run, chain)
-        lower, upper, region, words = _bounds(Continuation(run, stopping, chain, basis), paths, sampler, *counts)
+        lower, upper, region, words = _bounds(
+            Continuation(run, stopping, chain, basis, counts[0]), paths, sampler, *counts[1:]
+        )
         if not stopping.is_exact_on(chain.grid) and stopping.dates[-1]:
             notes.append(
                 f"The bounds are the chain's, on {chain.steps:,} steps. They leave out the bias of the time step."

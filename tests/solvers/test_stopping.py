@@ -82,7 +82,7 @@ def test_the_rule_earns_its_lower_bound_on_other_paths(quarterly):
 
 def test_it_is_saved_and_pickled_whole(quarterly, tmp_path):
     quarterly.save(tmp_path / "put.npz")
-    x = np.linspace(20, 60, 400)
+    x = np.linspace(25, 55, 400)
     for copy in (vr.load(tmp_path / "put.npz"), pickle.loads(pickle.dumps(quarterly))):
         assert repr(copy) == repr(quarterly) and copy.interval() == quarterly.interval()
         assert np.array_equal(copy.exercise(0.5, x), quarterly.exercise(0.5, x))
@@ -205,3 +205,26 @@ def test_the_bits_do_not_depend_on_threads(quarterly):
 def test_bad_input_is_named(options, kind, words):
     with pytest.raises(kind, match=words):
         vr.optimal_stopping(STOCK, **{"reward": put, "dates": QUARTERS} | SMALL | options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_crashes_do_not_upset_the_hedge(seed):
+    def density(n, x, y):
+        drift = 0.01 - 0.005 * np.expm1(-0.8 + 0.02)
+        laws = (stats.norm(x + drift - 0.8 * k, np.hypot(0.1, 0.2 * k**0.5)) for k in range(3))
+        return sum(stats.poisson.pmf(k, 0.005) * law.pdf(y) for k, law in enumerate(laws))
+
+    sde = Merton(36, 0.06, 0.2, 0.02, -0.8, 0.2, 1)
+    result = vr.optimal_stopping(sde, put, dates=QUARTERS, discount=0.06, **SMALL | {"seed": seed})
+    assert encloses(result, by_induction(np.log(36), QUARTERS, log_put, density, 0.06, reach=3), slack=1e-4)
+    assert result.lower.stderr < 0.02 and result.gap < 0.05
+
+
+def test_a_wild_basis_leaves_a_useful_error_bar():
+    result = vr.optimal_stopping(STOCK, put, dates=QUARTERS, discount=0.06, basis=vr.Polynomial(14), **SMALL)
+    assert encloses(result, QUARTERLY) and result.lower.stderr < 0.02
+
+
+def test_a_point_far_from_the_paths_gets_the_nearest_answer(quarterly):
+    with pytest.warns(RuntimeWarning, match="2 of 3 points"):
+        assert quarterly.exercise(0.25, [5, 30, 200]).tolist() == [True, True, False]
