@@ -1,3 +1,3 @@
-"""Variance-reduction methods, one to a file, and their training.
+"""Variance-reduction methods, one to a file, their training, and the fits of BSDEs and of optimal stopping.
 Other folders see a method only as an ``Algorithm``, and a fitted one as a ``Fit``.
 """

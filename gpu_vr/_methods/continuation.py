@@ -53,6 +53,7 @@ _FEWEST_PATHS, _PATHS_PER_UNKNOWN = 1 << 13, 250
 _ON_ONE_AXIS, _ON_SEVERAL = Richness(14, 0, 3.0, _FEWEST_PATHS), Richness(10, 50, 2.6, _FEWEST_PATHS)
 _MOST_PATHS, _CHEAP_STEPS = 1 << 17, 400_000  # the second counts those of all paths
 _USUAL_SHARE = 0.25  # of the paths, with a reward; where fewer have one, more are taken
+_TRAINING_SHARE = 1 / 8  # of the test paths
 _JUMPS_PER_UNKNOWN = 40
 _LARGE, _BEYOND_THE_PILOT = 0.9, 2  # a quantile; times the largest payment seen
 _RANK_TOLERANCE = 1e-6
@@ -98,7 +99,10 @@ class Continuation:
     Their first block fits the value, and the others the hedges.
     """
 
-    def __init__(self, run: Run, stopping: Stopping, chain: Chain, own: Basis | None, paths: int | None) -> None:
+    def __init__(
+        self, run: Run, stopping: Stopping, chain: Chain, own: Basis | None, paths: int | None, tested: int
+    ) -> None:
+        """Unless ``paths`` is given, it trains on as many as the basis, and a lower bound on ``tested``, call for."""
         self.run, self.stopping, self.chain = run, stopping, chain
         self.scene = Scene(run, chain, chain.forward(), advice_on_failure(chain.problem))
         self.payments = _Payments.of(stopping, self.scene)
@@ -110,7 +114,12 @@ class Continuation:
         order = 2 if len(chain.noise.xi) == 1 and chain.noise.kind == "normal" else 1
         wanted = _PATHS_PER_UNKNOWN * count * (1 + order) * max(1, _USUAL_SHARE / self.payments.share)
         terms, rate = jump_terms(chain), chain.problem.model.highest_jump_rate * chain.grid.dts.min()
-        wanted = max(wanted, _CHEAP_STEPS / chain.steps, _JUMPS_PER_UNKNOWN * len(terms) / rate if rate else 0)
+        wanted = max(
+            wanted,
+            _CHEAP_STEPS / chain.steps,
+            _TRAINING_SHARE * tested,
+            _JUMPS_PER_UNKNOWN * len(terms) / rate if rate else 0,
+        )
         self.paths = paths or int(np.clip(wanted, _FEWEST_PATHS, _MOST_PATHS))
         # Few paths jump in a step, so those terms get only as many of the first functions as they can fit.
         few = self.functions[: int(self.paths * rate / _JUMPS_PER_UNKNOWN / max(len(terms), 1))]

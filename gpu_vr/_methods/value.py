@@ -114,8 +114,7 @@ class ValueFit:
         self.splines = Splines(scene.axes, richness, switches + 4)
         self.functions = [*self.splines.functions, *scene.functions]
         self.offset, self.width = self.splines.end, self.splines.end + len(self.functions)
-        fewest = richness.paths // 2 if self.model.noises > _MANY_NOISES else richness.paths  # there, draws cost most
-        self.paths = max(fewest, _PATHS_PER_UNKNOWN * len(self.functions))
+        self.paths = max(richness.paths, _PATHS_PER_UNKNOWN * len(self.functions))
         self.u = dot(entries("table", len(self.functions), self.offset), self.functions)
         self.y_and_z = self.bsde.y_and_z(self.u)
         self.z_limit = _NO_LIMIT

@@ -10,7 +10,7 @@ from gpu_vr._problem.chain import Chain
 from gpu_vr._problem.system import Motion, System
 from gpu_vr._problem.terms import DEAD
 from gpu_vr._tracing.calculus import have_slopes, slope_along_any
-from gpu_vr._tracing.discontinuities import is_discontinuous
+from gpu_vr._tracing.discontinuities import is_discontinuous, may_be_discontinuous
 from gpu_vr._tracing.graph import (
     ONE,
     TIME,
@@ -139,13 +139,15 @@ class Borders:
         at_the_end = np.arange(chain.steps + 1) == chain.steps
         in_a_step = [node for node in problem.nodes() if node not in problem.payoff]
         in_a_step += chain.following if problem.scheme.name == "custom" else []
+        # A pilot's memory may hide a contract's steps, as a flag that is off does.
+        has_steps = may_be_discontinuous([*problem.terms.update, *problem.terms.cashflow])
         for roots, active, owner, own in (
             (chain.payoff, at_the_end, "the payoff", chain.payoff),
             (self.system.step, ~at_the_end, "the model or the contract", in_a_step),
         ):
             borders = list(_switches(roots, active, owner))
             may_be_kinks = [border.jumps and bool(inputs([border.gap], "x")) for border in borders]
-            are_kinks = any(may_be_kinks) and not problem.terms.memory and self._is_continuous(own)
+            are_kinks = any(may_be_kinks) and not has_steps and self._is_continuous(own)
             for border, flag in zip(borders, may_be_kinks, strict=True):
                 yield border._replace(jumps=False) if flag and are_kinks else border
         if chain.step.arrivals and problem.terms.inside:

@@ -23,5 +23,5 @@ def resume(
         return None
 
     # Format 1's release rounded dates otherwise, and did not compensate float32's sums.
-    run.chain_is_as_released = run.dtype == "float64" and not switches_in_time(problem.nodes())
+    run.chain_is_as_released &= run.dtype == "float64" and not switches_in_time(problem.nodes())
     run.resume(path, describe(problem), in_format_1)

@@ -110,6 +110,7 @@ def delta(
             problem.scheme, notes = with_smooth_noise(problem.scheme), list[str]()
         else:
             problem.scheme, notes = with_stable_tangents(problem.scheme, problem.model, problem.grid(steps))
+        run.chain_is_as_released = not notes
         _refuse_pairings(problem, malliavin)
         chain = problem.chain_for(sampler, steps)
         notes += settle_precision(run, chain)

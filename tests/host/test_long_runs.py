@@ -44,7 +44,7 @@ def solve(name, **options):
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)
     elif name == "rmse":
-        result = KNOWN["Heston barrier"].to_error(4e-3, **options)
+        result = KNOWN["Heston barrier"].to_error(1.2e-2, **options)
     else:
         result = vr.multilevel(HESTON, HESTON_CALL.payoff, rmse=4e-3, **options)
     return [result.value, result.stderr, result.paths]
