@@ -10,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import randomgen
 
 from gpu_vr._problem.compensation import Compensation
@@ -77,6 +78,10 @@ def enumerate_chain(step, x0, steps, law, noises=1):
 def agrees(estimate, truth, slack=0.0):
     """Within four standard errors, and ``slack`` for a known bias."""
     return bool(np.all(np.abs(estimate.value - np.asarray(truth)) <= 4 * estimate.stderr + slack + 1e-12))
+
+
+def slow_unless(names, quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 def start_python(code, **environment):

@@ -39,7 +39,7 @@ def solve(name, **options):
         nodes = vr.Parameter(np.linspace(0.3, 0.1, 40))
         vol = vr.Table(np.linspace(60, 160, 40), nodes)
         sde = vr.SDE(0, lambda t, x: vol(x) * x, 100, 1)
-        result = vr.greeks(sde, lambda x: x > 100, wrt=[nodes], steps=50, paths=1e6, **options)
+        result = vr.greeks(sde, lambda x: x > 100, wrt=[nodes], steps=50, stderr=2e-3, **options)
         return [result.price.value, *result[nodes].value, *result[nodes].stderr]
     if name == "expectation":
         result = vr.expectation(HESTON, HESTON_CALL.payoff, steps=50, stderr=1e-3, method=METHOD, **options)

@@ -14,12 +14,13 @@ from gpu_vr._tracing.packing import ARITY
 from gpu_vr.kernels.signatures import KERNELS
 from tests.conftest import unavailable
 from tests.solvers.known_bsdes import PUBLISHED
-from tests.support import on_device
+from tests.support import on_device, slow_unless
 
 compiled = cache(compile_kernel)
 EXAMPLES = dict(paper_examples())
 # These reach every kernel.
 EVERYWHERE = "JointCV iterative", "RCV on large cells", "SRCV", "rmse", "SRMDP LP1", "greeks by a sweep"
+LARGEST = "Heston", "SRCV table 3, SRCV", "SRCV table 3, GradientCV", "RCV 7.2, RRCV", "SRMDP d = 16, LP1"
 
 
 @pytest.fixture(autouse=True)
@@ -47,9 +48,7 @@ def test_every_kernel_compiles(name, dtype):
         assert compiled(kernel, code, ARCHITECTURES[len(code) % len(ARCHITECTURES)]).registers > 0
 
 
-@pytest.mark.parametrize(
-    "name", [name if name in EVERYWHERE else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
-)
+@pytest.mark.parametrize("name", slow_unless(CASES, EVERYWHERE))
 def test_every_kernel_compiles_for_every_architecture(name, dtype):
     for kernel, code in sources(name, dtype):
         for architecture in ARCHITECTURES:
@@ -62,7 +61,7 @@ def test_every_operation_compiles(dtype):
     assert all(compiled(kernel, code, architecture).registers for architecture in ARCHITECTURES)
 
 
-@pytest.mark.parametrize("title", EXAMPLES)
+@pytest.mark.parametrize("title", slow_unless(EXAMPLES, LARGEST))
 def test_the_papers_examples_spill_no_registers(title):
     assert {compiled(kernel, code, 80).spilled for kernel, code in cuda_sources(EXAMPLES[title])} == {0}
 
@@ -73,7 +72,7 @@ def test_a_hundred_dimensions_compile():
     assert all(compiled(kernel, code, 80).registers for kernel, code in launched)
 
 
-@pytest.mark.parametrize("name", ["strong HJB", "Allen-Cahn"])
+@pytest.mark.parametrize("name", slow_unless(["strong HJB", "Allen-Cahn"], ["strong HJB"]))
 def test_a_bsde_in_a_hundred_dimensions_compiles(name):
     launched = cuda_sources(lambda: PUBLISHED[name].solve(rmse=0.1, steps=1, device="cpu", dtype="float32"))
     assert all(compiled(kernel, code, 80).registers for kernel, code in launched)

@@ -35,7 +35,10 @@ def asian_value():
 
 @pytest.mark.parametrize(
     ("example", "rmse"),
-    [(CALL, 0.02), (DIGITAL, 0.2), (HESTON_CALL, 0.04), (ASIAN_CALL, 0.03), (RCV_1D, 0.02), (RCV_5D, 0.08)],
+    [
+        *((CALL, 0.02), (DIGITAL, 0.2), (HESTON_CALL, 0.04)),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in ((ASIAN_CALL, 0.03), (RCV_1D, 0.02), (RCV_5D, 0.08))),
+    ],
 )
 def test_the_true_error_is_the_one_asked_for(example, rmse):
     truth = asian_value() if example is ASIAN_CALL else example.value

@@ -9,6 +9,7 @@ from scipy import stats
 import gpu_vr as vr
 from bench.stopping_problems import KNOWN
 from gpu_vr.models import GBM, Heston, Merton
+from tests.support import slow_unless
 
 QUICK = "put 36", "max-call 2", "max-call 5"
 SMALL = {"paths": 2**14, "upper_paths": 1024, "inner_paths": 128, "seed": 1}
@@ -46,9 +47,7 @@ def log_density(n, x, y):
 QUARTERLY = by_induction(np.log(36), QUARTERS, log_put, log_density, 0.06)
 
 
-@pytest.mark.parametrize(
-    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in KNOWN]
-)
+@pytest.mark.parametrize("name", slow_unless(KNOWN, QUICK))
 def test_published_problems(name):
     known = KNOWN[name]
     result = known.solve(paths=2**19 if known.least else 2**15)
@@ -56,9 +55,7 @@ def test_published_problems(name):
     assert result.lower.value >= known.least and "chain" not in str(result)
 
 
-@pytest.mark.parametrize(
-    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in KNOWN]
-)
+@pytest.mark.parametrize("name", slow_unless(KNOWN, QUICK))
 def test_a_bad_basis_only_widens_the_gap(name):
     known = KNOWN[name]
     result = known.solve(basis=vr.Basis(lambda t, x: np.sin(np.sum(x))), training_paths=50, **SMALL)
