@@ -18,6 +18,7 @@ from gpu_vr.host.device import spans
 
 _DATE_ROUNDING = 1e-6  # of the last date
 _NEAR = 0.25  # of the pilot's range, beyond its ends
+_FEW_ENTRIES = 2  # with more, ordinary paths often have one outside the pilot's range, and holding it would cost value
 _POINTS_AT_ONCE = 1 << 14
 _PLOTTED_POINTS = 240  # along an axis
 QUANTILES = 0, 0.002, 0.5, 0.998, 1  # the ends, and the plotted range with its middle
@@ -90,11 +91,12 @@ class Bounds(Saved):
             points, shape = np.reshape(rows, (len(rows), -1)), rows[0].shape
         if (number := region.number_of(t)) < len(region.dates) - 1 and region.dates[number]:
             low, high = region.ranges[number, [0, -1], :, None]
-            nearest = points.clip(low, high)
-            if far := int((np.abs(nearest - points) > _NEAR * (high - low) + 1e-6 * np.abs(high)).any(axis=0).sum()):
+            margin = _NEAR * (high - low) + 1e-6 * np.abs(high)
+            if far := int(((points < low - margin) | (points > high + margin)).any(axis=0).sum()):
                 message = f"{far} of {points.shape[1]} points lie far from where any path went by t = {t:g}"
-                warnings.warn(f"{message}, and get the answer of the nearest that did.", RuntimeWarning, stacklevel=2)
-            points = nearest
+                warnings.warn(f"{message}, so the rule there is a guess.", RuntimeWarning, stacklevel=2)
+            if len(points) <= _FEW_ENTRIES:
+                points = points.clip(low, high)
         return region.holds(number, points).reshape(shape)[()]
 
     def plot(self, ax: Any = None, *, t: float | None = None, entries: Any = None) -> Any:
