@@ -13,15 +13,15 @@ from gpu_vr._methods.milstein_tretyakov import MilsteinTretyakov
 from gpu_vr._methods.rcv import RCV
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
-from gpu_vr._problem.contracts import Barrier, Extremes, Path
-from gpu_vr._problem.jumps import Jumps
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
+from gpu_vr._model.contracts import Barrier, Extremes, Path
+from gpu_vr._model.jumps import Jumps
+from gpu_vr._model.sde import SDE
 from gpu_vr._results.bounds import Bounds
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.levels import MultilevelEstimate
 from gpu_vr._results.solution import Solution
+from gpu_vr._schemes.catalogue import Scheme
 from gpu_vr._solvers.bsde import solve_bsde
 from gpu_vr._solvers.delta import delta
 from gpu_vr._solvers.expectation import expectation

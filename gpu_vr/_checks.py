@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpu_vr.host.discovery import device_name
+from gpu_vr.host.moments import MAX_PATHS
 from gpu_vr.host.run import Run
-from gpu_vr.host.tally import MAX_PATHS
 
 MAX_DIMENSION = 1024
 MAX_STEPS = 10_000_000  # a step's number must be exact in float32, and fit in a Philox stream's 24 bits

@@ -6,8 +6,8 @@ from typing import Any as _Any
 import numpy as _np
 
 from gpu_vr import _checks
-from gpu_vr._problem.jumps import Jumps as _Jumps
-from gpu_vr._problem.sde import SDE as _SDE
+from gpu_vr._model.jumps import Jumps as _Jumps
+from gpu_vr._model.sde import SDE as _SDE
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
 from gpu_vr._tracing.labels import Labels as _Labels
 from gpu_vr._tracing.labels import is_pandas as _is_pandas

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gpu_vr.host.checkpoint import Journal, fingerprint
 from gpu_vr.host.device import Device, spans
-from gpu_vr.host.earlier import HEAD, WITNESSES
-from gpu_vr.host.journal import Journal, fingerprint
+from gpu_vr.host.migration import HEAD, WITNESSES
+from gpu_vr.host.moments import Tally, aligned_spans, whole_chunks_of
 from gpu_vr.host.run import PATHS, Purpose, Run
-from gpu_vr.host.tally import Tally, aligned_spans, whole_chunks_of
 from gpu_vr.kernels.interface import CHUNK
 
 _PARTS = {Purpose.TEST: PATHS, Purpose.LEVEL: PATHS}

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_vr.host.device import Array, Device, spans, stride
+from gpu_vr.host.moments import Sampled
 from gpu_vr.host.run import Run
 from gpu_vr.host.sobol import Bridge, nets
-from gpu_vr.host.tally import Sampled
 from gpu_vr.kernels.interface import SCRAMBLES, Origin, Source
 from gpu_vr.kernels.signatures import PathFunctions, Paths, PathSizes
 

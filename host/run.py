@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from gpu_vr.host import discovery
+from gpu_vr.host.checkpoint import Journal, fingerprint
 from gpu_vr.host.cluster import Cluster
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.host.device import Device
-from gpu_vr.host.journal import Journal, fingerprint
 from gpu_vr.host.progress import Progress
 
 _LEAST_WORK = 2e5  # in a batch that is worth handing to another thread

@@ -10,13 +10,13 @@ from typing import NoReturn
 import numpy as np
 
 from gpu_vr.host import memory, regression
+from gpu_vr.host.checkpoint import Journal
 from gpu_vr.host.device import Array, Device, Later, spans, stride
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.groups import Groups
 from gpu_vr.host.job import Job
-from gpu_vr.host.journal import Journal
+from gpu_vr.host.moments import MAX_PATHS, Sampled, Tally, subtree_moments
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.host.tally import MAX_PATHS, Sampled, Tally, subtree_moments
 from gpu_vr.kernels.interface import ROW_SLACK, Moment, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
 

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 import randomgen
 
-from gpu_vr._problem.compensation import Compensation
-from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._problem.noise import Noise
-from gpu_vr._problem.program import build_program
+from gpu_vr._chain.kahan import Compensation
+from gpu_vr._chain.program import build_program
+from gpu_vr._model.grid import TimeGrid
+from gpu_vr._schemes.noise import Noise
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import Launcher
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from gpu_vr._bases.kinks import Guard, gates
-from gpu_vr._problem.chain import Chain
+from gpu_vr._chain.chain import Chain
 from gpu_vr._tracing.calculus import partial, tangent
 from gpu_vr._tracing.graph import (
     ONE,

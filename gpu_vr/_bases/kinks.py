@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._problem.chain import Chain
+from gpu_vr._chain.chain import Chain
 from gpu_vr._tracing.graph import Node, evaluate, series
 from gpu_vr.host.run import Run
 

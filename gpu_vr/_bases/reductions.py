@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_vr._bases.features import Setting
 from gpu_vr._bases.smoothing import softened, terms_of
-from gpu_vr._problem.bridge import variance_rate
+from gpu_vr._model.bridge import variance_rate
 from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import TIME, Node, apply, evaluate, inputs, log, maximum, substitute, walk
 

@@ -6,7 +6,7 @@ from functools import cache, reduce
 import numpy as np
 
 from gpu_vr._bases.features import Setting
-from gpu_vr._bases.outlook import Outlook, outlooks, share_left, survival_factors
+from gpu_vr._bases.projected_payoff import Outlook, outlooks, share_left, survival_factors
 from gpu_vr._tracing.calculus import tangent
 from gpu_vr._tracing.graph import (
     Node,

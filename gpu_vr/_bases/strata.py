@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._bases.features import cell_digit
-from gpu_vr._problem.chain import Chain
+from gpu_vr._chain.chain import Chain
 from gpu_vr._tracing.graph import ZERO, Node, entries, entry, evaluate, exp, log, maximum, parameter
 from gpu_vr._tracing.labels import Labels
 from gpu_vr.host.errors import NumericalError

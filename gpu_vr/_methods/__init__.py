@@ -1,3 +1,4 @@
-"""Variance-reduction methods, one to a file, their training, and the fits of BSDEs and of optimal stopping.
+"""Variance-reduction methods, one to a file, and the backward regression that trains them.
+
 Other folders see a method only as an ``Algorithm``, and a fitted one as a ``Fit``.
 """

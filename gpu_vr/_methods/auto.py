@@ -14,11 +14,11 @@ from gpu_vr._bases.basis import Polynomial, SmoothMax, Wrapped, family_of
 from gpu_vr._bases.families import SmoothedTimesDrivers
 from gpu_vr._bases.features import Features, Setting
 from gpu_vr._bases.smoothing import has_kinks
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.fitted import Fit, train
 from gpu_vr._methods.gradient import GradientCV
 from gpu_vr._methods.joint import JointCV
 from gpu_vr._methods.method import Method, algorithm_of
-from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import inputs
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job

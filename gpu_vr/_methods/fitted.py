@@ -7,15 +7,15 @@ import numpy as np
 
 from gpu_vr._bases.basis import Polynomial, family_of
 from gpu_vr._bases.features import Features, Setting, cell_digit, frame, split
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods import importance
 from gpu_vr._methods.method import Method, algorithm_of, method_named, settings_of
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ZERO, parameter
 from gpu_vr._tracing.packing import pack_graph, unpack_graph
 from gpu_vr.host.archive import Contents, Header, Saved
+from gpu_vr.host.checkpoint import fingerprint
 from gpu_vr.host.job import Job
-from gpu_vr.host.journal import fingerprint
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 

@@ -1,13 +1,13 @@
 """GradientCV: a hedge made from the gradients of the basis functions."""
 
 from gpu_vr._bases.basis import Basis
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
 from gpu_vr._methods.regression import recursive_fit
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.jumps import martingale_terms
-from gpu_vr._problem.noise import Noise
+from gpu_vr._model.jumps import martingale_terms
+from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.calculus import partial, tangent
 from gpu_vr._tracing.graph import ONE, Node, substitute
 from gpu_vr.host.paths import Program

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.regions import MOST_REGIONS, find_regions
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.noise import Noise
+from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.graph import ZERO, Node, dot, entries, maximum, minimum, parameter, pick, sqrt, total
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Program, Sampler

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpu_vr._bases.basis import Basis
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import FOLD_COST, Algorithm, Method
 from gpu_vr._methods.regression import recursive_fit
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ONE
 from gpu_vr.host.conjugate import Products
 from gpu_vr.host.device import spans

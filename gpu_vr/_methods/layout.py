@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_vr._bases.features import Features, frame
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.program import NO_OUTCOMES, Control, build_program
+from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.program import NO_OUTCOMES, Control, build_program
 from gpu_vr._tracing.graph import Node, dot, entries, gather
 from gpu_vr.host.paths import Program
 

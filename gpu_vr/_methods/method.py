@@ -8,9 +8,9 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.features import Features
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
 from gpu_vr.host.paths import Program
 
 MAX_TERMS = 2048

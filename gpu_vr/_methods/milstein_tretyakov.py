@@ -7,15 +7,15 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis
+from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.program import build_program
+from gpu_vr._greeks.malliavin import Weight
 from gpu_vr._methods import importance
 from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
 from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.grid import TimeGrid
-from gpu_vr._problem.malliavin import Weight
-from gpu_vr._problem.program import build_program
+from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.calculus import gradient, partial, tangent
 from gpu_vr._tracing.graph import ZERO, Node, apply, dot, entries, substitute, symbols
 from gpu_vr.host.paths import Program

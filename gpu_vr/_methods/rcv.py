@@ -4,11 +4,11 @@ regression"."""
 import math
 
 from gpu_vr._bases.basis import Basis
+from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import FOLD_COST, Algorithm, Method, optional_bound
 from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
 from gpu_vr._tracing.graph import ONE, sqrt
 from gpu_vr.host.paths import Program
 

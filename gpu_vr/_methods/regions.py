@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.program import build_program
+from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.program import build_program
 from gpu_vr._tracing.graph import entries, parameter, sqrt
 from gpu_vr.host.paths import Launcher
 from gpu_vr.host.run import Purpose, Run

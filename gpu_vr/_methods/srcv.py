@@ -4,12 +4,12 @@ approximation schemes"."""
 import numpy as np
 
 from gpu_vr._bases.basis import Basis
+from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.program import Control, build_program
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import Algorithm, Method, optional_bound
 from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
-from gpu_vr._problem.chain import Chain
-from gpu_vr._problem.program import Control, build_program
 from gpu_vr._tracing.graph import ONE, entries, entry, evaluate
 from gpu_vr.host.paths import Program
 from gpu_vr.host.regression import matmul, place

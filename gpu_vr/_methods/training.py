@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gpu_vr._chain.chain import Chain, Problem
+from gpu_vr._chain.program import build_program
 from gpu_vr._methods.layout import Layout
-from gpu_vr._problem.chain import Chain, Problem
-from gpu_vr._problem.jumps import FAILED_JUMPS
-from gpu_vr._problem.program import build_program
+from gpu_vr._model.jumps import FAILED_JUMPS
 from gpu_vr._tracing.graph import Node, entries, inputs, tainted
 from gpu_vr.host import regression
 from gpu_vr.host.device import Array, Later, spans
 from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.moments import Tally, chunk_moments
 from gpu_vr.host.paths import Launcher, Program, replay_plan
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.host.tally import Tally, chunk_moments
 from gpu_vr.kernels.interface import CHUNK, Moment
 
 FAILED_PATHS = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import html_table
-from gpu_vr.host.tally import Tally
+from gpu_vr.host.moments import Tally
 
 _FITTED_LEVELS = 4  # coarse levels are far from their asymptotic rates
 

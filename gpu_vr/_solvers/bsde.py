@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.strata import Strata
-from gpu_vr._problem.backward import Bounds, Bsde
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
+from gpu_vr._bsde.problem import Bounds, Bsde
+from gpu_vr._bsde.solution import on_features
+from gpu_vr._bsde.srmdp import on_strata
+from gpu_vr._levels.controller import Limits
+from gpu_vr._model.sde import SDE
 from gpu_vr._results.solution import Solution
-from gpu_vr._solvers.bsde_solution import on_features
-from gpu_vr._solvers.refinement import Limits
-from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS
-from gpu_vr._solvers.srmdp import on_strata
+from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS
+from gpu_vr._schemes.catalogue import Scheme
 
 
 def _bounds(name: str, value: Any) -> tuple[float, float]:

@@ -6,20 +6,20 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._chain.chain import Chain, Problem
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._greeks.delta import delta_chain
+from gpu_vr._greeks.malliavin import SINGULAR_ON_PATHS
+from gpu_vr._greeks.sensitivities import Sensitivities, Wanted, roots_to_damp
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._methods.training import FAILED_PATHS
-from gpu_vr._problem.chain import Chain, Problem
-from gpu_vr._problem.malliavin import SINGULAR_ON_PATHS
-from gpu_vr._problem.points import SAMPLERS
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme, with_smooth_noise, with_stable_tangents
-from gpu_vr._problem.sde import SDE
-from gpu_vr._problem.sensitivities import Sensitivities, Wanted, roots_to_damp
-from gpu_vr._problem.tangents import delta_chain
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.estimate import Estimate
-from gpu_vr._solvers.reduction import check_method
-from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
+from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS, Goal, estimate
+from gpu_vr._sampling.variance_reduction import check_method
+from gpu_vr._schemes.catalogue import Scheme, with_smooth_noise, with_stable_tangents
 from gpu_vr._tracing.discontinuities import is_discontinuous
 from gpu_vr._tracing.graph import TIME
 from gpu_vr._tracing.variables import variable

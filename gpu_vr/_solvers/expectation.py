@@ -7,19 +7,19 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._chain.chain import Problem
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._levels.controller import Limits
+from gpu_vr._levels.first_grid import DEFAULT_MAX_STEPS
+from gpu_vr._levels.to_error import to_error
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import SAMPLERS
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.estimate import Estimate
-from gpu_vr._solvers.first_grid import DEFAULT_MAX_STEPS
-from gpu_vr._solvers.reduction import check_method
-from gpu_vr._solvers.refinement import Limits
-from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, Goal, estimate
-from gpu_vr._solvers.to_error import to_error
+from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS, Goal, estimate
+from gpu_vr._sampling.variance_reduction import check_method
+from gpu_vr._schemes.catalogue import Scheme
 
 
 class _Default(str):

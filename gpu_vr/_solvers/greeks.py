@@ -7,21 +7,21 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._chain.chain import Problem
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._greeks.sensitivities import MODES, Sensitivities, Wanted
+from gpu_vr._levels.controller import Limits
+from gpu_vr._levels.first_grid import DEFAULT_MAX_STEPS
+from gpu_vr._levels.to_error import to_error
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import SAMPLERS
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme, with_stable_tangents
-from gpu_vr._problem.sde import SDE
-from gpu_vr._problem.sensitivities import MODES, Sensitivities, Wanted
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.greeks import Entry, Greeks
+from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS, estimate
+from gpu_vr._sampling.variance_reduction import Request, check_method
+from gpu_vr._schemes.catalogue import Scheme, with_stable_tangents
 from gpu_vr._solvers.expectation import EULER, goal_of
-from gpu_vr._solvers.first_grid import DEFAULT_MAX_STEPS
-from gpu_vr._solvers.reduction import Request, check_method
-from gpu_vr._solvers.refinement import Limits
-from gpu_vr._solvers.sampling import DEFAULT_MAX_PATHS, estimate
-from gpu_vr._solvers.to_error import to_error
 from gpu_vr._tracing.parameter import Parameter
 from gpu_vr._tracing.traced import Traced
 from gpu_vr._tracing.variables import differentiating

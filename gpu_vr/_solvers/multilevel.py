@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
+from gpu_vr._chain.chain import Problem
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._levels.choices import refine
+from gpu_vr._levels.climb import climb
+from gpu_vr._levels.controller import Limits
+from gpu_vr._levels.coupled import Ladder
+from gpu_vr._levels.first_grid import DEFAULT_MAX_STEPS, fewest_steps, first_grid, should_avoid_milstein
+from gpu_vr._levels.obstacles import warn_of_a_miss
+from gpu_vr._levels.summary import of_climb, of_refinement
 from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import SAMPLERS
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.levels import MultilevelEstimate, decay_rate
-from gpu_vr._solvers.checkpoints import resume
-from gpu_vr._solvers.choices import refine
-from gpu_vr._solvers.climb import climb
-from gpu_vr._solvers.first_grid import DEFAULT_MAX_STEPS, fewest_steps, first_grid, should_avoid_milstein
-from gpu_vr._solvers.ladder import Ladder
-from gpu_vr._solvers.obstacles import warn_of_a_miss
-from gpu_vr._solvers.reduction import check_method, describe_method
-from gpu_vr._solvers.refinement import Limits
-from gpu_vr._solvers.summary import of_climb, of_refinement
+from gpu_vr._sampling.checkpoints import resume
+from gpu_vr._sampling.variance_reduction import check_method, describe_method
+from gpu_vr._schemes.catalogue import Scheme
 
 
 def multilevel(

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis, family_of
 from gpu_vr._bases.features import Setting
-from gpu_vr._methods.continuation import Continuation
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import SAMPLERS
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
-from gpu_vr._problem.stability import warn_of_unsuitable_steps
-from gpu_vr._problem.stopping import Stopping
+from gpu_vr._chain.chain import Problem
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.bounds import Bounds
-from gpu_vr._solvers.bounding import Counts, bounds_of
-from gpu_vr._solvers.checkpoints import resume
+from gpu_vr._sampling.checkpoints import resume
+from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._stopping.bounds import Counts, bounds_of
+from gpu_vr._stopping.continuation import Continuation
+from gpu_vr._stopping.problem import Stopping
 from gpu_vr._tracing.packing import pack_graph
 
 

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._chain.chain import Problem
+from gpu_vr._chain.program import build_program
+from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
 from gpu_vr._methods.training import advice_on_failure
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import SAMPLERS, Points
-from gpu_vr._problem.program import build_program
-from gpu_vr._problem.reach import settle_precision
-from gpu_vr._problem.schemes import Scheme
-from gpu_vr._problem.sde import SDE
-from gpu_vr._problem.stability import warn_of_unsuitable_steps
+from gpu_vr._model.sde import SDE
+from gpu_vr._qmc.points import SAMPLERS, Points
 from gpu_vr._results.paths import Paths
+from gpu_vr._schemes.catalogue import Scheme
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job

@@ -12,7 +12,7 @@ from bench.problems import STOCK, srmdp_example
 from gpu_vr._cli.cases import CASES
 from gpu_vr.host import cluster, discovery, srmdp
 from gpu_vr.host.cuda import Cuda
-from gpu_vr.host.tally import Tally
+from gpu_vr.host.moments import Tally
 
 LOOPBACK = {"n_workers": 3, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

@@ -13,10 +13,11 @@ from distributed import Client, LocalCluster
 import gpu_vr as vr
 from bench import stopping_problems
 from bench.problems import HESTON, HESTON_CALL, STOCK, srmdp_example
-from gpu_vr.host import archive, journal, srmdp
+from gpu_vr.host import archive, srmdp
+from gpu_vr.host import checkpoint as journal
 from gpu_vr.host.paths import Launcher
-from tests.problem.true_values import KNOWN
-from tests.solvers.known_bsdes import PUBLISHED
+from tests.bsde.known_bsdes import PUBLISHED
+from tests.model.true_values import KNOWN
 from tests.support import start_python
 
 LOOPBACK = {"n_workers": 2, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -118,7 +119,7 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, unbroken, monkeypatch):
     (name, expected), path = unbroken, tmp_path / "run.npz"
     process = start_python(f"""
         import time
-        from gpu_vr.host import journal
+        from gpu_vr.host import checkpoint as journal
         from tests.host.test_long_runs import solve
         write, journal._SECONDS_BETWEEN_WRITES = journal.Journal.write, 0.1
 

@@ -12,8 +12,8 @@ from gpu_vr._cli.cases import CASES
 from gpu_vr._tracing.graph import OPERATIONS, apply, entries
 from gpu_vr._tracing.packing import ARITY
 from gpu_vr.kernels.signatures import KERNELS
+from tests.bsde.known_bsdes import PUBLISHED
 from tests.conftest import unavailable
-from tests.solvers.known_bsdes import PUBLISHED
 from tests.support import on_device, slow_unless
 
 compiled = cache(compile_kernel)

@@ -6,7 +6,7 @@ import pytest
 
 import gpu_vr as vr
 from gpu_vr._bases.strata import Grid
-from gpu_vr._problem.noise import Noise
+from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.graph import entries, substitute
 from gpu_vr.host import discovery
 from gpu_vr.kernels.cpu import lanes, philox

@@ -6,9 +6,9 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import gpu_vr as vr
+from gpu_vr._chain.chain import Problem
 from gpu_vr._checks import open_run
-from gpu_vr._problem.chain import Problem
-from gpu_vr._problem.points import Points
+from gpu_vr._qmc.points import Points
 from gpu_vr.host import sobol
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.kernels.interface import DIGITS, SCRAMBLES, STIRS

@@ -3,7 +3,7 @@ import pytest
 
 import gpu_vr as vr
 from bench.problems import ASIAN_CALL, CALL, DIGITAL, HESTON_CALL, RCV_1D, RCV_5D, STOCK
-from gpu_vr._problem.chain import Problem
+from gpu_vr._chain.chain import Problem
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import Launcher
 from gpu_vr.host.run import Purpose

@@ -5,7 +5,7 @@ import gpu_vr as vr
 from bench.problems import HESTON, STOCK
 from gpu_vr._bases.basis import family_of
 from gpu_vr._bases.features import Setting
-from gpu_vr._problem.chain import Problem
+from gpu_vr._chain.chain import Problem
 from tests.support import agrees
 
 THREE, TWENTY = np.array([90, 100, 110]), np.linspace(70, 140, 20)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import gpu_vr as vr
-from gpu_vr.host import archive, journal, srmdp
+from gpu_vr.host import archive, srmdp
+from gpu_vr.host import checkpoint as journal
 from gpu_vr.host.paths import Launcher
 from gpu_vr.kernels.interface import Moment
 from tests.released import calls

@@ -1,0 +1,1 @@
+"""Optimal stopping: the problem, the fit of its continuation value, and its two bounds."""
