@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpu_vr.host import archive
-from gpu_vr.host.migration import PREFIX, Earlier
+from gpu_vr.host.migration import PREFIX, Migration
 from gpu_vr.kernels.interface import Source
 
 _SECONDS_BETWEEN_WRITES = 1.0
@@ -51,7 +51,7 @@ def _build() -> str:
     return fingerprint([file.read_bytes() for file in sorted(files)])
 
 
-class Journal:
+class Checkpoint:
     """Finished work by key. ``seed`` is the checkpoint's, if there is one to resume."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Journal:
             self.seed, self._unwritten = header["seed"], False
             if header.get("build") != _build():
                 self.entries = {PREFIX + key.removeprefix(PREFIX): value for key, value in self.entries.items()}
-        self.earlier = Earlier(self.path, self.entries, dtype)
+        self.migration = Migration(self.path, self.entries, dtype)
 
     @property
     def due(self) -> bool:
@@ -86,7 +86,7 @@ class Journal:
             self.write()
 
     def finish(self) -> None:
-        self._unwritten |= self.earlier.finish()
+        self._unwritten |= self.migration.finish()
 
     def write(self) -> None:
         if self._unwritten:

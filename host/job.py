@@ -1,4 +1,4 @@
-"""Work that runs in batches, and the tally that it adds up to."""
+"""Work that runs in batches, and the moments that it adds up to."""
 
 import contextlib
 import math
@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpu_vr.host.checkpoint import Journal, fingerprint
+from gpu_vr.host.checkpoint import Checkpoint, fingerprint
 from gpu_vr.host.device import Device, spans
 from gpu_vr.host.migration import HEAD, WITNESSES
-from gpu_vr.host.moments import Tally, aligned_spans, whole_chunks_of
+from gpu_vr.host.moments import SampleMoments, aligned_spans, whole_chunks_of
 from gpu_vr.host.run import PATHS, Purpose, Run
 from gpu_vr.kernels.interface import CHUNK
 
@@ -47,7 +47,7 @@ class Job:
         """``device`` is for a recipe whose state is already on one."""
         self.run, self.recipe, self._device = run, recipe, device
         self._bound: dict[str, Any] = {}
-        self.tally = Tally(recipe.outputs, recipe.scrambles)
+        self.moments = SampleMoments(recipe.outputs, recipe.scrambles)
         self._parcel = run.cluster and run.cluster.share_job(recipe)
         self._updates: list[Any] = []
         self._head: np.ndarray | None = None
@@ -81,30 +81,30 @@ class Job:
             if hasattr(results, "close"):
                 results.close()
 
-    def sample(self, paths: int, title: str = "paths") -> Tally:
-        """Extend the tally to ``paths`` paths. A checkpoint of another release may supply more."""
-        run, tally, journal = self.run, self.tally, self.run.journal
-        key = fingerprint(self.recipe, paths) if journal else ""
-        if journal:
-            self._recall(journal, key, paths, title)
-        if tally.paths < paths:
+    def sample(self, paths: int, title: str = "paths") -> SampleMoments:
+        """Extend the moments to ``paths`` paths. A checkpoint of another release may supply more."""
+        run, moments, checkpoint = self.run, self.moments, self.run.checkpoint
+        key = fingerprint(self.recipe, paths) if checkpoint else ""
+        if checkpoint:
+            self._recall(checkpoint, key, paths, title)
+        if moments.paths < paths:
             # The whole request decides, so that a resumed run goes on where an unbroken one would.
             part = _PARTS.get(Purpose.of(self.recipe.stream), "trials")
             device = self._device or run.device_for(part, paths * self.recipe.cost)
-            run.progress.begin(title, paths, "paths", tally.paths)
+            run.progress.begin(title, paths, "paths", moments.paths)
             with self._batches(device, paths) as batches:
                 for subtrees in batches:
-                    before = tally.paths
-                    tally.add(subtrees)
-                    if tally.stopped:
+                    before = moments.paths
+                    moments.add(subtrees)
+                    if moments.stopped:
                         break
-                    run.progress.advance(tally.paths - before)
-                    if journal:
-                        self._record(journal, key)
-        return tally
+                    run.progress.advance(moments.paths - before)
+                    if checkpoint:
+                        self._record(checkpoint, key)
+        return moments
 
     def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:
-        run, first, path_bytes = self.run, self.tally.paths, self.recipe.path_bytes
+        run, first, path_bytes = self.run, self.moments.paths, self.recipe.path_bytes
         chunks = math.ceil((paths - first) / CHUNK)
         # A worker cuts its task into batches itself, so memory does not limit a task.
         size = run.batch_size(device, chunks, CHUNK, self.recipe.cost, 0 if run.cluster else CHUNK * path_bytes)
@@ -114,31 +114,31 @@ class Job:
             return self.map(device, "moments_in_batches", ((*span, path_bytes) for span in batches))
         return self.map(device, "moments", batches)
 
-    def _record(self, journal: Journal, key: str) -> None:
-        if self._head is None and self.tally.paths:
-            self._head = self._replay((0, min(self.tally.paths, WITNESSES * CHUNK)))
+    def _record(self, checkpoint: Checkpoint, key: str) -> None:
+        if self._head is None and self.moments.paths:
+            self._head = self._replay((0, min(self.moments.paths, WITNESSES * CHUNK)))
         if self._head is not None:
-            journal.entries[key + HEAD] = self._head
-        journal.record(key, self.tally.state())
+            checkpoint.entries[key + HEAD] = self._head
+        checkpoint.record(key, self.moments.state())
 
-    def _recall(self, journal: Journal, key: str, paths: int, title: str) -> None:
+    def _recall(self, checkpoint: Checkpoint, key: str, paths: int, title: str) -> None:
         """Take what the checkpoint has of this request: this release's own work, or else another's."""
         if self._inherited is None:
             purpose = Purpose.of(self.recipe.stream)
             sole = purpose == Purpose.TEST and self.run.chain_is_as_released
-            self._inherited = journal.earlier.take_tallies(self.tally.width, self._replay, sole)
-            if not self._inherited and key not in journal.entries:
-                journal.earlier.found_no_tally(title, is_last=purpose == Purpose.TEST)
-        if key in journal.entries:
-            self.tally.restore(journal.entries[key])
-            self._head = journal.entries.get(key + HEAD)
-        elif max(self._inherited, default=0) > self.tally.paths:
+            self._inherited = checkpoint.migration.take_moments(self.moments.width, self._replay, sole)
+            if not self._inherited and key not in checkpoint.entries:
+                checkpoint.migration.found_no_moments(title, is_last=purpose == Purpose.TEST)
+        if key in checkpoint.entries:
+            self.moments.restore(checkpoint.entries[key])
+            self._head = checkpoint.entries.get(key + HEAD)
+        elif max(self._inherited, default=0) > self.moments.paths:
             exact = self._inherited.get(paths)
             state = whole_chunks_of(self._inherited[max(self._inherited)]) if exact is None else exact
-            self.tally.restore(state)
-            self._record(journal, key)
+            self.moments.restore(state)
+            self._record(checkpoint, key)
 
     def has_earlier_work(self) -> bool:
         """Whether another release's checkpoint holds paths of this job."""
-        journal = self.run.journal
-        return bool(journal and journal.earlier.matching(self.tally.width, self._replay))
+        checkpoint = self.run.checkpoint
+        return bool(checkpoint and checkpoint.migration.matching(self.moments.width, self._replay))

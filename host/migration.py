@@ -1,7 +1,7 @@
 """The work in a checkpoint that another release wrote.
 
 Its keys are hashes of that release's generated code, so they say nothing here. Instead the work is replayed in part: a
-tally belongs to a job if the job's own paths give the moments of a few of its chunks again.
+moments belongs to a job if the job's own paths give the moments of a few of its chunks again.
 """
 
 import warnings
@@ -14,7 +14,7 @@ import numpy as np
 from gpu_vr.kernels.interface import CHUNK, Moment
 
 PREFIX = "earlier "  # of such work's keys
-HEAD = " head"  # after a tally's key: its first chunks, which are kept because merged ones cannot be replayed
+HEAD = " head"  # after a moments's key: its first chunks, which are kept because merged ones cannot be replayed
 WITNESSES = 4  # chunks; a payoff of few values could match on one by chance
 
 # Moments agree within a share of their own column's size, and a share of the largest column's, whose rounding a
@@ -46,8 +46,8 @@ def _is_like(state: np.ndarray, replay: Replay) -> bool:
     return bool((gap <= _STANDARD_ERRORS * spread / np.sqrt(_COMPARED_CHUNKS * CHUNK) + 1e-12 * np.abs(mean)).all())
 
 
-class Earlier:
-    """A view of a journal's entries. It remembers which of them have been put to use."""
+class Migration:
+    """A view of a checkpoint's entries. It remembers which of them have been put to use."""
 
     def __init__(self, path: Path, entries: dict[str, np.ndarray], dtype: str) -> None:
         self.path, self.entries, self.dtype = path, entries, dtype
@@ -55,7 +55,7 @@ class Earlier:
         self._done_anew: list[str] = []
 
     def _unused(self, ndim: int) -> Iterator[str]:
-        """Tables have two axes, and tallies three."""
+        """Tables have two axes, and samples three."""
         return (key for key in self.unused if self.entries[key].ndim == ndim and not key.startswith(f"{PREFIX}step"))
 
     def _agree(self, saved: np.ndarray, replayed: np.ndarray) -> bool:
@@ -64,10 +64,10 @@ class Earlier:
         return bool((np.abs(first - second) <= own * sizes + shared * sizes.max()).all())
 
     def matching(self, columns: int, replay: Replay, sole: bool = False) -> list[str]:
-        """The keys of the tallies that hold the paths which ``replay`` runs.
+        """The keys of the samples that hold the paths which ``replay`` runs.
 
-        A tally may have no chunk that tells. It still counts if the job is the run's ``sole`` long one, is known to
-        be computed as it was, and gives paths like the tally's.
+        A moments may have no chunk that tells. It still counts if the job is the run's ``sole`` long one, is known to
+        be computed as it was, and gives paths like the moments's.
         """
         keys, replayed = [], cache(lambda span: replay(span)[0])
         for key in self._unused(3):
@@ -84,8 +84,8 @@ class Earlier:
                 keys.append(key)
         return keys
 
-    def take_tallies(self, columns: int, replay: Replay, sole: bool) -> dict[int, np.ndarray]:
-        """The matching tallies' states, by their numbers of paths."""
+    def take_moments(self, columns: int, replay: Replay, sole: bool) -> dict[int, np.ndarray]:
+        """The matching samples' states, by their numbers of paths."""
         states = [self._take(key) for key in self.matching(columns, replay, sole)]
         return {int(state[:, 0, Moment.COUNT].sum()): state for state in states}
 
@@ -114,7 +114,7 @@ class Earlier:
         self.unused.remove(key)
         return self.entries[key]
 
-    def found_no_tally(self, title: str, is_last: bool) -> None:
+    def found_no_moments(self, title: str, is_last: bool) -> None:
         """Unless no job follows, only the end shows whether this one took the place of saved work."""
         self._done_anew.append(f"the {title}")
         if is_last:

@@ -107,13 +107,13 @@ def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray])
 
 
 def whole_chunks_of(state: np.ndarray) -> np.ndarray:
-    """As much of a tally's state as can be extended."""
+    """As much of a moments's state as can be extended."""
     if state[0, 0, Moment.COUNT] % CHUNK:
         return np.zeros_like(state[:1])
     return state[:-1] if state[-1, 0, Moment.COUNT] % CHUNK else state
 
 
-class Tally:
+class SampleMoments:
     """The moments of each column over paths 0 to ``paths`` - 1. It can be extended after a whole number of chunks."""
 
     def __init__(self, columns: int, scrambles: int = 0) -> None:
@@ -121,10 +121,10 @@ class Tally:
         self.restore(np.zeros((1, self.width, len(Moment))))
 
     @classmethod
-    def of(cls, device: Device, values: Array) -> "Tally":
-        tally = cls(len(values))
-        tally.add(device.arrived(subtree_moments(device, values)))
-        return tally
+    def of(cls, device: Device, values: Array) -> "SampleMoments":
+        moments = cls(len(values))
+        moments.add(device.arrived(subtree_moments(device, values)))
+        return moments
 
     def state(self) -> np.ndarray:
         """The merged blocks, and then the subtrees of the open block."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gpu_vr.host import discovery
-from gpu_vr.host.checkpoint import Journal, fingerprint
+from gpu_vr.host.checkpoint import Checkpoint, fingerprint
 from gpu_vr.host.cluster import Cluster
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.cuda import Cuda
@@ -82,7 +82,7 @@ class Run:
         self._best: Device = discovery.select(device, threads) if client is None else self._cpu
         self._places: dict[str, dict[str, None]] = {}  # for each part of the run, where it ran
         self.progress = Progress(progress)
-        self.journal: Journal | None = None
+        self.checkpoint: Checkpoint | None = None
         self.chain_is_as_released = True  # whether every earlier release took the very same steps
         self._exit = contextlib.ExitStack()
 
@@ -93,8 +93,8 @@ class Run:
 
     def __exit__(self, *error: Any) -> None:
         try:
-            if self.journal and error[0] is None:
-                self.journal.finish()
+            if self.checkpoint and error[0] is None:
+                self.checkpoint.finish()
         finally:
             self._exit.__exit__(*error)
 
@@ -104,11 +104,11 @@ class Run:
 
     def remembered(self, parts: tuple[object, ...], compute: Callable[[], np.ndarray]) -> np.ndarray:
         """From the checkpoint, if that has the work which ``parts`` describe."""
-        if self.journal is None:
+        if self.checkpoint is None:
             return compute()
-        if (key := fingerprint(*parts)) not in self.journal.entries:
-            self.journal.record(key, compute())
-        return self.journal.entries[key]
+        if (key := fingerprint(*parts)) not in self.checkpoint.entries:
+            self.checkpoint.record(key, compute())
+        return self.checkpoint.entries[key]
 
     def device_for(self, part: str, cost: float, launches: int = 1) -> Device:
         """Where the calling process does some work of that modelled cost. ``part`` names it for the result."""
@@ -153,12 +153,12 @@ class Run:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
         dtype = self.asked_dtype
-        self.journal = Journal(
+        self.checkpoint = Checkpoint(
             path, fingerprint(dtype, problem), lambda: fingerprint(dtype, formerly()), self._asked_seed, self.dtype
         )
-        self.seed = self.journal.seed = self.seed if self.journal.seed is None else self.journal.seed
-        self.journal.write()  # a path that cannot be written fails now, not after hours
-        self._exit.callback(self.journal.write)
+        self.seed = self.checkpoint.seed = self.seed if self.checkpoint.seed is None else self.checkpoint.seed
+        self.checkpoint.write()  # a path that cannot be written fails now, not after hours
+        self._exit.callback(self.checkpoint.write)
 
     def batch_size(self, device: Device, items: int, paths: int, path_cost: float, item_bytes: int) -> int:
         """Items of ``paths`` paths per batch: few enough for the device, and in batches that share out evenly."""

@@ -10,12 +10,12 @@ from typing import NoReturn
 import numpy as np
 
 from gpu_vr.host import memory, regression
-from gpu_vr.host.checkpoint import Journal
+from gpu_vr.host.checkpoint import Checkpoint
 from gpu_vr.host.device import Array, Device, Later, spans, stride
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.groups import Groups
 from gpu_vr.host.job import Job
-from gpu_vr.host.moments import MAX_PATHS, Sampled, Tally, subtree_moments
+from gpu_vr.host.moments import MAX_PATHS, Sampled, SampleMoments, subtree_moments
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import ROW_SLACK, Moment, Source
 from gpu_vr.kernels.signatures import ComputeResponses, ComputeYResponses, SrmdpFunctions, SrmdpSizes
@@ -212,8 +212,8 @@ class Solver(Sampled):
         columns = self._fit(step, first, last)
         # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
         for suspects in (self.compute_responses(step, start, columns.shape[1]), columns):
-            if (tally := Tally.of(self.device, suspects)).fields[:, Moment.BAD].any():
-                tally.check(what, _ADVICE, start)
+            if (moments := SampleMoments.of(self.device, suspects)).fields[:, Moment.BAD].any():
+                moments.check(what, _ADVICE, start)
         raise NumericalError(f"the fit to the {what} overflowed. {_ADVICE}")
 
     def results(self, first: int, last: int) -> Array:
@@ -229,12 +229,12 @@ class Solver(Sampled):
         return self.device.download(other.results(0, paths)[-1]).astype(float)
 
 
-def _inherit(journal: Journal, device: Device, problem: Problem) -> Problem:
+def _inherit(checkpoint: Checkpoint, device: Device, problem: Problem) -> Problem:
     """Take another release's coefficients, if fitting a stratum again gives the same. Returns the problem that did.
 
     That stratum is of the earliest step, so its paths pass through every later one. Format 1's release had no pairs.
     """
-    if not (steps := journal.earlier.take_steps()):
+    if not (steps := checkpoint.migration.take_steps()):
         return problem
     solver, saved = Solver(device, problem), np.array(steps[min(steps)][:1])
     for step, coefficients in steps.items():
@@ -243,9 +243,9 @@ def _inherit(journal: Journal, device: Device, problem: Problem) -> Problem:
         solver.problem = replace(problem, paired=paired)
         refitted = solver.kernel_bsde_to_host((min(steps), 0, 1))
         if np.abs(refitted - saved).max() <= _REFIT_TOLERANCE[solver.shape.dtype] * np.abs(saved).max():
-            journal.entries.update({f"step{step}": coefficients for step, coefficients in steps.items()})
+            checkpoint.entries.update({f"step{step}": coefficients for step, coefficients in steps.items()})
             return solver.problem
-    journal.earlier.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
+    checkpoint.migration.redo(f"the fits of {len(steps)} steps", "this release gets other coefficients in a stratum")
     return problem
 
 
@@ -258,8 +258,8 @@ class _Loop:
 
     def _batches(self, step: int) -> Iterator[tuple[int, int, int]]:
         """Those that the checkpoint leaves to do."""
-        shape, journal, done = self.shape, self.run.journal, 0
-        if journal and (known := journal.entries.get(f"step{step}")) is not None:
+        shape, checkpoint, done = self.shape, self.run.checkpoint, 0
+        if checkpoint and (known := checkpoint.entries.get(f"step{step}")) is not None:
             self.solver.receive(step, known)
             self.run.progress.advance((done := len(known)) * (shape.steps - step))
         cost = self.problem.path_cost(step)
@@ -275,30 +275,30 @@ class _Loop:
                 if not np.isfinite(result).all():
                     solver.explain_failure(step, first, last)
                 run.progress.advance((last - first) * (self.shape.steps - step))
-                if run.journal and run.journal.due and last < self.shape.strata:
-                    run.journal.record(f"step{step}", self.device.download(solver.table[step, :last]))
+                if run.checkpoint and run.checkpoint.due and last < self.shape.strata:
+                    run.checkpoint.record(f"step{step}", self.device.download(solver.table[step, :last]))
 
     def fit_all(self) -> None:
         run, steps = self.run, reversed(range(self.shape.steps))
         run.progress.begin("strata", self.shape.path_steps // self.shape.paths, "fits")
-        if self.device.workers == 1 and not (run.journal or run.cluster):  # the host need not wait between steps
+        if self.device.workers == 1 and not (run.checkpoint or run.cluster):  # the host need not wait between steps
             self._fit(itertools.chain.from_iterable(map(self._batches, steps)))
             return
         for step in steps:
             self._fit(self._batches(step))
             coefficients = self.device.download(self.solver.table[step])
             self.job.publish(step, coefficients)
-            if run.journal:
-                run.journal.record(f"step{step}", coefficients)
+            if run.checkpoint:
+                run.checkpoint.record(f"step{step}", coefficients)
 
 
-def solve(run: Run, device: Device, problem: Problem, final_paths: int) -> tuple[Solver, Tally]:
+def solve(run: Run, device: Device, problem: Problem, final_paths: int) -> tuple[Solver, SampleMoments]:
     """Fit the strata, and then make the last run from x0. Returns the fitted solver and that run's moments."""
-    if run.journal:
-        problem = _inherit(run.journal, device, problem)
+    if run.checkpoint:
+        problem = _inherit(run.checkpoint, device, problem)
     job = Job(run, problem, device)
     loop = _Loop(run, device, job, problem)
     loop.fit_all()
-    tally = job.sample(final_paths, "last run")
-    tally.check("paths of the last run", _ADVICE)
-    return loop.solver, tally
+    moments = job.sample(final_paths, "last run")
+    moments.check("paths of the last run", _ADVICE)
+    return loop.solver, moments

@@ -79,7 +79,7 @@ class Bound(IntEnum):
 
 
 INPUTS = ("schedule", "x", "xi", "extra", "params", "table")
-GATHERS = {"gather": "table", "look": "params"}
+GATHERS = {"gather": "table", "lookup": "params"}
 
 Instruction = tuple[str, *tuple[Any, ...]]
 
@@ -93,7 +93,7 @@ class Listing(NamedTuple):
 
     - ``(array, i)``, for an entry of one of the inputs;
     - ``("literal", number)``;
-    - ``("gather", value, offset)``, which reads ``table[offset + value]``, or ``"look"``, which reads ``params``;
+    - ``("gather", value, offset)``, which reads ``table[offset + value]``, or ``"lookup"``, which reads ``params``;
     - ``("out", value, i)``, which stores;
     - ``(operation, value, ...)``.
     """

@@ -22,7 +22,7 @@ from gpu_vr._tracing.graph import (
     entry,
     evaluate,
     parameter,
-    pick,
+    select,
     substitute,
 )
 from gpu_vr.host.errors import ModelError
@@ -114,7 +114,7 @@ class Setting:
 
 def cell_digit(position: Node, last: Node) -> Node:
     """The floor of ``position``, held within 0 and ``last``. NaN gives 0, so it is always safe as an index."""
-    return apply("floor", pick(0, position, pick(position, last, position, last), 0))
+    return apply("floor", select(0, position, select(position, last, position, last), 0))
 
 
 class Family(ABC):

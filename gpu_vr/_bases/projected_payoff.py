@@ -14,7 +14,7 @@ from gpu_vr._tracing.graph import (
     Seam,
     apply,
     finite,
-    look,
+    lookup,
     maximum,
     minimum,
     parameter,
@@ -57,7 +57,7 @@ def outlooks(setting: Setting, entry: int) -> list[Outlook]:
         return [Outlook(payoff, at_maturity, left)]
 
     passed = search(setting.time + parameter(_JUST_AFTER * model.T), dates, Seam.JUMP)
-    next_date, to_come = look(passed, np.append(dates, model.T)), parameter(len(dates)) - passed
+    next_date, to_come = lookup(passed, np.append(dates, model.T)), parameter(len(dates)) - passed
     # Copies of x stand for it on the dates to come, so that they can be taken to another place than x at T.
     on_dates = [apply("frozen", x) for x in model.x]
     cashflow, *updated = substitute([terms.cashflow[entry], *terms.update], [TIME, *model.x], [next_date, *on_dates])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._bases.reductions import Axes
-from gpu_vr._tracing.graph import ONE, Node, entries, pick
+from gpu_vr._tracing.graph import ONE, Node, entries, select
 
 Product = tuple[tuple[int, int], ...]  # of (axis, number of its function)
 _OTHERS_WEIGHT = 1.5  # of an axis that is not a leading one
@@ -80,7 +80,7 @@ def _scores(count: int) -> np.ndarray:
 
 
 def _cubed(z: Node, knot: Node) -> Node:
-    beyond = pick(z, knot, 0, z - knot)
+    beyond = select(z, knot, 0, z - knot)
     return beyond * beyond * beyond
 
 

@@ -13,7 +13,7 @@ from gpu_vr._model.contracts import Barrier, Extremes, Path
 from gpu_vr._model.sde import SDE, Dynamics
 from gpu_vr._schemes.catalogue import Scheme
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs, parameter, pick, substitute
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs, parameter, select, substitute
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
@@ -48,8 +48,8 @@ class Bounds(NamedTuple):
 
 def _held(node: Node, low: float, high: float) -> Node:
     if low > -np.inf:
-        node = pick(node, parameter(low), parameter(low), node)
-    return pick(parameter(high), node, parameter(high), node) if high < np.inf else node
+        node = select(node, parameter(low), parameter(low), node)
+    return select(parameter(high), node, parameter(high), node) if high < np.inf else node
 
 
 class Bsde:

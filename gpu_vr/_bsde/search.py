@@ -115,10 +115,10 @@ class Verdict(NamedTuple):
 
 def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdict:
     top = refinement.top
-    (most, spread, variance), (most_before, _, before) = (nest.level(k).tally.variance for k in (top, top - 1))
+    (most, spread, variance), (most_before, _, before) = (nest.level(k).moments.variance for k in (top, top - 1))
     # With the second-order control, the step's share may fall twice as fast. Either variance bounds the fit's.
     floors = np.maximum([2 * variance - before, (4 * most - most_before) / 3], 0)
-    doubts, value = _UNSEEN_SHARE * np.array([variance, most]), nest.level(top).tally.mean[0]
+    doubts, value = _UNSEEN_SHARE * np.array([variance, most]), nest.level(top).moments.mean[0]
     lasting = min(*floors, most)
     offset = abs(nest.at_the_start(top)[0] - value)
 
@@ -127,15 +127,15 @@ def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdic
             nest, top, math.hypot(math.sqrt(squares), offset) * _Y_SHARE, math.sqrt(squares / nest.grid(0).T)
         )
 
-    residual = math.sqrt(variance / (spread or nest.level(0).tally.mean[0] ** 2 or 1))
+    residual = math.sqrt(variance / (spread or nest.level(0).moments.mean[0] ** 2 or 1))
     whole, falls = bias(min(*(floors + doubts), most), offset), variance <= _FALLS * before
-    falls = falls or variance <= _FALLS**2 * nest.level(top - 2).tally.variance[-1]  # one ratio is noisy
+    falls = falls or variance <= _FALLS**2 * nest.level(top - 2).moments.variance[-1]  # one ratio is noisy
     return Verdict(
         whole,
         bias(lasting, 0) if whole > allowed else 0,
         residual,
         falls,
-        most > _FALLS * most_before and most > _FALLS**2 * nest.level(top - 2).tally.variance[0],
+        most > _FALLS * most_before and most > _FALLS**2 * nest.level(top - 2).moments.variance[0],
     )
 
 
@@ -143,7 +143,7 @@ def _topped_up(refinement: Refinement) -> bool:
     """What a hedge leaves has heavy tails, so each level in use gets paths until enough carry its variance."""
     before = refinement.nest.spent
     for level, _, _ in refinement.terms(0):
-        if 0 < carriers(level.tally, slice(1))[0] < _CARRIERS and level.paths < min(_MOST_TOPPED_UP, refinement.cap):
+        if 0 < carriers(level.moments, slice(1))[0] < _CARRIERS and level.paths < min(_MOST_TOPPED_UP, refinement.cap):
             level.extend(2 * level.paths)
             if level is not refinement.first:
                 refinement.nest.level(level.number - 1).extend(level.paths)

@@ -47,9 +47,9 @@ def _residual(nest: FittedNest, k: int, y0: float) -> float:
     sampler = dataclasses.replace(
         nest.sampler(k), table=nest.fit.untilted(nest.table(k)), stream=Purpose.HELD_OUT.stream()
     )
-    tally = Job(nest.run, sampler).sample(_RESIDUAL_PATHS, "residual")
-    _, spread, miss = np.sqrt(tally.variance)
-    return math.hypot(miss, tally.mean[-1] - y0) / (float(spread) or abs(y0) or 1)
+    moments = Job(nest.run, sampler).sample(_RESIDUAL_PATHS, "residual")
+    _, spread, miss = np.sqrt(moments.variance)
+    return math.hypot(miss, moments.mean[-1] - y0) / (float(spread) or abs(y0) or 1)
 
 
 def _first_z(nest: FittedNest, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -146,7 +146,7 @@ def on_strata(
             seed=run.seed,
             step_cost=step_cost + Noise("normal", model.noises).cost + look_up_cost,
         )
-        solver, tally = srmdp.solve(run, chosen, problem, final_paths)
+        solver, moments = srmdp.solve(run, chosen, problem, final_paths)
         variants = (
             _tilted(bsde, chain.grid, advance, *flags) for flags in ((False, False), (False, True), (True, True))
         )
@@ -154,22 +154,22 @@ def on_strata(
             ("judged", problem),
             lambda: np.array([solver.values_with(replace(problem, **generated(v)), _JUDGED_PATHS) for v in variants]),
         )
-        residual, cautions = _judged(bsde, ends, plain, tilted, float(tally.mean[-1]))
+        residual, cautions = _judged(bsde, ends, plain, tilted, float(moments.mean[-1]))
         table, notes = chosen.download(solver.table), notes + cautions
-    variance = float(tally.variance[-1])
+    variance = float(moments.variance[-1])
     y0 = Estimate(
-        value=float(tally.mean[-1]),
-        stderr=math.sqrt(variance / tally.paths),
+        value=float(moments.mean[-1]),
+        stderr=math.sqrt(variance / moments.paths),
         variance=variance,
         plain_variance=variance,
-        paths=tally.paths,
+        paths=moments.paths,
         seed=run.seed,
         device=run.device_name,
         seconds=run.seconds,
         steps=steps,
         _notes=(Y0_NOTE, *notes, *run.whereabouts),
     )
-    z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (tally.mean, tally.stderr))
+    z0, z0_stderr = (as_result(z[:-1], model.noise_shape) for z in (moments.mean, moments.stderr))
     times, x0 = chain.grid.times, model.start.reshape(model.shape)
     return Solution(
         y0, z0, z0_stderr, times, x0, StrataFit(grid, table, np.array(bounds), last), model.labels.names, residual

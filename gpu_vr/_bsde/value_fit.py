@@ -40,7 +40,7 @@ from gpu_vr._tracing.graph import (
     exp,
     finite,
     minimum,
-    pick,
+    select,
     sqrt,
     substitute,
     tainted,
@@ -147,7 +147,7 @@ class ValueFit:
         design = [
             value + slope for value, slope in zip(self.functions, tangent(self.functions, x, shocks), strict=True)
         ]
-        value = pick(0, self._is_last, bsde.terminal, self.u)
+        value = select(0, self._is_last, bsde.terminal, self.u)
         later, rate = substitute(
             [value, *bsde.at([bsde.driver], self._limited(bsde.y_and_z(value)))],
             [TIME, *x, *entries("table", self.width)],

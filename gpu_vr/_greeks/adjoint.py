@@ -22,7 +22,7 @@ from gpu_vr._tracing.graph import (
     dot,
     entries,
     evaluate,
-    look,
+    lookup,
     parameter,
     substitute,
     symbols,
@@ -86,9 +86,9 @@ class _Table:
         for layer, (variables, slopes) in enumerate(zip(self.variables, self.slopes, strict=True)):
             places = self._columns.setdefault((entry, layer), np.array([columns[each] for each in variables], float))
             in_a_row = (np.diff(places) == 1).all()
-            yield position + parameter(places[bump.index]) if in_a_row else look(position, places, bump.index)
+            yield position + parameter(places[bump.index]) if in_a_row else lookup(position, places, bump.index)
             is_plain = all(node.op == "variable" for node in bump.data) and slopes.all()
-            yield adjoint if is_plain else adjoint * look(position, slopes, bump.index)
+            yield adjoint if is_plain else adjoint * lookup(position, slopes, bump.index)
 
 
 @dataclass

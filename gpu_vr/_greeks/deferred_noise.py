@@ -13,7 +13,7 @@ from gpu_vr._chain.chain import Chain, Problem
 from gpu_vr._chain.conditional import jumps_suit
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.automatic import square_root_steps
-from gpu_vr._tracing.graph import TIME, entries, exp, inputs, pick, sqrt, walk
+from gpu_vr._tracing.graph import TIME, entries, exp, inputs, select, sqrt, walk
 
 
 def deferred(problem: Problem, grid: TimeGrid, hold: int) -> Chain | None:
@@ -31,9 +31,9 @@ def deferred(problem: Problem, grid: TimeGrid, hold: int) -> Chain | None:
     for (i, own), so_far in zip(driven.items(), entries("x", len(driven), len(problem.x)), strict=True):
         owed = so_far + own.variance
         due = sqrt(owed * owed + own.least_variance * own.least_variance)
-        move = own.move + pick(0, is_due, sqrt(due) * own.draw - 0.5 * own.has_own * due, 0)
+        move = own.move + select(0, is_due, sqrt(due) * own.draw - 0.5 * own.has_own * due, 0)
         steps[i] = model.x[i] * exp(move) if own.is_geometric else model.x[i] + move
-        owed_next.append(pick(0, is_due, 0, owed))
+        owed_next.append(select(0, is_due, 0, owed))
     other = copy.copy(problem)
     other.scheme = problem.scheme._replace(step=lambda *_: [steps[i] for i in range(model.dimension)], keeps_draws=True)
     chain = Problem.chain(other, grid, hold=hold)

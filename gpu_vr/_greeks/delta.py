@@ -9,7 +9,7 @@ import numpy as np
 from gpu_vr._chain.chain import MAX_OUTPUTS, Chain, Tangent
 from gpu_vr._greeks.malliavin import Weight
 from gpu_vr._tracing.calculus import tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, pick, tainted
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, entry, inputs, maximum, parameter, select, tainted
 from gpu_vr.host.errors import ModelError
 
 _MAX_TANGENTS = 4096
@@ -51,7 +51,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
     if weight and weight.exists is not ONE:
         owed = new_entry(0.0)
         following.append((owed + dt) * (1 - weight.exists))
-    share, settled = (owed + dt) * (weight.exists if weight else ONE), pick(0, owed, math.nan, 0)
+    share, settled = (owed + dt) * (weight.exists if weight else ONE), select(0, owed, math.nan, 0)
 
     for source, reached in enumerate(_reached(chain)):
         direction = [new_entry(float(i == source)) if i in reached else ZERO for i in range(len(chain.x))]
@@ -76,7 +76,7 @@ def delta_chain(chain: Chain, malliavin: bool) -> Chain:
             payoff = [value * (summed + settled) * parameter(1 / chain.problem.model.T) for value in chain.payoff]
             mean = (summed + settled) / maximum(TIME, first_dt)
             running = [
-                pick(TIME, 0.5 * first_dt, first, value * mean)
+                select(TIME, 0.5 * first_dt, first, value * mean)
                 for first, value in zip(running, chain.running, strict=True)
             ]
         payoffs.append(payoff)

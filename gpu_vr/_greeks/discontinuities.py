@@ -21,7 +21,7 @@ from gpu_vr._tracing.graph import (
     entries,
     evaluate,
     inputs,
-    look,
+    lookup,
     minimum,
     search,
     substitute,
@@ -31,7 +31,7 @@ from gpu_vr._tracing.graph import (
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.run import Run
 
-_JUMPS, _KINKS = ("lt", "le", "floor", "rint"), ("max", "min", "abs", "pick")
+_JUMPS, _KINKS = ("lt", "le", "floor", "rint"), ("max", "min", "abs", "select")
 _MOST_BORDERS = 48  # the weight's cost grows as their square
 _MOST_STEPS_BACK = 2
 _PILOT_PATHS = 1024
@@ -65,10 +65,10 @@ def _activity(roots: Sequence[Node], active: np.ndarray) -> dict[Node, np.ndarra
     for node in reversed(walk(roots)):
         if node in found and node.value is None:
             counts = [found[node]] * len(node.args)
-            if node.op == "pick" and node.args[0] is ZERO and node.args[1].op == "series":
+            if node.op == "select" and node.args[0] is ZERO and node.args[1].op == "series":
                 counts[2:] = found[node] & (node.args[1].data > 0), found[node] & (node.args[1].data <= 0)
             for arg, flags in list(zip(node.args, counts, strict=True))[
-                2 * (node.op == "pick" and _is_a_guard(node)) :
+                2 * (node.op == "select" and _is_a_guard(node)) :
             ]:
                 if flags.any():
                     found[arg] = found.get(arg, flags) | flags
@@ -83,8 +83,8 @@ def _gap(node: Node) -> Node:
         knots, cell = node.data, 2 * search(first, node.data, Seam.SMOOTH)
         slopes = np.concatenate([[0], 1 / np.maximum(np.diff(knots), 1e-300), [0]])
         rows = np.column_stack([np.append(knots[0], knots), slopes]).ravel()
-        distance = first - look(cell, rows)
-        return distance * (1 - distance * look(cell, rows, 1))
+        distance = first - lookup(cell, rows)
+        return distance * (1 - distance * lookup(cell, rows, 1))
     return first if node.op == "abs" else first - node.args[1]
 
 
@@ -106,7 +106,7 @@ class Borders:
         self.chain, self.system, self.run, self.xi = chain, System.of(chain), run, chain.noise.xi
         # A path that has left a barrier stands still, but counts for nothing.
         self.following = [
-            node.args[3] if node.op == "pick" and node.args[1].value == DEAD else node for node in chain.following
+            node.args[3] if node.op == "select" and node.args[1].value == DEAD else node for node in chain.following
         ]
         self.found = [border for border in self._scanned() if self._can_vary(border.gap)]
 

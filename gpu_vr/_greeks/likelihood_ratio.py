@@ -27,7 +27,7 @@ from gpu_vr._tracing.graph import (
     dot,
     finite,
     maximum,
-    pick,
+    select,
     sqrt,
     substitute,
     symbols,
@@ -85,7 +85,7 @@ class Reweighting:
         gap, normal = border.gap * scale, [slope * scale for slope in slopes]
         squares = dot(normal, normal)
         ratio = finite(1 / (gap * gap + _ON_THE_BORDER * squares + _TINY))
-        return _Field(gap, normal, pick(0, scale, ratio, 0), finite(squares * ratio))
+        return _Field(gap, normal, select(0, scale, ratio, 0), finite(squares * ratio))
 
     def _closeness(self, borders: Sequence[Border]) -> Node:
         """1 on each true border, and small far from all. Unlike their nearness, it is continuous across walls."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._tracing.calculus import partial, tangent
-from gpu_vr._tracing.graph import ZERO, Node, apply, dot, evaluate, finite, literal, pick, substitute, total
+from gpu_vr._tracing.graph import ZERO, Node, apply, dot, evaluate, finite, literal, select, substitute, total
 from gpu_vr.host.errors import ModelError
 
 SINGULAR_ON_PATHS = "Malliavin weights divide by the diffusion, which may be singular at the end of these paths."
@@ -63,7 +63,7 @@ class Weight:
             self.inverse = [[dot(column, row) for row in gram] for column in columns]
         # Where a path makes the diffusion singular, as a variance of zero does, the step has no weight.
         varying = [node for row in self.inverse for node in row if node.value is None]
-        self.exists = pick(total(apply("abs", node) for node in varying), math.inf, 1, 0)
+        self.exists = select(total(apply("abs", node) for node in varying), math.inf, 1, 0)
         self.inverse = [[node if node.value is not None else finite(node) for node in row] for row in self.inverse]
 
     def __call__(self, direction: Sequence[Node]) -> Node:

@@ -83,7 +83,7 @@ class _Attempts:
         nest, first = refinement.nest, refinement.first
         if not (refinement.is_exact and nest.is_sobol) or nest.scrambles.may_step or nest.term(first).rate < _FAST_RATE:
             return refinement
-        if _cost_left(refinement) < _WORTH_RESTARTING * nest.spent or (first.tally.kurtosis > HEAVY_KURTOSIS).any():
+        if _cost_left(refinement) < _WORTH_RESTARTING * nest.spent or (first.moments.kurtosis > HEAVY_KURTOSIS).any():
             return refinement
         self.scrambles = FEW_SCRAMBLES
         return self.scouted()

@@ -85,27 +85,27 @@ class _Climb:
         """The share-out that meets the error's variance at the least cost, and what rare parts ask for beyond it."""
         jobs, rare = self.jobs, RareParts(self.plan.branches, error)
         costs = np.array([job.recipe.cost for job in jobs])
-        variances = self.ladder.variances([job.tally for job in jobs], error)
+        variances = self.ladder.variances([job.moments for job in jobs], error)
         goal = (1 - _BIAS_SHARE) * error * error
-        unseen = sum(np.max(rare.unseen_variance(job.tally.paths)) / job.tally.paths for job in jobs)
+        unseen = sum(np.max(rare.unseen_variance(job.moments.paths)) / job.moments.paths for job in jobs)
         needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / max(goal - unseen, goal / 2)
         needed *= np.clip(_CHEAP_RUN / max(needed @ costs, 1), 1, 2)
         needed = np.maximum(needed, [rare.paths_wanted(cost) for cost in costs])
-        tally = self.first.tally
-        if is_in_doubt(tally, self.ladder.outputs, error) and tally.paths * costs[0] < PATIENCE:
-            needed[0] = max(needed[0], 2 * tally.paths)
+        moments = self.first.moments
+        if is_in_doubt(moments, self.ladder.outputs, error) and moments.paths * costs[0] < PATIENCE:
+            needed[0] = max(needed[0], 2 * moments.paths)
         if not variances.any():
             needed[0] = max(needed[0], min(_SEARCHED_PATHS, PATIENCE / costs[0]))
         return needed
 
     def _extend(self, jobs: list[Job], levels: range, needed: np.ndarray) -> bool:
         """Returns whether any job got more paths."""
-        before = [job.tally.paths for job in jobs]
+        before = [job.moments.paths for job in jobs]
         for job, level, paths, have in zip(jobs, levels, needed, before, strict=True):
             if paths > have:
                 wanted = whole_chunks(min(SPARE * paths, _LONGEST_LEAP * have), self.ladder.max_paths)
                 self.ladder.sample(job, level, wanted, is_first=job is self.first)
-        return before != [job.tally.paths for job in jobs]
+        return before != [job.moments.paths for job in jobs]
 
     def _drop_costly_levels(self) -> None:
         if self.plan.request is None:
@@ -118,16 +118,16 @@ class _Climb:
         """Give the levels above more paths, as far as that is cheap beside the run."""
         if jobs := [self.ladder.correction(level) for level in self.above]:
             costs = np.array([job.recipe.cost for job in jobs])
-            variances = np.array([job.tally.variance[: self.ladder.outputs].max() for job in jobs])
+            variances = np.array([job.moments.variance[: self.ladder.outputs].max() for job in jobs])
             needed = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / (_LOOK_ERROR * self.rmse) ** 2
-            allowed = _LOOK_SHARE * sum(job.tally.paths * job.recipe.cost for job in self.jobs)
+            allowed = _LOOK_SHARE * sum(job.moments.paths * job.recipe.cost for job in self.jobs)
             self._extend(jobs, self.above, needed * min(1, allowed / max(needed @ costs, 1)))
 
     def _is_surprised(self) -> bool:
         """Whether a finer level varies more than the finest in use, and by enough to hide a bias."""
-        n, tallies = self.ladder.outputs, [job.tally for job in self.jobs]
-        usual = _SURPRISE * self.ladder.variances(tallies, self.rmse)[-1]
-        finer = (self.ladder.correction(level).tally for level in self.above)
+        n, samples = self.ladder.outputs, [job.moments for job in self.jobs]
+        usual = _SURPRISE * self.ladder.variances(samples, self.rmse)[-1]
+        finer = (self.ladder.correction(level).moments for level in self.above)
         return any(((each.variance[:n] > usual) & (each.stderr[:n] > _LOOK_ERROR * self.rmse)).any() for each in finer)
 
     def _obstacle(self) -> str:
@@ -151,10 +151,10 @@ class _Climb:
         )
 
     def _too_rare(self) -> str:
-        return obstacles.too_rare(self.first.tally.paths, self.ladder.max_paths)
+        return obstacles.too_rare(self.first.moments.paths, self.ladder.max_paths)
 
     def _too_noisy(self, needed: float) -> str:
-        if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse):
+        if is_in_doubt(self.first.moments, self.ladder.outputs, self.rmse):
             return self._too_rare()
         return obstacles.too_noisy(needed, self.ladder.max_paths) + ', or pass method="auto"'
 
@@ -188,20 +188,20 @@ class _Climb:
         return Outcome(self.start, self.jobs, variance, bias, obstacle or self._failure(rare, variance, bias))
 
     def _variance(self, rare: RareParts) -> np.ndarray:
-        tallies, n = [job.tally for job in self.jobs], self.ladder.outputs
-        return np.sum([(each.variance[:n] + rare.unseen_variance(each.paths)) / each.paths for each in tallies], axis=0)
+        samples, n = [job.moments for job in self.jobs], self.ladder.outputs
+        return np.sum([(each.variance[:n] + rare.unseen_variance(each.paths)) / each.paths for each in samples], axis=0)
 
     def _failure(self, rare: RareParts, variance: np.ndarray, bias: float) -> str:
         if self.plan.obstacle:
             return self.plan.obstacle
-        if doubt := rare.doubt(min(job.tally.paths for job in self.jobs)):
+        if doubt := rare.doubt(min(job.moments.paths for job in self.jobs)):
             return doubt
         if variance.max() + bias * bias > self.rmse**2:
             causes = [self._too_biased()] if bias * bias > _BIAS_SHARE * self.rmse**2 else []
             if variance.max() > self.plan.variance_goal:
                 causes.append(self._too_noisy(self._paths_needed(self.rmse).max()))
             return ". Also, ".join(causes)
-        return self._too_rare() if is_in_doubt(self.first.tally, self.ladder.outputs, self.rmse) else ""
+        return self._too_rare() if is_in_doubt(self.first.moments, self.ladder.outputs, self.rmse) else ""
 
 
 class _Plan:

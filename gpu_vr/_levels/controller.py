@@ -174,12 +174,12 @@ class Refinement:
         wanted = [
             max(n, doubled(self.rare.paths_wanted(s.cost), self.cap)) for n, s in zip(wanted, shares, strict=True)
         ]
-        tally = self.first.tally
-        is_still = tally.paths < _SEARCHED_PATHS and not tally.variance[: self.outputs].any()
-        if tally.paths * self.first.cost < PATIENCE and (
-            is_still or is_in_doubt(tally, self.outputs, self.limits.rmse)
+        moments = self.first.moments
+        is_still = moments.paths < _SEARCHED_PATHS and not moments.variance[: self.outputs].any()
+        if moments.paths * self.first.cost < PATIENCE and (
+            is_still or is_in_doubt(moments, self.outputs, self.limits.rmse)
         ):
-            wanted[0] = max(wanted[0], 2 * tally.paths)
+            wanted[0] = max(wanted[0], 2 * moments.paths)
         return self._extend(reading.order, wanted)
 
     def _sharpen(self) -> bool:
@@ -232,7 +232,7 @@ class Refinement:
         return obstacles.too_biased(self.corrections(), self.nest.chain(self.top).steps, self.limits.max_steps)
 
     def _is_below_rounding(self) -> bool:
-        size = np.abs(self.first.tally.mean[: self.outputs]) * (self.first.tally.variance[: self.outputs] > 0)
+        size = np.abs(self.first.moments.mean[: self.outputs]) * (self.first.moments.variance[: self.outputs] > 0)
         return self.nest.scrambles.rounding * size.max() > _ROUNDING_SHARE * self.limits.rmse
 
     def _too_rare(self) -> str:
@@ -240,7 +240,7 @@ class Refinement:
         return obstacles.too_rare(most if self.first.paths >= self.cap else 0, most)
 
     def _too_noisy(self, reading: Reading) -> str:
-        if is_in_doubt(self.first.tally, self.outputs, self.limits.rmse):
+        if is_in_doubt(self.first.moments, self.outputs, self.limits.rmse):
             return self._too_rare()
         wanted = allocate(self._shares(reading.order), self._goal(reading.bias)).paths
         return obstacles.too_noisy(max(wanted), self.limits.max_paths)
@@ -288,5 +288,5 @@ class Refinement:
         if variance.max() + bias * bias > rmse * rmse:
             causes = [self._too_biased()] if bias > _BIAS_SHARE * rmse else []
             return ". Also, ".join(causes + ([self._too_noisy(reading)] if variance.max() > self._goal(bias) else []))
-        is_doubted = is_in_doubt(self.first.tally, self.outputs, rmse)
+        is_doubted = is_in_doubt(self.first.moments, self.outputs, rmse)
         return self._too_rare() if is_doubted else ""

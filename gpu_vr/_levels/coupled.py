@@ -18,7 +18,7 @@ from gpu_vr._model.grid import TimeGrid
 from gpu_vr._sampling.sample_size import carriers
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import CHUNK
@@ -73,28 +73,30 @@ class Ladder:
         except NumericalError as error:
             raise LevelFailed(level + 1 if is_first else level, error) from None
 
-    def variances(self, tallies: Sequence[Tally], error: float) -> np.ndarray:
+    def variances(self, samples: Sequence[SampleMoments], error: float) -> np.ndarray:
         """The largest of each level's variances, raised where few paths carry it.
 
         A correction that few paths show may be as large as the level below allows, or as a few paths of the payoff's
         own size would make it among as many as ``error`` calls for.
         """
         n, result = self.outputs, list[np.ndarray]()
-        for tally in tallies:
-            count, variance = carriers(tally, slice(n)), tally.variance[:n]
+        for moments in samples:
+            count, variance = carriers(moments, slice(n)), moments.variance[:n]
             variance = variance * np.maximum(1, TRUSTED_CARRIERS / np.maximum(count, 1))
             if result:
-                square = np.nan_to_num(tally.variance[n:] * tally.kurtosis[n:])  # of the values that carry the payoff
-                unseen = _UNSEEN_PATHS * square / np.maximum(tally.paths, _UNSEEN_PATHS * np.sqrt(square) / error)
+                square = np.nan_to_num(
+                    moments.variance[n:] * moments.kurtosis[n:]
+                )  # of the values that carry the payoff
+                unseen = _UNSEEN_PATHS * square / np.maximum(moments.paths, _UNSEEN_PATHS * np.sqrt(square) / error)
                 below = result[-1] / _SLOWEST_FALL
-                floor = np.where(carriers(tally, slice(n, None)) < TRUSTED_CARRIERS, below, np.minimum(below, unseen))
+                floor = np.where(carriers(moments, slice(n, None)) < TRUSTED_CARRIERS, below, np.minimum(below, unseen))
                 variance = np.where(count < TRUSTED_CARRIERS, np.maximum(variance, floor), variance)
             result.append(variance)
         return np.max(result, axis=1)
 
     def corrections(self, levels: range) -> Corrections:
-        tallies, n = [self.correction(level).tally for level in levels], self.outputs
-        means, errors = [each.mean[:n] for each in tallies], [each.stderr[:n] for each in tallies]
+        samples, n = [self.correction(level).moments for level in levels], self.outputs
+        means, errors = [each.mean[:n] for each in samples], [each.stderr[:n] for each in samples]
         return Corrections(np.reshape(means, (-1, n)), np.reshape(errors, (-1, n)))
 
     def seen_bias(self, above: range) -> float:

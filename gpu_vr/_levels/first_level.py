@@ -29,7 +29,7 @@ class Start(NamedTuple):
 
 
 def _effort(ladder: Ladder, job: Job) -> float:
-    return math.sqrt(job.tally.variance[: ladder.outputs].max() * job.recipe.cost)
+    return math.sqrt(job.moments.variance[: ladder.outputs].max() * job.recipe.cost)
 
 
 def cheapest_plain(ladder: Ladder, first: Job, levels: range, piloted: int, variance_goal: float) -> int:
@@ -41,10 +41,10 @@ def cheapest_plain(ladder: Ladder, first: Job, levels: range, piloted: int, vari
 
     best, least = levels[0], _WORTH_MOVING * (_effort(ladder, first) + corrections(levels[0]))
     for start in range(levels[0] + 1, piloted - BIAS_LEVELS + 1):
-        tally, fine = ladder.correction(start).tally, slice(ladder.outputs, None)
-        variance, cost = tally.variance[fine].max(), first.recipe.cost * (1 << (start - levels[0]))
+        moments, fine = ladder.correction(start).moments, slice(ladder.outputs, None)
+        variance, cost = moments.variance[fine].max(), first.recipe.cost * (1 << (start - levels[0]))
         effort = math.sqrt(variance * cost) + corrections(start)
-        is_known = carriers(tally, fine)[tally.variance[fine].argmax()] >= TRUSTED_CARRIERS
+        is_known = carriers(moments, fine)[moments.variance[fine].argmax()] >= TRUSTED_CARRIERS
         within_cap = math.sqrt(variance / cost) * effort <= ladder.max_paths * variance_goal
         if effort * (1 if is_known and within_cap else _BLOWN_UP) < least:
             best, least = start, effort

@@ -41,12 +41,12 @@ class Level:
     def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
         self.columns = chain.outputs + martingales
         self.job, self.chain, self.number, self.cost = Job(run, sampler), chain, number, sampler.cost
-        self.sampler, self.tally, self.means = sampler, self.job.tally, dict[int, np.ndarray]()
+        self.sampler, self.moments, self.means = sampler, self.job.moments, dict[int, np.ndarray]()
         self.extend(CHUNK)
 
     @property
     def paths(self) -> int:
-        return self.tally.paths
+        return self.moments.paths
 
     def _by_scramble(self, lanes: np.ndarray) -> np.ndarray:
         bridge = self.sampler.program.bridge
@@ -56,13 +56,13 @@ class Level:
     def extend(self, paths: int) -> None:
         title = f"level of {self.chain.steps} steps"
         while self.paths < paths:
-            # A checkpoint keeps a tally's end, and not its milestones.
-            wanted = max(CHUNK, 2 * self.paths) if self.job.run.journal or not self.paths else paths
+            # A checkpoint keeps a moments's end, and not its milestones.
+            wanted = max(CHUNK, 2 * self.paths) if self.job.run.checkpoint or not self.paths else paths
             try:
                 self.job.sample(wanted, title).check(f"paths on the {title}", advice_on_failure(self.chain.problem))
             except NumericalError as error:
                 raise LevelFailed(self.number + 1, error) from None
-            found = self.tally.milestones | {self.paths: self.tally.scramble_means}
+            found = self.moments.milestones | {self.paths: self.moments.scramble_means}
             self.means |= {count: self._by_scramble(means) for count, means in found.items() if count not in self.means}
 
 
@@ -159,7 +159,7 @@ class Nest:
                 # A skewed error is small when the mean is low, so a run must not stop on one small spread.
                 scaled = [spread(values(paths >> n)) / 4**n for n in range(1, _STEADYING + 1) if paths >> n >= CHUNK]
                 seen = np.maximum(seen, np.mean([seen, *scaled], axis=0))
-            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.tally, seen)
+            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.moments, seen)
             rate = _USUAL_RATE if self.is_sobol else 1
             if self.is_sobol and paths > 2 * earlier and (before := spread(values(earlier)).max()) and seen.any():
                 rate = min(max(math.log(before / seen.max()) / math.log(paths / earlier), 1), 2)
@@ -172,9 +172,9 @@ class Nest:
     def _of_correction(self, seen: np.ndarray, fine: Level, paths: int) -> np.ndarray:
         """Where few of these paths reach what carries the payoff, the levels may differ on one that was not seen."""
         n, most = len(seen), max(self.levels.values(), key=lambda level: (level.paths, level.number))
-        step = squared_step(fine.tally, n)
-        is_thin = carriers(fine.tally, slice(n)) * (paths / fine.paths) < TRUSTED_CARRIERS
+        step = squared_step(fine.moments, n)
+        is_thin = carriers(fine.moments, slice(n)) * (paths / fine.paths) < TRUSTED_CARRIERS
         if is_thin.any():
-            seen = seen + is_thin * np.maximum(step, squared_step(most.tally, n)) / paths / paths
-        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.tally, n))
+            seen = seen + is_thin * np.maximum(step, squared_step(most.moments, n)) / paths / paths
+        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.moments, n))
         return self.scrambles.with_unseen(seen, step, paths)

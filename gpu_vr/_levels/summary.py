@@ -57,15 +57,15 @@ class Summary:
 
 def of_climb(ladder: Ladder, outcome: Outcome) -> Summary:
     start, jobs, variance, bias, failure = outcome
-    tallies, n, unit = [job.tally for job in jobs], ladder.outputs, ladder.chain(0).plain().step_cost
+    samples, n, unit = [job.moments for job in jobs], ladder.outputs, ladder.chain(0).plain().step_cost
     levels = tuple(
-        describe_level(ladder.steps(start.level + k), job.recipe.cost / unit, ladder.problem.shape, tallies[: k + 1])
+        describe_level(ladder.steps(start.level + k), job.recipe.cost / unit, ladder.problem.shape, samples[: k + 1])
         for k, job in enumerate(jobs)
     )
     return Summary(
-        value=np.sum([tally.mean[:n] for tally in tallies], axis=0),
+        value=np.sum([moments.mean[:n] for moments in samples], axis=0),
         variance=variance,
-        plain_variance=tallies[-1].variance[-n:],
+        plain_variance=samples[-1].variance[-n:],
         bias=bias,
         failure=failure,
         levels=levels,
@@ -89,7 +89,7 @@ def of_refinement(choice: Choice) -> Summary:
             mean=as_result(term.mean, shape),
             variance=as_result(term.variance * term.paths, shape),
             cost=level.cost / unit,
-            kurtosis=as_result(level.tally.kurtosis[:n], shape),
+            kurtosis=as_result(level.moments.kurtosis[:n], shape),
             consistency=0.0,
         )
         for level, term, _ in refinement.terms(reading.order)
@@ -97,7 +97,7 @@ def of_refinement(choice: Choice) -> Summary:
     return Summary(
         value=value,
         variance=variance,
-        plain_variance=finest.tally.variance[:n],
+        plain_variance=finest.moments.variance[:n],
         bias=reading.bias,
         failure=refinement.failure(reading, variance),
         levels=levels,

@@ -105,8 +105,8 @@ class _Search:
         self.plain = self.best = self._judge(None, plain)
 
     def _judge(self, fit: Fit | None, job: Job) -> _Trial:
-        tally = job.sample(max(self.held_out, self.fewest), "trials of methods")
-        return _Trial(fit, np.nan_to_num(tally.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
+        moments = job.sample(max(self.held_out, self.fewest), "trials of methods")
+        return _Trial(fit, np.nan_to_num(moments.variance[: self.chain.outputs], nan=math.inf), job.recipe.cost)
 
     def score(self, trial: _Trial) -> float:
         """The cost of a given error in an entry of the payoff, relative to plain Monte Carlo's. None may be worse.

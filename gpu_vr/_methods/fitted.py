@@ -101,13 +101,13 @@ def train(run: Run, chain: Chain, method: Method, features: Features | None = No
     def gives_the_saved_paths(table: np.ndarray) -> bool:
         return any(Job(run, fit(table).sampler(run, chain, use.stream())).has_earlier_work() for use in _USES)
 
-    if (journal := run.journal) is None:
+    if (checkpoint := run.checkpoint) is None:
         return fit(trained())
     key = fingerprint(chain.plain(), repr(method), list(pack_graph(features.graph).values()))
-    if key not in journal.entries:
-        table = journal.earlier.take_table((chain.steps + 1, layout.width), gives_the_saved_paths)
-        journal.record(key, trained() if table is None else table)
-    return fit(journal.entries[key])
+    if key not in checkpoint.entries:
+        table = checkpoint.migration.take_table((chain.steps + 1, layout.width), gives_the_saved_paths)
+        checkpoint.record(key, trained() if table is None else table)
+    return fit(checkpoint.entries[key])
 
 
 class Fitted(Saved):

@@ -21,7 +21,7 @@ from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.regions import MOST_REGIONS, find_regions
 from gpu_vr._methods.training import Training
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import ZERO, Node, dot, entries, maximum, minimum, parameter, pick, sqrt, total
+from gpu_vr._tracing.graph import ZERO, Node, dot, entries, maximum, minimum, parameter, select, sqrt, total
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Purpose
@@ -95,25 +95,25 @@ class Mixture:
 
     def guide(self, value: Node, slopes: list[Node]) -> tuple[list[Node], Node]:
         """The guided law's shifts, and the share of the control variate to use."""
-        floor, control_floor, trusted = self.steering.floor, self.steering.control_floor, pick(0, value, value, 0)
+        floor, control_floor, trusted = self.steering.floor, self.steering.control_floor, select(0, value, value, 0)
         scale, steady = 1 / (trusted + floor), self.steering.shifts[0]
         shifts = [
-            (pick(0, value, slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)
+            (select(0, value, slope, 0) + floor * usual) * scale for slope, usual in zip(slopes, steady, strict=True)
         ]
         longest = minimum(parameter(_LONGEST / math.sqrt(self.chain.grid.T)) * sqrt(self.chain.grid.dt), _LONGEST_STEP)
         shrink = longest / maximum(sqrt(dot(shifts, shifts)), longest)
-        return [shift * shrink for shift in shifts], pick(0, control_floor, trusted / (trusted + control_floor), 1)
+        return [shift * shrink for shift in shifts], select(0, control_floor, trusted / (trusted + control_floor), 1)
 
     def step(self, guided: list[Node]) -> tuple[Noise, list[Node], list[Node]]:
         """The raw noise to ask for, the step's draws, and this mixture's next state."""
         noise, laws = self.chain.noise, [guided, *map(list, self.steering.shifts[: self.regions])]
         bits = entries("xi", _BITS, len(noise.xi) + noise.for_jumps)
-        fresh = total(pick(0, bit, 1 << n, 0) for n, bit in enumerate(bits))
-        ticket = pick(self.ticket, 0, fresh, self.ticket)  # it is drawn in the first step, and kept
+        fresh = total(select(0, bit, 1 << n, 0) for n, bit in enumerate(bits))
+        ticket = select(self.ticket, 0, fresh, self.ticket)  # it is drawn in the first step, and kept
         shifts = [ZERO] * noise.count
         for n in reversed(range(len(laws))):
             bound = total(self.tickets[: n + 1])
-            shifts = [pick(ticket, bound, own, later) for own, later in zip(laws[n], shifts, strict=True)]
+            shifts = [select(ticket, bound, own, later) for own, later in zip(laws[n], shifts, strict=True)]
         raw, draws = noise.tilted(shifts)
         likelihoods = [
             minimum(so_far * noise.likelihood(law, draws), _HUGE)

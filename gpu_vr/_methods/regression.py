@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_vr._bases.features import split
 from gpu_vr._methods.training import SMALLER, Training
-from gpu_vr._tracing.graph import Node, pick, series, substitute
+from gpu_vr._tracing.graph import Node, select, series, substitute
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host import regression
 from gpu_vr.host.device import Array, spans
@@ -77,7 +77,7 @@ def next_value(training: Training) -> list[Node]:
     later = replace(training.features, cell=graph[0], sets=split(graph[1:], len(training.features.sets)))
     fitted = layout.fit(later.at(chain.following, layout.width), row_offset=layout.width)
     is_last, payoff = series((steps == chain.steps - 1) * 1.0), substitute(chain.payoff, chain.x, chain.following)
-    return [pick(0, is_last, paid, value) for paid, value in zip(payoff, fitted, strict=True)]
+    return [select(0, is_last, paid, value) for paid, value in zip(payoff, fitted, strict=True)]
 
 
 def recursive_fit(training: Training, designs: Sequence[Sequence[Node]]) -> None:

@@ -13,7 +13,7 @@ from gpu_vr._tracing.graph import Node, entries, inputs, tainted
 from gpu_vr.host import regression
 from gpu_vr.host.device import Array, Later, spans
 from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.moments import Tally, chunk_moments
+from gpu_vr.host.moments import SampleMoments, chunk_moments
 from gpu_vr.host.paths import Launcher, Program, replay_plan
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import CHUNK, Moment
@@ -86,7 +86,9 @@ class Training:
         for step, state in self._forward.backwards(self.paths):
             if carry is None:
                 carry = terminal.apply(step, state)
-                Tally.of(self.device, carry[: chain.outputs]).check("training paths", advice_on_failure(chain.problem))
+                SampleMoments.of(self.device, carry[: chain.outputs]).check(
+                    "training paths", advice_on_failure(chain.problem)
+                )
             yield step, state, carry
             self.run.progress.advance(1)
 

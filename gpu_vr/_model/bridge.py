@@ -21,7 +21,7 @@ from gpu_vr._tracing.graph import (
     log,
     maximum,
     minimum,
-    pick,
+    select,
     sqrt,
     substitute,
     tainted,
@@ -63,7 +63,7 @@ def _bridged(model: Dynamics, grid: TimeGrid, of: Node, moved: list[Node], draw:
     row = [column[of.index] for column in model.columns]
     if has_only(row, of, 1) and variance is not ZERO:  # a geometric entry is a bridge in its logarithm
         logs = _ends(ZERO, log(end / of), variance / (of * of) * draw)
-        low, high = (pick(0, of * end, of * exp(new), old) for new, old in zip(logs, (low, high), strict=True))
+        low, high = (select(0, of * end, of * exp(new), old) for new, old in zip(logs, (low, high), strict=True))
     elif has_only(row, of, 0.5, positive=True) and variance is not ZERO:  # a square root's noise cannot pass zero
         low = maximum(low, minimum(minimum(of, end), 0))
     return low, high
@@ -109,7 +109,9 @@ def _mills_ratio(x: Node) -> Node:
     near = minimum(x, _FAR)
     inverse = 1 / (x * x)
     series = (1 + inverse * (-1 + inverse * (3 - 15 * inverse))) / x
-    return pick(x, _FAR, math.sqrt(math.pi / 2) * apply("erfc", near * math.sqrt(0.5)) * exp(0.5 * near * near), series)
+    return select(
+        x, _FAR, math.sqrt(math.pi / 2) * apply("erfc", near * math.sqrt(0.5)) * exp(0.5 * near * near), series
+    )
 
 
 def _crossing(
@@ -117,15 +119,15 @@ def _crossing(
 ) -> tuple[Node, Node]:
     """Its chance and its mean time, as a share of the step, given the boundary's values at the step's ends."""
     # A boundary may also jump past the path at the step's start. A maximum would pass for a model's rare branch.
-    gaps, variance = [pick(boundary, 0, 0, boundary), end], variance_rate(model, boundary)
+    gaps, variance = [select(boundary, 0, 0, boundary), end], variance_rate(model, boundary)
     if is_sharpened and (found := geometric_entry(model, boundary)):
         x, slope = found
-        sizes = [slope * pick(place, _TINY, _TINY, place) for place in (x, moved[x.index])]
+        sizes = [slope * select(place, _TINY, _TINY, place) for place in (x, moved[x.index])]
         ratios = [1 - gap / size for gap, size in zip(gaps, sizes, strict=True)]  # of the level to x
         sign, variance = -slope / apply("abs", slope), variance / sizes[0] / sizes[0]
-        gaps = [sign * log(pick(ratio, _TINY, _TINY, ratio)) for ratio in ratios]
+        gaps = [sign * log(select(ratio, _TINY, _TINY, ratio)) for ratio in ratios]
     spread = variance * dt + _TINY
-    chance = exp(maximum(-2 * (gaps[0] * pick(gaps[1], 0, 0, gaps[1])) / spread, _LOWEST_EXPONENT))
+    chance = exp(maximum(-2 * (gaps[0] * select(gaps[1], 0, 0, gaps[1])) / spread, _LOWEST_EXPONENT))
     if not is_sharpened:
         return chance, literal(0.5)
     start, finish = (apply("abs", gap) / sqrt(spread) for gap in gaps)
@@ -158,9 +160,9 @@ def leaving(
         paid = [dot(shares, values) for values in zip(*each, strict=True)]
     paid = [(1 - survival) * rebate for rebate in paid]
     if jumped is not moved:  # a jump out pays where it lands
-        stays = math.prod((pick(0, end, 1, 0) for end in _at_the_end(model, grid, inside, jumped)), start=ONE)
+        stays = math.prod((select(0, end, 1, 0) for end in _at_the_end(model, grid, inside, jumped)), start=ONE)
         landed = _at_the_end(model, grid, rebates, jumped)
-        paid = [so_far + survival * pick(0, stays, 0, rebate) for so_far, rebate in zip(paid, landed, strict=True)]
+        paid = [so_far + survival * select(0, stays, 0, rebate) for so_far, rebate in zip(paid, landed, strict=True)]
         if is_sharpened:  # a jump comes at any time of the step
             share = 0.5 + finite((share - 0.5) * (1 - survival) / (1 - survival * stays))
         survival = survival * stays

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, pick, substitute, symbols, total
+from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, select, substitute, symbols, total
 from gpu_vr._tracing.parameter import checked
 from gpu_vr._tracing.trace import shaped
 from gpu_vr.host.errors import ModelError
@@ -107,11 +107,11 @@ class JumpLaw:
         at_least, exactly, result = -apply("expm1", -expected), exp(-expected), []
         for count in range(1, room + 1):
             z = list(draws[2 + (count - 1) * len(self.z) :][: len(self.z)])
-            result.append(Arrival(pick(uniform, at_least, 1, 0), at_least, z))
+            result.append(Arrival(select(uniform, at_least, 1, 0), at_least, z))
             exactly = exactly * expected * (1 / count)
             at_least = at_least - exactly
         if inputs([self.rate], "x"):
-            is_sound = pick(self.rate, 0, math.nan, pick(_OVERFLOW_SHARE * expected, at_least, math.nan, 0))
+            is_sound = select(self.rate, 0, math.nan, select(_OVERFLOW_SHARE * expected, at_least, math.nan, 0))
             result[0] = result[0]._replace(happens=result[0].happens + is_sound)
         return result
 
@@ -129,9 +129,9 @@ class JumpLaw:
         at_least, exactly, result = -np.expm1(-whole), np.exp(-whole), []
         for count in range(1, room + 1):
             *z, time = draws[1 + (count - 1) * (len(self.z) + 1) :][: len(self.z) + 1]
-            is_now, least = pick(time, earliest, 0, pick(time, latest, 1, 0)), -_quantiles(at_least)
+            is_now, least = select(time, earliest, 0, select(time, latest, 1, 0)), -_quantiles(at_least)
             chance = grid.per_step(np.maximum(at_least, 0)[which] * share)
-            result.append(Arrival(pick(grid.per_step(least[which]), draws[0], is_now, 0), chance, z))
+            result.append(Arrival(select(grid.per_step(least[which]), draws[0], is_now, 0), chance, z))
             exactly = exactly * whole / count
             at_least = at_least - exactly
         return result

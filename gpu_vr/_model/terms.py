@@ -24,7 +24,7 @@ from gpu_vr._tracing.graph import (
     literal,
     maximum,
     minimum,
-    pick,
+    select,
     substitute,
 )
 from gpu_vr._tracing.trace import shaped, trace
@@ -138,7 +138,7 @@ class Terms:
         old, count = [TIME, *self.model.x, *self.memory], len(self.cashflow)
         new = substitute([*self.cashflow, *self.update], old, [t, *x, *memory])
         kept = [ZERO] * count + memory
-        chosen = [pick(0, flag, yes, no) for yes, no in zip(new, kept, strict=True)]
+        chosen = [select(0, flag, yes, no) for yes, no in zip(new, kept, strict=True)]
         return chosen[:count], chosen[count:]
 
     def settle(self, grid: TimeGrid, moved: list[Node], jumped: list[Node], draws: list[Node]) -> Settlement:
@@ -148,12 +148,12 @@ class Terms:
             return Settlement(jumped, ONE, nothing, nothing, nothing)
         is_first = grid.per_step((np.arange(grid.steps) == 0) * 1.0)
         if self.inside and not (evaluate(self.inside, model.start) > 0).all():
-            at_once = [pick(0, is_first, rebate, 0) for rebate in self.rebate]
+            at_once = [select(0, is_first, rebate, 0) for rebate in self.rebate]
             return Settlement([*model.x, *memory], ZERO, at_once, nothing, nothing, ZERO)
 
         # What begins as a function of x is set in the first step, so that a delta sees it.
         memory = [
-            pick(0, is_first, first, a) if first.value is None else a
+            select(0, is_first, first, a) if first.value is None else a
             for first, a in zip(self.begun, memory, strict=True)
         ]
         at_start, at_end = nothing, nothing
@@ -174,12 +174,12 @@ class Terms:
             model, grid, self.inside, self.rebate, moved, jumped, self.is_sharpened
         )
         # A path that has left counts for nothing. It stays where it was, since the model may be undefined outside.
-        following = [pick(survival, DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
+        following = [select(survival, DEAD, x, new) for x, new in zip(model.x, jumped, strict=True)]
         return Settlement(
             [*following, *memory],
             survival,
             at_start,
             rebates,
-            [pick(0, survival, survival * paid, 0) for paid in at_end],
+            [select(0, survival, survival * paid, 0) for paid in at_end],
             lived,
         )

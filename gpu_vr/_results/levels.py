@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import html_table
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 
 _FITTED_LEVELS = 4  # coarse levels are far from their asymptotic rates
 
@@ -33,22 +33,24 @@ class Level:
     consistency: float
 
 
-def _consistency(tally: Tally, below: Tally, n: int, below_is_first: bool) -> float:
+def _consistency(moments: SampleMoments, below: SampleMoments, n: int, below_is_first: bool) -> float:
     """A level's columns are ``n`` differences and then ``n`` fine values. The first level has only its own values."""
     differences, fine = slice(n), slice(n, None)
     coarse = slice(n) if below_is_first else fine
-    gap = tally.mean[differences] - tally.mean[fine] + below.mean[coarse]
-    room = 3 * (tally.stderr[differences] + tally.stderr[fine] + below.stderr[coarse])
-    rounding = 1e-12 * np.abs(tally.mean[fine]) + 1e-300
+    gap = moments.mean[differences] - moments.mean[fine] + below.mean[coarse]
+    room = 3 * (moments.stderr[differences] + moments.stderr[fine] + below.stderr[coarse])
+    rounding = 1e-12 * np.abs(moments.mean[fine]) + 1e-300
     return float((np.abs(gap) / (room + rounding)).max())
 
 
-def describe_level(steps: int, cost: float, shape: tuple[int, ...], tallies: Sequence[Tally]) -> Level:
-    """The last of ``tallies``, which run from the first level up."""
-    n, tally = math.prod(shape), tallies[-1]
-    consistency = _consistency(tally, tallies[-2], n, len(tallies) == 2) if len(tallies) > 1 else 0.0
-    mean, variance, kurtosis = (as_result(values[:n], shape) for values in (tally.mean, tally.variance, tally.kurtosis))
-    return Level(steps, tally.paths, mean, variance, cost, kurtosis, consistency)
+def describe_level(steps: int, cost: float, shape: tuple[int, ...], samples: Sequence[SampleMoments]) -> Level:
+    """The last of ``samples``, which run from the first level up."""
+    n, moments = math.prod(shape), samples[-1]
+    consistency = _consistency(moments, samples[-2], n, len(samples) == 2) if len(samples) > 1 else 0.0
+    mean, variance, kurtosis = (
+        as_result(values[:n], shape) for values in (moments.mean, moments.variance, moments.kurtosis)
+    )
+    return Level(steps, moments.paths, mean, variance, cost, kurtosis, consistency)
 
 
 def decay_rate(sizes: Sequence[float]) -> float:

@@ -24,7 +24,7 @@ from gpu_vr._sampling.sample_size import PATIENCE, RareParts, is_in_doubt, is_mi
 from gpu_vr._sampling.scrambles import Scrambles, doubled
 from gpu_vr._sampling.variance_reduction import Request, describe_method, prepare
 from gpu_vr.host.job import Job
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
@@ -66,7 +66,7 @@ class Goal:
 
 
 def whole_chunks(paths: float, cap: int) -> int:
-    """A tally can only be extended after a whole number of chunks."""
+    """A moments can only be extended after a whole number of chunks."""
     return cap if paths >= cap else min(CHUNK * math.ceil(paths / CHUNK), cap)
 
 
@@ -106,33 +106,35 @@ def estimate(
         branches, sought = ([each for each in branches if bool(each.likely) == tail] for tail in (False, True))
     job, rare = Job(run, recipe), RareParts(branches, goal.stderr or math.inf)
 
-    def seen_variance(tally: Tally) -> np.ndarray:
+    def seen_variance(moments: SampleMoments) -> np.ndarray:
         """That of one path, or for Sobol points, of one independent path that would give the same error."""
-        return scrambles.variance(tally) * tally.paths if scrambles else tally.variance[:n]
+        return scrambles.variance(moments) * moments.paths if scrambles else moments.variance[:n]
 
     if goal.stderr:
         _sample_until(job, goal.stderr, goal.paths, seen_variance, rare, advice)
-    tally = job.tally if goal.stderr else job.sample(goal.paths)
-    tally.check("paths", advice)
+    moments = job.moments if goal.stderr else job.sample(goal.paths)
+    moments.check("paths", advice)
 
-    variance = seen_variance(tally) + rare.unseen_variance(tally.paths)
-    stderr, moments = np.sqrt(variance / tally.paths), (tally.mean, tally.variance)
-    plain_mean, plain_variance = algorithm.plain_moments(*moments) if algorithm else moments
+    variance = seen_variance(moments) + rare.unseen_variance(moments.paths)
+    stderr, both = np.sqrt(variance / moments.paths), (moments.mean, moments.variance)
+    plain_mean, plain_variance = algorithm.plain_moments(*both) if algorithm else both
     if not (algorithm or scrambles):
         plain_variance = variance
     branches += unseen_by_steering(sought, plain_variance + plain_mean**2)
-    cautions, failure = [STEP_BIAS, *notes, *_cautions(tally, plain_mean, plain_variance, chain)], ""
+    cautions, failure = [STEP_BIAS, *notes, *_cautions(moments, plain_mean, plain_variance, chain)], ""
     if goal.stderr is None:
-        if is_missed(branches, tally.paths, stderr):
+        if is_missed(branches, moments.paths, stderr):
             cautions.append("A branch that could matter has barely been seen, so the error bar may be too small.")
-    elif failure := _failure(tally, seen_variance(tally), stderr.max(), goal.paths, RareParts(branches, goal.stderr)):
+    elif failure := _failure(
+        moments, seen_variance(moments), stderr.max(), goal.paths, RareParts(branches, goal.stderr)
+    ):
         warnings.warn(failure, RuntimeWarning, stacklevel=3)
     return Estimate(
-        value=as_result(tally.mean[:n], chain.shape),
+        value=as_result(moments.mean[:n], chain.shape),
         stderr=as_result(stderr, chain.shape),
         variance=as_result(variance, chain.shape),
         plain_variance=as_result(plain_variance, chain.shape),
-        paths=tally.paths,
+        paths=moments.paths,
         seed=run.seed,
         device=run.device_name,
         seconds=run.seconds,
@@ -147,10 +149,12 @@ def estimate(
     )
 
 
-def _cautions(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray, chain: Chain) -> Iterator[str]:
+def _cautions(
+    moments: SampleMoments, plain_mean: np.ndarray, plain_variance: np.ndarray, chain: Chain
+) -> Iterator[str]:
     """Signs of tails too heavy for the sample, and of a method that did harm."""
     n = chain.outputs
-    mean, variance, rounding = tally.mean[:n], tally.variance[:n], (_ROUNDING * tally.mean[:n]) ** 2
+    mean, variance, rounding = moments.mean[:n], moments.variance[:n], (_ROUNDING * moments.mean[:n]) ** 2
 
     def where(flags: np.ndarray) -> str:
         if chain.plain_chain:
@@ -159,51 +163,56 @@ def _cautions(tally: Tally, plain_mean: np.ndarray, plain_variance: np.ndarray, 
 
     if (worse := variance > _WORSE * plain_variance + rounding).any():
         yield f"The method made the variance worse{where(worse)}: give it more paths or another basis, or leave it out."
-    if tally.paths < CHUNK:
+    if moments.paths < CHUNK:
         return
-    if ((mean - plain_mean) ** 2 > _FAR_OFF**2 * (variance + plain_variance) / tally.paths + rounding).any():
+    if ((mean - plain_mean) ** 2 > _FAR_OFF**2 * (variance + plain_variance) / moments.paths + rounding).any():
         yield "The plain mean of these paths is far off: rare paths matter, so the error bar may be too small."
-    elif (few := rests_on_few(tally, n)).any():
+    elif (few := rests_on_few(moments, n)).any():
         yield f"A few paths carry most of the variance{where(few)}, so the error bar may be too small."
     if (still := (variance == 0) & (plain_variance == 0)).any() and (still := still & random_outputs(chain)).any():
         yield f"No path differed from another{where(still)}, so the error bar cannot show what a rarer one would add."
 
 
 def _sample_until(
-    job: Job, stderr: float, cap: int, seen_variance: Callable[[Tally], np.ndarray], rare: RareParts, advice: str
+    job: Job,
+    stderr: float,
+    cap: int,
+    seen_variance: Callable[[SampleMoments], np.ndarray],
+    rare: RareParts,
+    advice: str,
 ) -> None:
     wanted, patience = min(_FIRST_PATHS, cap), PATIENCE / job.recipe.cost
     while True:
-        tally = job.sample(wanted)
-        tally.check("paths", advice)
-        seen = seen_variance(tally)
-        variance, outputs = seen + rare.unseen_variance(tally.paths), len(seen)
+        moments = job.sample(wanted)
+        moments.check("paths", advice)
+        seen = seen_variance(moments)
+        variance, outputs = seen + rare.unseen_variance(moments.paths), len(seen)
         needed = seen.max() / stderr / stderr
-        if needed <= tally.paths and not rare.doubt(tally.paths):
+        if needed <= moments.paths and not rare.doubt(moments.paths):
             needed = variance.max() / stderr / stderr
         needed = max(needed, rare.paths_wanted(job.recipe.cost))
-        if is_in_doubt(tally, outputs, stderr) and tally.paths < patience:
-            needed = max(needed, _DOUBTFUL_LEAP * tally.paths)
-        if not tally.variance.any() and tally.paths < _SEARCHED_PATHS:
+        if is_in_doubt(moments, outputs, stderr) and moments.paths < patience:
+            needed = max(needed, _DOUBTFUL_LEAP * moments.paths)
+        if not moments.variance.any() and moments.paths < _SEARCHED_PATHS:
             needed = math.inf
-        if needed <= tally.paths or tally.paths >= cap:
+        if needed <= moments.paths or moments.paths >= cap:
             return
-        if tally.scrambles:  # their error may fall as fast as one over the paths
-            wanted = doubled(min(math.sqrt(needed * tally.paths), _LONGEST_LEAP * tally.paths), cap)
+        if moments.scrambles:  # their error may fall as fast as one over the paths
+            wanted = doubled(min(math.sqrt(needed * moments.paths), _LONGEST_LEAP * moments.paths), cap)
         else:
-            wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * tally.paths), cap)
+            wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * moments.paths), cap)
 
 
-def _failure(tally: Tally, seen: np.ndarray, reached: float, cap: int, rare: RareParts) -> str:
+def _failure(moments: SampleMoments, seen: np.ndarray, reached: float, cap: int, rare: RareParts) -> str:
     """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
     goal, outputs = rare.error, len(seen)
-    if math.sqrt(seen.max() / tally.paths) <= goal:
-        if doubt := rare.doubt(tally.paths):
+    if math.sqrt(seen.max() / moments.paths) <= goal:
+        if doubt := rare.doubt(moments.paths):
             return f"cannot tell whether the standard error is {goal:g}: {doubt}."
-        if is_in_doubt(tally, outputs, goal):
-            remedy = "Raise max_paths" if tally.paths >= cap else "It may be infinite: bound the payoff"
+        if is_in_doubt(moments, outputs, goal):
+            remedy = "Raise max_paths" if moments.paths >= cap else "It may be infinite: bound the payoff"
             return (
-                f"cannot tell whether the standard error is {goal:g}: a few of {tally.paths:,} paths carry the "
+                f"cannot tell whether the standard error is {goal:g}: a few of {moments.paths:,} paths carry the "
                 f"variance. {remedy}, or use importance sampling."
             )
     if reached <= goal:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_vr._diagnostics.rare_events import Branch
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 
 PATIENCE = 4e9  # the modelled work, a few seconds, that is spent on a doubt before giving up
 FEW_CARRIERS = 5  # paths; a variance that rests on fewer may be off by orders of magnitude
@@ -20,20 +20,20 @@ _FOUND_SHARE = 0.01  # a branch's chance may be off by orders of magnitude
 _NEGLIGIBLE_SHARE = 0.1  # of the error
 
 
-def carriers(tally: Tally, columns: slice) -> np.ndarray:
+def carriers(moments: SampleMoments, columns: slice) -> np.ndarray:
     """About how many paths carry each column's variance. A column that never varies has none."""
-    return np.nan_to_num(tally.paths / tally.kurtosis[columns], posinf=0)
+    return np.nan_to_num(moments.paths / moments.kurtosis[columns], posinf=0)
 
 
-def rests_on_few(tally: Tally, outputs: int, few: int = FEW_CARRIERS) -> np.ndarray:
-    varies = tally.variance[:outputs] > (_ROUNDING * tally.mean[:outputs]) ** 2
-    return varies & (carriers(tally, slice(outputs)) < few)
+def rests_on_few(moments: SampleMoments, outputs: int, few: int = FEW_CARRIERS) -> np.ndarray:
+    varies = moments.variance[:outputs] > (_ROUNDING * moments.mean[:outputs]) ** 2
+    return varies & (carriers(moments, slice(outputs)) < few)
 
 
-def is_in_doubt(tally: Tally, outputs: int, error: float) -> bool:
+def is_in_doubt(moments: SampleMoments, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
-    few = rests_on_few(tally, outputs, _BELIEVED_CARRIERS)
-    return bool((few & (_HARMLESS * tally.variance[:outputs] / tally.paths > error * error)).any())
+    few = rests_on_few(moments, outputs, _BELIEVED_CARRIERS)
+    return bool((few & (_HARMLESS * moments.variance[:outputs] / moments.paths > error * error)).any())
 
 
 class RareParts:

@@ -11,7 +11,7 @@ from gpu_vr._diagnostics.scales import reach_of
 from gpu_vr._sampling.sample_size import FEW_CARRIERS, carriers
 from gpu_vr._tracing.discontinuities import is_discontinuous, may_be_discontinuous
 from gpu_vr._tracing.graph import TIME
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 from gpu_vr.kernels.interface import CHUNK
 
 _UNSEEN_FLIPS = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
@@ -34,17 +34,17 @@ def spread(means: np.ndarray) -> np.ndarray:
     return (centred * centred).sum(axis=0) / (len(means) * (len(means) - 1))
 
 
-def squared_step(tally: Tally, outputs: int) -> np.ndarray:
+def squared_step(moments: SampleMoments, outputs: int) -> np.ndarray:
     """The square of the values that carry the variance. For a payoff of two values it is that of their gap."""
-    return np.nan_to_num(tally.variance[:outputs] * (tally.kurtosis[:outputs] + 3))
+    return np.nan_to_num(moments.variance[:outputs] * (moments.kurtosis[:outputs] + 3))
 
 
-def unseen_tail(tally: Tally, outputs: int) -> np.ndarray:
+def unseen_tail(moments: SampleMoments, outputs: int) -> np.ndarray:
     """What a tail beyond the farthest point may add to the variance of the mean."""
-    if not (is_heavy := tally.kurtosis[:outputs] > HEAVY_KURTOSIS).any():
+    if not (is_heavy := moments.kurtosis[:outputs] > HEAVY_KURTOSIS).any():
         return np.zeros(outputs)
-    steps = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_CARRIERS / np.maximum(carriers(tally, slice(outputs)), FEW_CARRIERS)
-    return is_heavy * steps * squared_step(tally, outputs) / tally.paths**2
+    steps = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_CARRIERS / np.maximum(carriers(moments, slice(outputs)), FEW_CARRIERS)
+    return is_heavy * steps * squared_step(moments, outputs) / moments.paths**2
 
 
 class Scrambles:
@@ -73,10 +73,10 @@ class Scrambles:
         unseen = _UNSEEN_FLIPS * step / paths / paths
         return variance + unseen if (unseen > _NEGLIGIBLE * variance).any() and self.has_steps else variance
 
-    def variance(self, tally: Tally, seen: np.ndarray | None = None) -> np.ndarray:
+    def variance(self, moments: SampleMoments, seen: np.ndarray | None = None) -> np.ndarray:
         """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
         n = self.chain.outputs
-        step, seen = squared_step(tally, n), spread(tally.scramble_means[:, :n]) if seen is None else seen
-        tail = unseen_tail(tally, n)
-        rounded = (self.rounding * tally.mean[:n]) ** 2 * (step > 0)
-        return np.maximum(self.with_unseen(seen, step, tally.paths), tail) + rounded
+        step, seen = squared_step(moments, n), spread(moments.scramble_means[:, :n]) if seen is None else seen
+        tail = unseen_tail(moments, n)
+        rounded = (self.rounding * moments.mean[:n]) ** 2 * (step > 0)
+        return np.maximum(self.with_unseen(seen, step, moments.paths), tail) + rounded

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from gpu_vr._schemes.linear import decayed_length
-from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, pick, sqrt, whole_power
+from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, select, sqrt, whole_power
 
 _SWITCH = 1.5  # of the variance over the squared mean: below it the quadratic law, and above it the exponential
 _TINY = 1e-30
@@ -45,7 +45,9 @@ class SquareRoot:
         # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule,
         # which is also the better one where v is mostly near zero.
         rate = kappa * dt
-        over_rate = pick(apply("abs", rate), _SHORT, rate * (1 / 12), (1 - 2 * apply("tanh", 0.5 * rate) / rate) / rate)
+        over_rate = select(
+            apply("abs", rate), _SHORT, rate * (1 / 12), (1 - 2 * apply("tanh", 0.5 * rate) / rate) / rate
+        )
         over_rate = over_rate * (1 - 1 / (1 + whole_power(inflow / (_SKEWED * size * size), 4)))
         self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
@@ -53,7 +55,7 @@ class SquareRoot:
         self.least_integral = inflow * dt * dt * (1 / 6)  # the mean for a squared Bessel bridge
 
     def _by_law(self, quadratic: Node, exponential: Node) -> Node:
-        return quadratic if self.is_quadratic else pick(self.psi, _SWITCH, quadratic, exponential)
+        return quadratic if self.is_quadratic else select(self.psi, _SWITCH, quadratic, exponential)
 
     def _log_mean_of_exp(self, weight: Node) -> Node:
         """log E exp(weight · the next v)."""

@@ -23,7 +23,7 @@ from gpu_vr._tracing.graph import (
     exp,
     finite,
     inputs,
-    pick,
+    select,
     sqrt,
     substitute,
     total,
@@ -133,7 +133,7 @@ class _Reader:
                     move = rate * self.dt + slope * variance.integral + known
                     surprise, own_share = variance.following - variance.mean, across / dot(loadings, loadings)
                     # With no noise of its own, the asset has no draw for what the ends of v's step leave open.
-                    has_own = pick(_NO_NOISE * along * along, across, 1, 0)
+                    has_own = select(_NO_NOISE * along * along, across, 1, 0)
                     draw = dot([other * finite(has_own / sqrt(across)) for other in others], self.xi)
                     self.driven[i] = Driven(
                         source, i in read, move, open_, own_share, along, known, surprise, draw, has_own, least
@@ -228,7 +228,7 @@ class _Reader:
                 loadings = self.model.loadings(self.rows[i])
                 bound = sqrt(dot(loadings, loadings) * self.dt)
                 term = finite(0.25 * self.dt * self.dt * bend)
-                moves[i] = moves[i] + pick(term, -bound, -bound, pick(term, bound, term, bound))
+                moves[i] = moves[i] + select(term, -bound, -bound, select(term, bound, term, bound))
         return moves
 
     def the_rest(self, euler: list[Node], milstein: Callable[[], list[Node]]) -> dict[int, Node]:

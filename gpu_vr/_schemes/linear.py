@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._tracing.graph import Node, apply, dot, parameter, pick
+from gpu_vr._tracing.graph import Node, apply, dot, parameter, select
 from gpu_vr._tracing.variables import variables_in
 
 _SHORT = 0.02
@@ -17,10 +17,10 @@ def decayed_length(rate: Node, dt: Node) -> Node:
     decay = rate * dt
     size, length = apply("abs", decay), -apply("expm1", -decay) / rate
     if variables_in([rate]):  # near zero, only a series has the right derivatives
-        return pick(
+        return select(
             size, _SHORT, dt * (1 + decay * (-1 / 2 + decay * (1 / 6 + decay * (-1 / 24 + decay / 120)))), length
         )
-    return pick(size, 1e-12, dt, length)
+    return select(size, 1e-12, dt, length)
 
 
 def _exact(rates: np.ndarray, loadings: np.ndarray, dt: float) -> list[np.ndarray]:

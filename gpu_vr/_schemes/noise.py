@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_vr._tracing.calculus import partial
-from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entries, entry, exp, pick, substitute, total
+from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entries, entry, exp, select, substitute, total
 from gpu_vr.kernels.interface import Draw
 
 # The values and chances of each discrete kind. All kinds have mean 0 and variance 1.
@@ -115,8 +115,8 @@ class Noise:
         """The row of ``outcomes`` that was drawn."""
         number = total([])
         for draw, kind in zip(self.xi, self.kinds, strict=True):
-            above = pick(0, draw, 2, 1) if kind == "three_point" else ONE
-            number = number * len(LAWS[kind][0]) + pick(draw, 0, 0, above)
+            above = select(0, draw, 2, 1) if kind == "three_point" else ONE
+            number = number * len(LAWS[kind][0]) + select(draw, 0, 0, above)
         return number
 
     def outcome_weight(self, order: int | None) -> Node:
@@ -136,7 +136,7 @@ class Noise:
         for shift, uniform in pairs:
             down, middle, up = self._tilted_masses(shift)
             point = uniform * (down + middle + up)
-            draws.append(pick(point, down, -top, pick(point, down + middle, 0, top)))
+            draws.append(select(point, down, -top, select(point, down + middle, 0, top)))
         return Noise("uniform", self.count, self.signs), draws + others
 
     def _tilted_masses(self, shift: Node) -> tuple[Node, float, Node]:

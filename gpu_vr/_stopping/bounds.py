@@ -56,15 +56,15 @@ def _going_on(fit: Continuation, table: np.ndarray, paths: int, sampler: str) ->
     recipe = Sampler(fit.following_the_rule(), run.dtype, run.seed, Purpose.TEST.stream(), table)
     if sampler == "sobol":
         recipe, paths = Points(chain).drawn(recipe), Goal(paths, None).for_sobol().paths
-    tally = Job(run, recipe).sample(paths, "lower bound")
-    tally.check("paths", advice_on_failure(chain.problem))
-    variances = np.maximum(tally.stderr**2, unseen_tail(tally, 2) * (sampler == "sobol"))
-    variances += (ROUNDING[run.dtype] * tally.mean) ** 2 * (variances > 0)
+    moments = Job(run, recipe).sample(paths, "lower bound")
+    moments.check("paths", advice_on_failure(chain.problem))
+    variances = np.maximum(moments.stderr**2, unseen_tail(moments, 2) * (sampler == "sobol"))
+    variances += (ROUNDING[run.dtype] * moments.mean) ** 2 * (variances > 0)
     best = int(variances.argmin())  # the hedge, unless it does harm, as it can where rewards are rare
-    is_doubted = paths >= CHUNK and bool(rests_on_few(tally, 2)[best])
+    is_doubted = paths >= CHUNK and bool(rests_on_few(moments, 2)[best])
     notes = ("A few paths carry most of the variance, so the error bar may be too small.",) * is_doubted
-    more = {"plain_variance": float(tally.variance[1]), "sampler": sampler, "_notes": notes}
-    estimate = _estimate(run, float(tally.mean[best]), float(variances[best]), paths, chain.steps, **more)
+    more = {"plain_variance": float(moments.variance[1]), "sampler": sampler, "_notes": notes}
+    estimate = _estimate(run, float(moments.mean[best]), float(variances[best]), paths, chain.steps, **more)
     return estimate, paths * recipe.cost
 
 
@@ -85,9 +85,9 @@ def _gap(fit: Continuation, table: np.ndarray, budget: float, counts: Counts) ->
     program, rows = gap_program(fit, table, pairs)
     paths = counts.upper or max(_FEWEST_OUTER, int(budget / program.cost) // CHUNK * CHUNK)
     recipe = Sampler(program, run.dtype, run.seed, Purpose.HELD_OUT.stream(), rows)
-    tally = Job(run, recipe).sample(paths, "upper bound")
-    tally.check("paths of the upper bound", advice_on_failure(chain.problem))
-    return _estimate(run, float(tally.mean[0]), float(tally.variance[0]) / paths, paths, chain.steps), 2 * pairs
+    moments = Job(run, recipe).sample(paths, "upper bound")
+    moments.check("paths of the upper bound", advice_on_failure(chain.problem))
+    return _estimate(run, float(moments.mean[0]), float(moments.variance[0]) / paths, paths, chain.steps), 2 * pairs
 
 
 def _region(fit: Continuation, table: np.ndarray, stops_at_once: bool) -> Region:
@@ -113,12 +113,14 @@ def bounds_of(fit: Continuation, counts: Counts, sampler: str) -> tuple[Estimate
         known = _estimate(run, at_once, 0.0, counts.lower, 0)
         return known, known, _region(fit, fit.blank(), True), "stops at once, as 0 is the only date"
     table, training_cost = fit.train()
-    going_on, cost = _going_on(fit, table, counts.lower, sampler)
+    continuation, cost = _going_on(fit, table, counts.lower, sampler)
     gap, inner = _gap(fit, table, _UPPER_SHARE * (training_cost + cost), counts)
-    upper = _estimate(run, going_on.value + gap.value, going_on.stderr**2 + gap.stderr**2, gap.paths, steps)
+    upper = _estimate(run, continuation.value + gap.value, continuation.stderr**2 + gap.stderr**2, gap.paths, steps)
     first_row = dict(zip(entries("table", table.shape[1]), table[0], strict=True))
-    stops_at_once = bool(at_once > evaluate([fit.rule.going_on], fit.chain.start, first_row)[0])
-    lower = dataclasses.replace(going_on, value=at_once, stderr=0.0, variance=0.0) if stops_at_once else going_on
+    stops_at_once = bool(at_once > evaluate([fit.rule.continuation], fit.chain.start, first_row)[0])
+    lower = (
+        dataclasses.replace(continuation, value=at_once, stderr=0.0, variance=0.0) if stops_at_once else continuation
+    )
     if upper.value < at_once:  # by chance alone
         upper = dataclasses.replace(upper, value=at_once)
     words = f"{len(fit.functions)} functions fitted on {fit.paths:,} paths; {inner:,} inner paths a date"

@@ -34,7 +34,7 @@ from gpu_vr._tracing.graph import (
     maximum,
     minimum,
     parameter,
-    pick,
+    select,
     sqrt,
     substitute,
     tainted,
@@ -43,7 +43,7 @@ from gpu_vr._tracing.graph import (
 from gpu_vr.host.device import spans
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.groups import Groups
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 from gpu_vr.host.paths import Launcher, Program, replay_plan
 from gpu_vr.host.regression import MAX_COLUMNS, LeastSquares
 from gpu_vr.host.run import Purpose, Run
@@ -65,7 +65,7 @@ class Rule(NamedTuple):
     """Graphs in t, the chain's x, and a row of the table."""
 
     reward: Node
-    going_on: Node  # its fitted value
+    continuation: Node  # its fitted value
     stops: Node  # 1 or 0
 
 
@@ -176,12 +176,12 @@ class Continuation:
         most = apply("abs", reward) + parameter(_BEYOND_THE_PILOT * payments.size)
         fitted = minimum(maximum(fitted, -most if payments.has_losses else 0), most if payments.has_gains else 0)
         # A tie goes on if nothing can be lost, and stops otherwise.
-        is_better = pick(reward, fitted, 0, 1) if payments.has_losses else pick(fitted, reward, 1, 0)
+        is_better = select(reward, fitted, 0, 1) if payments.has_losses else select(fitted, reward, 1, 0)
         return Rule(reward, fitted, maximum(self._must, self._may * is_better))
 
     def worth(self) -> Node:
         """The fitted value on a date."""
-        return pick(0, self.rule.stops, self.rule.reward, self.rule.going_on)
+        return select(0, self.rule.stops, self.rule.reward, self.rule.continuation)
 
     def blank(self) -> np.ndarray:
         """Time 0 is left out, since stopping then is decided on the host."""
@@ -197,7 +197,7 @@ class Continuation:
         """The paths; a step's design and response; and what a path earns from that step on, less its hedges."""
         chain, rule = self.chain, self.rule
         (response,) = chain.back([entry("x", len(chain.x))])
-        earned = tainted(pick(0, rule.stops, rule.reward, response - self.hedge), chain.x)
+        earned = tainted(select(0, rule.stops, rule.reward, response - self.hedge), chain.x)
         # Paths with huge rewards have huge noise, and would otherwise decide the fit.
         size = rule.reward * parameter(1 / self.payments.usual)
         weight = finite(1 / sqrt(1 + size * size))
@@ -224,7 +224,7 @@ class Continuation:
                 fit.add(columns[:count], columns[count:], Groups.even(1, last - first), out if last == paths else None)
             earned = earnings.apply(step, state, earned)
             if step == steps:
-                Tally.of(device, earned).check("training paths", advice_on_failure(self.chain.problem))
+                SampleMoments.of(device, earned).check("training paths", advice_on_failure(self.chain.problem))
             run.progress.advance(1)
         return device.download(table)
 
@@ -251,7 +251,7 @@ class Continuation:
         waits, earned, hedged = entries("x", 3, len(chain.state))
         discount, stops = chain.discount(chain.state), waits * rule.stops
         still_waits = waits - stops
-        banked = earned + pick(0, stops, chain.accrued(chain.state)[0] + discount * rule.reward, 0)
+        banked = earned + select(0, stops, chain.accrued(chain.state)[0] + discount * rule.reward, 0)
         following = [*chain.advance(chain.state), still_waits, banked, hedged + still_waits * discount * self.hedge]
-        last = tainted(earned + pick(0, waits, chain.accrued(chain.state)[0] + discount * rule.reward, 0), chain.x)
+        last = tainted(earned + select(0, waits, chain.accrued(chain.state)[0] + discount * rule.reward, 0), chain.x)
         return build_program(chain, [*chain.initial, 1, 0, 0], following, [last - hedged, last])

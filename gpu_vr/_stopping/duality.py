@@ -18,7 +18,7 @@ from gpu_vr._chain.program import build_program
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.noise import Noise
 from gpu_vr._stopping.continuation import Continuation
-from gpu_vr._tracing.graph import TIME, Node, entries, maximum, parameter, pick, substitute, tainted
+from gpu_vr._tracing.graph import TIME, Node, entries, maximum, parameter, select, substitute, tainted
 from gpu_vr.host.paths import Program
 
 _NOTHING = -1e30
@@ -53,7 +53,7 @@ def gap_program(fit: Continuation, table: np.ndarray, pairs: int) -> tuple[Progr
 
     def moved(number: int, xi: list[Node]) -> list[Node]:
         kept = entries("x", size, size + 5 + number * size)
-        start = [pick(0, begins, first, last) for first, last in zip(outer, kept, strict=True)]
+        start = [select(0, begins, first, last) for first, last in zip(outer, kept, strict=True)]
         return chain.advance(start if has_stops_between else outer, xi, rows)
 
     def paid(node: Node, state: list[Node]) -> Node:
@@ -66,16 +66,16 @@ def gap_program(fit: Continuation, table: np.ndarray, pairs: int) -> tuple[Progr
     worth = paid(fit.worth(), first)
     stepped = martingale + (worth - inner_sum * parameter(0.5 / pairs))
     net, stops = paid(fit.rule.reward, first) - stepped, waits * on_arrival(fit.rule.stops, first)
-    after_a_date = [*first, 0, stepped, maximum(best, net), own + pick(0, stops, net, 0), waits - stops]
+    after_a_date = [*first, 0, stepped, maximum(best, net), own + select(0, stops, net, 0), waits - stops]
     otherwise = [
         *outer,
-        inner_sum + pick(0, is_inner, worth + paid(fit.worth(), second), 0),
+        inner_sum + select(0, is_inner, worth + paid(fit.worth(), second), 0),
         martingale,
         best,
         own,
         waits,
     ]
-    following = [pick(0, is_own, new, old) for new, old in zip(after_a_date, otherwise, strict=True)]
+    following = [select(0, is_own, new, old) for new, old in zip(after_a_date, otherwise, strict=True)]
     start = [*chain.initial, 0, 0, _NOTHING, 0, 1]
     if has_stops_between:
         following, start = [*following, *first, *second], [*start, *chain.initial * 2]

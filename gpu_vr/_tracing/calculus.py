@@ -16,7 +16,7 @@ from gpu_vr._tracing.graph import (
     finite,
     log,
     parameter,
-    pick,
+    select,
     sqrt,
     substitute,
     symbols,
@@ -51,7 +51,21 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "erfc": lambda y, a: -2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
 }
 _PARTIAL = ("div", "sqrt", "log", "log1p", "power", "exp", "asin", "acos", "acosh", "atanh")
-_SAFE_SLOPES = ("add", "sub", "neg", "max", "min", "abs", "where", "pick", "polyline", "sqrt", "log", "log1p", "power")
+_SAFE_SLOPES = (
+    "add",
+    "sub",
+    "neg",
+    "max",
+    "min",
+    "abs",
+    "where",
+    "select",
+    "polyline",
+    "sqrt",
+    "log",
+    "log1p",
+    "power",
+)
 
 
 def _through(node: Node, position: int, change: Node) -> Node:
@@ -71,11 +85,11 @@ def _through(node: Node, position: int, change: Node) -> Node:
         case "div":
             return change * (1 / args[1]) if first else -change * (node * (1 / args[1]))
         case "abs":
-            return pick(args[0], 0, -change, change)
+            return select(args[0], 0, -change, change)
         case "max" | "min":
             low, high = args if op == "max" else args[::-1]
-            return pick(low, high, 0, change) if first else pick(low, high, change, 0)
-        case "where" | "pick" if position >= len(args) - 2:
+            return select(low, high, 0, change) if first else select(low, high, change, 0)
+        case "where" | "select" if position >= len(args) - 2:
             branches = (ZERO, change) if position == len(args) - 1 else (change, ZERO)
             return apply(op, *args[:-2], *branches)
         case "power":
@@ -140,14 +154,14 @@ def gradient(root: Node, variables: Sequence[Node], is_guarded: bool = False) ->
     adjoints, in_a_branch, may_fail = {root: ONE}, set[Node](), _may_fail(order) if is_guarded else set()
     for node in reversed(order):
         if (adjoint := adjoints.get(node, ZERO)) is not ZERO:
-            if node in in_a_branch or node.op in ("where", "pick"):
+            if node in in_a_branch or node.op in ("where", "select"):
                 in_a_branch.update(node.args)
             for n, arg in enumerate(node.args):
                 if arg in moving:
                     change = _through(node, n, adjoint)
                     slope = node.args[1 - n] if node.op == "mul" else node
                     if node in in_a_branch and slope in may_fail and node.op not in _SAFE_SLOPES:
-                        change = pick(0, apply("abs", adjoint), change, 0)
+                        change = select(0, apply("abs", adjoint), change, 0)
                     adjoints[arg] = adjoints.get(arg, ZERO) + change
     return [adjoints.get(variable, ZERO) for variable in variables]
 

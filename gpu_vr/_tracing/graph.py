@@ -37,7 +37,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "eq": _truth(np.equal),
     "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "where": lambda flag, a, b: np.where(np.isnan(flag), np.nan, np.where(flag == 0, b, a)),
-    "pick": lambda a, b, below, otherwise: np.where(a < b, below, otherwise),
+    "select": lambda a, b, below, otherwise: np.where(a < b, below, otherwise),
     "taint": lambda a: a * 0,  # zero, or NaN if `a` is not finite
     "polyline": lambda value, x: value,  # marks an interpolation in x, so that its kinks can be smoothed
     "frozen": lambda a: a,  # has no derivative: for a term that the result does not depend on
@@ -67,7 +67,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
 class Node:
     """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone.
 
-    A ``series``, a ``search``, a ``look``, a ``bump`` and a ``polyline`` have an array as their ``data``.
+    A ``series``, a ``search``, a ``lookup``, a ``bump`` and a ``polyline`` have an array as their ``data``.
     """
 
     __slots__ = ("op", "args", "value", "index", "data")
@@ -149,9 +149,9 @@ def search(x: Node, knots: np.ndarray, seam: Seam) -> Node:
     return _folded(Node("search", (x,), index=int(seam), data=knots))
 
 
-def look(position: Node, data: np.ndarray, offset: int = 0) -> Node:
+def lookup(position: Node, data: np.ndarray, offset: int = 0) -> Node:
     """``data[offset + position]``."""
-    return _folded(Node("look", (position,), index=offset, data=data))
+    return _folded(Node("lookup", (position,), index=offset, data=data))
 
 
 def _folded(node: Node) -> Node:
@@ -164,7 +164,7 @@ def compute(node: Node, operands: Sequence[Any]) -> Any:
     """The node's value, from those of its arguments."""
     if node.op == "search":
         return np.searchsorted(node.data, operands[0], side="right") * 1.0
-    if node.op == "look":
+    if node.op == "lookup":
         return node.data[node.index + np.asarray(operands[0]).astype(np.intp)]
     return operands[0] * 0 if node.op == "bump" else OPERATIONS[node.op](*operands)
 
@@ -185,7 +185,7 @@ def apply(op: str, *operands: Number) -> Node:
     args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
     if len(args) == 2 and (simpler := _simplified(op, *args)):
         return simpler
-    if op in ("where", "pick") and args[-1] is ZERO and args[-2] is ZERO:
+    if op in ("where", "select") and args[-1] is ZERO and args[-2] is ZERO:
         return ZERO
     if None in (values := [arg.value for arg in args]):
         return Node(op, args)
@@ -202,12 +202,17 @@ def _function(op: str) -> Callable[..., Node]:
     return lambda *operands: apply(op, *operands)
 
 
-exp, log, sqrt, maximum, minimum, pick = map(_function, ("exp", "log", "sqrt", "max", "min", "pick"))
+exp, log, sqrt, maximum, minimum, select = map(_function, ("exp", "log", "sqrt", "max", "min", "select"))
+
+
+def where(flag: Node, if_set: Number, otherwise: Number) -> Node:
+    """For a flag of our own, which is 1 or 0. NaN counts as 0, while a user's ``np.where`` passes NaN on."""
+    return select(0, flag, if_set, otherwise)
 
 
 def finite(node: Node) -> Node:
     """The node's value, or zero where that is NaN or infinite."""
-    return pick(apply("abs", node), math.inf, node, 0)
+    return select(apply("abs", node), math.inf, node, 0)
 
 
 def total(terms: Iterable[Number]) -> Node:

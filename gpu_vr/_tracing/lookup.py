@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._tracing.graph import ZERO, Node, Seam, apply, look, maximum, minimum, parameter, pick, search, total
+from gpu_vr._tracing.graph import ZERO, Node, Seam, apply, lookup, maximum, minimum, parameter, search, select, total
 
 _BUCKETS_PER_GAP = 2  # so that a bucket, with its margins, holds at most one knot
 _MOST_BUCKETS_PER_KNOT, _ENOUGH_BUCKETS = 8, 4096  # knots that crowd more than these allow are found by bisection
@@ -51,7 +51,7 @@ class Pieces:
         def polynomial(n: int, offset: int) -> Node:
             """In axes n onwards, by Horner's rule."""
             if n == d:
-                return look(position, self.data, offset)
+                return lookup(position, self.data, offset)
             *lower, result = (polynomial(n + 1, offset + power * strides[d + n]) for power in range(self.shape[d + n]))
             if not lower:
                 return result + apply("taint", held[n])
@@ -62,8 +62,8 @@ class Pieces:
                 result = coefficient + rise
             return result
 
-        anchors = [look(cell, axis.anchors) for cell, axis in zip(cells[:-1], self.axes, strict=False)]
-        anchors.append(look(position, self.data, self.row - 1))
+        anchors = [lookup(cell, axis.anchors) for cell, axis in zip(cells[:-1], self.axes, strict=False)]
+        anchors.append(lookup(position, self.data, self.row - 1))
         distances = [x - anchor for x, anchor in zip(held, anchors, strict=True)]
         return polynomial(0, 0)
 
@@ -112,13 +112,13 @@ def search_by_buckets(node: Node) -> Node:
     rounds = int((np.searchsorted(knots, edges[1:] + margin, side="right") - first).max()).bit_length()
 
     last = parameter(knots[-1])
-    x = pick(x, last, x, last)  # NaN too, so that every index is in range
+    x = select(x, last, x, last)  # NaN too, so that every index is in range
     distance = (x - parameter(knots[0])) * parameter(1 / width)
     top = parameter(buckets)
-    bucket = apply("floor", pick(0, distance, pick(distance, top, distance, top), 0))
+    bucket = apply("floor", select(0, distance, select(distance, top, distance, top), 0))
     padded, step = np.append(knots, np.full(1 << rounds, np.inf)), 1 << (rounds - 1)
     pairs = np.column_stack([first, padded[first + step - 1]]).ravel()  # one read gives the first knot to try as well
-    cell = look(2 * bucket, pairs) + pick(x, look(2 * bucket, pairs, 1), ZERO, step)
+    cell = lookup(2 * bucket, pairs) + select(x, lookup(2 * bucket, pairs, 1), ZERO, step)
     while step := step // 2:
-        cell = cell + pick(x, look(cell, padded, step - 1), ZERO, step)
+        cell = cell + select(x, lookup(cell, padded, step - 1), ZERO, step)
     return cell

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import Node, entry, look, parameter, rebuild, substitute, walk
+from gpu_vr._tracing.graph import Node, entry, lookup, parameter, rebuild, substitute, walk
 from gpu_vr._tracing.lookup import search_by_buckets
 from gpu_vr._tracing.schedule import hoist, tabulate
 from gpu_vr._tracing.variables import bound
@@ -26,7 +26,7 @@ _COSTS = {
     "div": 0.5,
     "sqrt": 0.8,
     "gather": 0.5,
-    "look": 0.5,
+    "lookup": 0.5,
     "exp": 0.8,
     "expm1": 0.9,
     "log": 1.2,
@@ -106,9 +106,9 @@ class Lowering:
         return entry("schedule", self._columns.setdefault(self._number(node), (len(self._columns), node))[0])
 
     def _placed(self, node: Node) -> Node:
-        """A look that counts from the start of the parameters."""
+        """A lookup that counts from the start of the parameters."""
         start, _ = self._data.setdefault(id(node.data), (parameter(0), node.data))
-        return look(node.args[0] + start, node.data, node.index)
+        return lookup(node.args[0] + start, node.data, node.index)
 
     def _without_tables(self, roots: list[Node]) -> list[Node]:
         def expanded(node: Node) -> Node:
@@ -116,9 +116,9 @@ class Lowering:
             return searches.get(key) or searches.setdefault(key, search_by_buckets(node))
 
         searches: dict[tuple[int, Node], Node] = {}
-        if not any(node.op in ("search", "look") for node in walk(roots)):
+        if not any(node.op in ("search", "lookup") for node in walk(roots)):
             return roots
-        return _rewritten(_rewritten(roots, "search", expanded), "look", self._placed)
+        return _rewritten(_rewritten(roots, "search", expanded), "lookup", self._placed)
 
     def _instruction(self, node: Node, numbers: dict[Node, int]) -> Instruction:
         assert node.op != "symbol"
@@ -136,7 +136,7 @@ class Lowering:
         order = walk(outputs)
         if any(node.op in ("variable", "bump") for node in order):
             order = walk(outputs := bound(outputs))
-        if any(node.op in ("t", "series", "search", "look") for node in order):
+        if any(node.op in ("t", "series", "search", "lookup") for node in order):
             outputs = self._without_tables(hoist(outputs, self._column))
             order = walk(outputs)
         code: dict[Instruction, int] = {}

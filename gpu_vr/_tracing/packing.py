@@ -12,16 +12,18 @@ from gpu_vr._tracing.graph import (
     apply,
     entry,
     literal,
-    look,
+    lookup,
     parameter,
-    pick,
     search,
+    select,
     walk,
 )
 from gpu_vr._tracing.variables import bound
 
 ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
-ARITY |= {"polyline": 2, "where": 3, "pick": 4}
+ARITY |= {"polyline": 2, "where": 3, "select": 4}
+_NAMES_IN_FILES = {"select": "pick", "lookup": "look"}
+_NAMES_IN_GRAPHS = {in_files: name for name, in_files in _NAMES_IN_FILES.items()}
 
 
 def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
@@ -40,7 +42,7 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
                 given.append(list(data).index(id(node.data)))
         row[: len(given)] = given
     return {f"graph_data{n}": array for n, array in enumerate(data.values())} | {
-        "graph_ops": np.array(ops, "U12"),
+        "graph_ops": np.array([_NAMES_IN_FILES.get(op, op) for op in ops], "U12"),
         "graph_operands": operands,
         "graph_values": np.array([node.value or 0.0 for node in order]),
         "graph_roots": np.array([numbers[root] for root in roots], np.int64),
@@ -49,11 +51,11 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
 
 def _with_data(op: str, argument: Node, index: int, data: np.ndarray) -> Node:
     """Kernels index by these, so a file's word for their range is not taken."""
-    if data.dtype != float or data.ndim != 1 or len(data) <= (index if op == "look" else 0):
+    if data.dtype != float or data.ndim != 1 or len(data) <= (index if op == "lookup" else 0):
         raise ValueError("a table in its graph has the wrong shape")
-    if op == "look":
+    if op == "lookup":
         last = parameter(len(data) - 1 - index)
-        return look(pick(0, argument, pick(argument, last, argument, last), 0), data, index)
+        return lookup(select(0, argument, select(argument, last, argument, last), 0), data, index)
     if not (np.isfinite(data).all() and (np.diff(data) >= 0).all()):
         raise ValueError("a table in its graph has knots out of order")
     return search(argument, data, Seam(index))
@@ -65,12 +67,13 @@ def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> 
     for op, operands, value in zip(
         *(arrays[f"graph_{name}"].tolist() for name in ("ops", "operands", "values")), strict=True
     ):
+        op = _NAMES_IN_GRAPHS.get(op, op)
         operands = [int(n) for n in operands if n >= 0]
         if op in ("literal", "parameter"):
             nodes.append(literal(float(value)) if op == "literal" else parameter(value))
         elif op in sizes and operands[0] < sizes[op]:
             nodes.append(entry(op, operands[0]))
-        elif op in ("search", "look"):
+        elif op in ("search", "lookup"):
             argument, index, number = operands
             nodes.append(_with_data(op, nodes[argument], index, arrays[f"graph_data{number}"]))
         elif op == "polyline":  # the mark only serves to build a basis

@@ -14,7 +14,7 @@ def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powe
         return frozenset(a + b for a in first for b in last)
     if node.op == "div" and len(last) == 1:
         return frozenset(a - b for a in first for b in last)
-    if node.op in ("where", "pick") and all(part <= _FREE for part in parts[:-2]):
+    if node.op in ("where", "select") and all(part <= _FREE for part in parts[:-2]):
         return parts[-2] | last
     if positive and node.op == "sqrt" and len(first) == 1:
         return frozenset(a / 2 for a in first)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, pick, rebuild, series, substitute, walk
+from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, rebuild, select, series, substitute, walk
 from gpu_vr._tracing.variables import bound
 
-_COMPARISONS = ("lt", "le", "eq", "pick")
+_COMPARISONS = ("lt", "le", "eq", "select")
 SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
 
 # A date's rounding, in units of float64's last digit: a sum of a year's daily steps is this close. Programs that guard
@@ -64,8 +64,8 @@ def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
         if node in timed or node.value is not None or not node.args:
             continue
         compared = [arg for arg in node.args[:2] if arg.value is None]
-        if node.op == "pick" and compared and timed.issuperset(compared):
-            done[node] = pick(0, column(apply("lt", *node.args[:2])), *map(outside, node.args[2:]))
+        if node.op == "select" and compared and timed.issuperset(compared):
+            done[node] = select(0, column(apply("lt", *node.args[:2])), *map(outside, node.args[2:]))
         else:
             done[node] = rebuild(node, [outside(arg) for arg in node.args])
     return [outside(root) for root in roots]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._tracing.graph import ONE, ZERO, Node, Seam, entries, evaluate, look, parameter, search, total
+from gpu_vr._tracing.graph import ONE, ZERO, Node, Seam, entries, evaluate, lookup, parameter, search, total
 from gpu_vr._tracing.labels import is_pandas, is_tracing
 from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
 from gpu_vr._tracing.parameter import holds_parameters, lay_on, plain
@@ -42,7 +42,7 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
         return lambda x: (ZERO, [ONE])
     if kind == "previous":
         last = np.maximum(cells - 1.0, 0)
-        return lambda x: (look(search(x, knots, Seam.KINK), last), [ONE])
+        return lambda x: (lookup(search(x, knots, Seam.KINK), last), [ONE])
     if kind == "cubic":
         splines = [Pieces([Axis.of(knots, Seam.SMOOTH)], _cells(kind, knots, unit)) for unit in np.eye(len(knots))]
         return lambda x: (ZERO, [spline.at([x]) for spline in splines])
@@ -52,7 +52,7 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
 
     def linear(x: Node) -> tuple[Node, list[Node]]:
         row = 4 * search(x, knots, Seam.KINK)
-        first, intercept, slope, knot = (look(row, rows, n) for n in range(4))
+        first, intercept, slope, knot = (lookup(row, rows, n) for n in range(4))
         weight = intercept + slope * (x - knot)
         return first, [1 - weight, weight]
 

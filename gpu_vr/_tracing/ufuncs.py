@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, pick, sqrt, whole_power
+from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, select, sqrt, whole_power
 
 _LARGEST_UNROLLED_POWER = 64  # beyond it, products save nothing over exp and log
 _LOWEST_EXPONENT = -80  # exp of its negative is finite in float32, and so is the slope
@@ -57,7 +57,7 @@ PREDICATES: dict[str, Callable[..., Node]] = {
     "logical_and": _and,
     "logical_or": lambda a, b: 1 - apply("and", 1 - _as_flag(a), 1 - _as_flag(b)),
     "logical_xor": lambda a, b: 1 - apply("eq", _as_flag(a), _as_flag(b)),
-    "isfinite": lambda a: pick(apply("abs", a), math.inf, 1, 0),
+    "isfinite": lambda a: select(apply("abs", a), math.inf, 1, 0),
 }
 PREDICATES |= {f"bitwise_{name}": PREDICATES[f"logical_{name}"] for name in ("and", "or", "xor")}
 PREDICATES["invert"] = PREDICATES["logical_not"]
@@ -87,7 +87,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "sign": lambda a: apply("lt", 0, a) - apply("lt", a, 0),
     "heaviside": lambda a, at_zero: apply("lt", 0, a) + apply("eq", a, 0) * at_zero,
     "ceil": lambda a: -apply("floor", -a),
-    "trunc": lambda a: pick(a, 0, -apply("floor", -a), apply("floor", a)),
+    "trunc": lambda a: select(a, 0, -apply("floor", -a), apply("floor", a)),
     "floor_divide": _floor_divide,
     "remainder": lambda a, b: a - b * _floor_divide(a, b),
     "exp2": lambda a: exp(a * math.log(2)),

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 import numpy as np
 
 from gpu_vr._tracing.calculus import tangent
-from gpu_vr._tracing.graph import ONE, ZERO, Node, evaluate, look, parameter, substitute, walk
+from gpu_vr._tracing.graph import ONE, ZERO, Node, evaluate, lookup, parameter, substitute, walk
 
 _serial = itertools.count()
 _differentiated: ContextVar[frozenset[Node]] = ContextVar("differentiated", default=frozenset())
@@ -91,7 +91,7 @@ class Derivative:
         if set(slopes) == {ZERO}:
             return ZERO
         is_straight = all(slope.value is not None for slope in slopes)
-        return look(position, values, node.index) + (ZERO if is_straight else bump(position, slopes, node.index))
+        return lookup(position, values, node.index) + (ZERO if is_straight else bump(position, slopes, node.index))
 
     def __call__(self, roots: Iterable[Node], state: Sequence[Node] = (), direction: Sequence[Node] = ()) -> list[Node]:
         """The total derivative, if ``state`` moves along ``direction`` with the variable."""

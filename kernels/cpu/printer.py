@@ -37,7 +37,7 @@ _SHORT: dict[str, Callable[..., Vector]] = {
     "eq": lambda a, b: _truth(a.equals(b), a, b),
     "and": lambda a, b: (a.equals(0) | b.equals(0)).choose(0, a * b),
     "where": lambda flag, a, b: flag.is_nan().choose(flag, flag.equals(0).choose(b, a)),
-    "pick": lambda a, b, below, otherwise: (a < b).choose(below, otherwise),
+    "select": lambda a, b, below, otherwise: (a < b).choose(below, otherwise),
     "taint": lambda a: a * 0,
 }
 _ARRAYS = (*INPUTS, "out")
@@ -90,7 +90,7 @@ class _Function:
         self.called: dict[tuple[Any, ...], Any] = {}
         self.varying: dict[int, Vector] = {}
         self.uniform: dict[int, Callable[[Any], Any]] = {}  # each makes its scalar with the builder that it is given
-        self.looks = [tuple(operands) for op, *operands in code if op == "look"]
+        self.lookups = [tuple(operands) for op, *operands in code if op == "lookup"]
         self.rows: dict[tuple[int, int], list[Vector]] = {}
         for number, (op, *operands) in enumerate(code):
             self._emit(number, op, operands)
@@ -114,7 +114,7 @@ class _Function:
         """Looks at one position read adjacent entries, which each lane loads as a row. That beats gathering them."""
         block, place = divmod(offset, ROW_SLACK)
         if (position, block) not in self.rows:
-            last = max(n % ROW_SLACK for other, n in self.looks if (other, n // ROW_SLACK) == (position, block))
+            last = max(n % ROW_SLACK for other, n in self.lookups if (other, n // ROW_SLACK) == (position, block))
             base = self.body.gep(self.arrays["params"], [I64(block * ROW_SLACK)])
             lanes, indices = self._lanes(position).convert("fptosi", I32), self.before.alloca(I32, self.width)
             self.rows[position, block] = lanes.rows(base, self.real, 1 << last.bit_length(), indices)
@@ -129,7 +129,7 @@ class _Function:
             self.varying[number] = Vector.load(self.body, self._address(op, operands[0]), self.real, self.width)
         elif op == "out":
             self._lanes(operands[0]).store(self._address(op, operands[1]))
-        elif op == "look":
+        elif op == "lookup":
             self.varying[number] = self._looked_up(*operands)
         elif op == "gather":
             base = self.body.gep(self.arrays["table"], [I64(operands[1])])

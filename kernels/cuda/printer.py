@@ -50,7 +50,7 @@ _FORMS = {
     "eq": "truth({0} == {1}, {0}, {1})",
     "and": "{0} == 0 || {1} == 0 ? 0 : {0} * {1}",
     "where": "where({0}, {1}, {2})",
-    "pick": "{0} < {1} ? {2} : {3}",
+    "select": "{0} < {1} ? {2} : {3}",
     "sqrt": "root({0})",
     "taint": "{0} * 0",
 }
@@ -134,7 +134,7 @@ def _read(file: str) -> str:
 
 def _params_read(listing: Listing) -> int:
     """How many of the parameters a function reads, from the first on, or -1 if it reads some by a computed index."""
-    if any(op == "look" for op, *_ in listing.instructions):
+    if any(op == "lookup" for op, *_ in listing.instructions):
         return -1
     return max((operands[0] + 1 for op, *operands in listing.instructions if op == "params"), default=0)
 

@@ -12,7 +12,7 @@ from bench.problems import STOCK, srmdp_example
 from gpu_vr._cli.cases import CASES
 from gpu_vr.host import cluster, discovery, srmdp
 from gpu_vr.host.cuda import Cuda
-from gpu_vr.host.moments import Tally
+from gpu_vr.host.moments import SampleMoments
 
 LOOPBACK = {"n_workers": 3, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -22,10 +22,12 @@ def test_a_billion_paths_leave_the_host_little_to_read(emulator):
 
 
 def test_the_next_batch_is_queued_before_the_last_is_read(emulator, monkeypatch):
-    launched, add = [], Tally.add
+    launched, add = [], SampleMoments.add
     monkeypatch.setattr(emulator, "free_bytes", 8 * 2**16)
     monkeypatch.setattr(
-        Tally, "add", lambda self, parts: (len(parts) and launched.append(emulator.launches[:]), add(self, parts))
+        SampleMoments,
+        "add",
+        lambda self, parts: (len(parts) and launched.append(emulator.launches[:]), add(self, parts)),
     )
     vr.expectation(vr.SDE(0, 1, 0, 1), np.cos, steps=1, paths=5 * 4096, device="cuda")
     assert [sum(name == "paths" for name, *_ in seen) for seen in launched] == [2, 3, 4, 5, 5]

@@ -13,8 +13,7 @@ from distributed import Client, LocalCluster
 import gpu_vr as vr
 from bench import stopping_problems
 from bench.problems import HESTON, HESTON_CALL, STOCK, srmdp_example
-from gpu_vr.host import archive, srmdp
-from gpu_vr.host import checkpoint as journal
+from gpu_vr.host import archive, checkpoint, srmdp
 from gpu_vr.host.paths import Launcher
 from tests.bsde.known_bsdes import PUBLISHED
 from tests.model.true_values import KNOWN
@@ -119,9 +118,9 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, unbroken, monkeypatch):
     (name, expected), path = unbroken, tmp_path / "run.npz"
     process = start_python(f"""
         import time
-        from gpu_vr.host import checkpoint as journal
+        from gpu_vr.host import checkpoint
         from tests.host.test_long_runs import solve
-        write, journal._SECONDS_BETWEEN_WRITES = journal.Journal.write, 0.1
+        write, checkpoint._SECONDS_BETWEEN_WRITES = checkpoint.Checkpoint.write, 0.1
 
         def pause_midway(self):
             write(self)
@@ -129,7 +128,7 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, unbroken, monkeypatch):
                 print("midway", flush=True)
                 time.sleep(300)
 
-        journal.Journal.write = pause_midway
+        checkpoint.Checkpoint.write = pause_midway
         solve({name!r}, checkpoint={str(path)!r})
     """)
     assert process.stdout.readline() == "midway\n"
@@ -155,7 +154,7 @@ def test_an_interrupted_run_does_only_the_rest(tmp_path, monkeypatch):
         return moments(self, span)
 
     monkeypatch.setattr(Launcher, "moments", interrupted)
-    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_WRITES", time.monotonic())  # only the interrupt writes
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_WRITES", time.monotonic())  # only the interrupt writes
     with pytest.raises(KeyboardInterrupt):
         vr.expectation(STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run")
     resumed = vr.expectation(STOCK, np.sqrt, **settings | {"threads": 2}, checkpoint=tmp_path / "run")

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_vr as vr
-from gpu_vr.host import archive, srmdp
-from gpu_vr.host import checkpoint as journal
+from gpu_vr.host import archive, checkpoint, srmdp
 from gpu_vr.host.paths import Launcher
 from gpu_vr.kernels.interface import Moment
 from tests.released import calls
@@ -122,7 +121,7 @@ def test_an_unfinished_run_goes_on_in_a_release_with_other_code(stop, tmp_path, 
     with pytest.raises(KeyboardInterrupt):
         vr.expectation(calls.STOCK, np.sqrt, **settings, checkpoint=tmp_path / "run")
 
-    monkeypatch.setattr(journal, "_build", lambda: "the next release")
+    monkeypatch.setattr(checkpoint, "_build", lambda: "the next release")
     monkeypatch.setattr("gpu_vr.kernels.interface.Source.digest", property(lambda self: str(hash(self))))
     monkeypatch.setattr("gpu_vr._methods.fitted.Training", None)
     monkeypatch.setattr(Launcher, "moments", lambda self, span: spans.append(span) or moments(self, span))
@@ -134,5 +133,5 @@ def test_an_unfinished_run_goes_on_in_a_release_with_other_code(stop, tmp_path, 
 def test_levels_that_an_earlier_release_never_reached_are_not_called_redone(tmp_path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="max_steps=16"):
         vr.multilevel(calls.STOCK, calls.call, rmse=0.01, max_steps=16, seed=3, checkpoint=tmp_path / "run")
-    monkeypatch.setattr(journal, "_build", lambda: "the next release")
+    monkeypatch.setattr(checkpoint, "_build", lambda: "the next release")
     assert vr.multilevel(calls.STOCK, calls.call, rmse=0.01, checkpoint=tmp_path / "run").converged

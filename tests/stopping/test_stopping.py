@@ -31,8 +31,8 @@ def by_induction(start, dates, reward, density, rate=0.0, reach=2.0):
     y = start + np.linspace(-reach, reach, 1601)
     value, times = reward(dates[-1], y), np.append(0, dates)
     for n in range(len(dates) - 1, -1, -1):
-        going_on = np.exp(-rate * (times[n + 1] - times[n])) * density(n, y[:, None], y) @ value * (y[1] - y[0])
-        value = np.maximum(going_on, reward(times[n], y)) if n else going_on
+        continuation = np.exp(-rate * (times[n + 1] - times[n])) * density(n, y[:, None], y) @ value * (y[1] - y[0])
+        value = np.maximum(continuation, reward(times[n], y)) if n else continuation
     return value[800]
 
 
