@@ -58,7 +58,8 @@ def _bars(value: str, *labels: str) -> Callable[[list[Row], Path], None]:
         from matplotlib.figure import Figure
 
         figure = Figure((8, 1.2 + 0.3 * len(rows)), layout="constrained")
-        ax, names = figure.subplots(), [", ".join(str(row[label]) for label in labels) for row in rows]
+        ax = figure.subplots()
+        names = [", ".join(str(row[label]) for label in labels) for row in rows]
         bars = ax.barh(
             names, [row[value] for row in rows], color=["C1" if "gpu_vr" in name else "C0" for name in names]
         )
@@ -96,7 +97,8 @@ def main() -> None:
     for name in options.sections or _SECTIONS:
         print(f"\n## {name}\n\n{_SECTIONS[name].__doc__}\n", flush=True)
         try:
-            rows, shown = [], []
+            rows = []
+            shown = []
             for row in _SECTIONS[name](options.long):
                 rows.append(row)
                 shown.append({key: value for key, value in row.items() if key[0] != "_"})

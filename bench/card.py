@@ -40,7 +40,9 @@ def skip_the_arithmetic() -> None:
 
     def merge(begin: int, end: int, *arguments: Any) -> None:
         given = Merge(*arguments)
-        chunk, stop, out = int(given.first_chunk), int(given.first_chunk + given.whole_chunks), given.out.host
+        chunk = int(given.first_chunk)
+        stop = int(given.first_chunk + given.whole_chunks)
+        out = given.out.host
         for subtree in out:
             size = pebay.subtree_size(chunk, stop)
             subtree[:, Moment.COUNT] = size * CHUNK if chunk < stop else paths[0] % CHUNK
@@ -63,7 +65,8 @@ def auto_example(**options: Any) -> vr.Estimate:
 
 
 def _srcv(**options: Any) -> vr.Estimate:
-    example, method = SRCV_TABLES[2], vr.SRCV(vr.Polynomial(1, payoff=True), paths=100_000, order=1)
+    example = SRCV_TABLES[2]
+    method = vr.SRCV(vr.Polynomial(1, payoff=True), paths=100_000, order=1)
     return vr.expectation(
         example.sde, example.payoff, steps=10, paths=10**5, scheme="weak_euler", method=method, seed=1, **options
     )

@@ -20,7 +20,8 @@ _FINEST = {"7.1": (9, 9, 10, 11, 10), "7.2": (7, 7, 6, 5, 8)}  # -log2 of each m
 
 
 def _run(title: str, method: str, target: float, seed: int) -> vr.Estimate:
-    example, (exponent, plain, *constants) = _EXAMPLES[title], _PATH_RULES[title]
+    example = _EXAMPLES[title]
+    exponent, plain, *constants = _PATH_RULES[title]
     if "MLMC" in method:
         control = vr.JointCV(vr.Polynomial(3), paths=10**4) if method != "MLMC" else None
         return vr.multilevel(example.sde, example.payoff, rmse=target, method=control, seed=seed)
@@ -40,7 +41,8 @@ def complexity(long: bool) -> Rows:
     seeds = itertools.count(1)
     for title, example in _EXAMPLES.items():
         for method, finest, printed in zip(_METHODS, _FINEST[title], _PAPER_SLOPES[title], strict=True):
-            errors, times = [], []
+            errors = []
+            times = []
             _run(title, method, 0.25, 0)  # compiles
             for target in 2.0 ** -np.arange(finest - 3, finest + 1):
                 results: list[vr.Estimate] = []

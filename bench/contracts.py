@@ -11,8 +11,11 @@ from bench.measure import Rows, on_one_core, side_by_side
 from bench.peers import RATE, S0, STRIKE, Run
 from bench.problems import CALL, STOCK
 
-_STEPS, _DAYS_A_STEP, _BARRIER = 73, 5, 90.0  # QuantLib's dates are whole days
-_OUR_PATHS, _PEER_PATHS = 1 << 19, 1 << 14
+_STEPS = 73
+_DAYS_A_STEP = 5
+_BARRIER = 90.0  # QuantLib's dates are whole days
+_OUR_PATHS = 1 << 19
+_PEER_PATHS = 1 << 14
 _CONTRACTS = {
     "plain": CALL.payoff,
     "Asian": vr.Path(
@@ -30,7 +33,8 @@ def _ours(contract: str, scheme: str) -> float:
 def _quantlib(contract: str) -> Run:
     import QuantLib as ql
 
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    today = ql.Settings.instance().evaluationDate
+    days = ql.Actual365Fixed()
     process = ql.BlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(S0)),
         ql.YieldTermStructureHandle(ql.FlatForward(today, RATE, days)),

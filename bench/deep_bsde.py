@@ -12,8 +12,12 @@ import numpy as np
 import gpu_vr as vr
 from bench.measure import Row, Rows, on_one_core, side_by_side
 
-_D, _STEPS, _BATCH, _WIDTH = 100, 20, 64, 110  # the paper's
-_ROUND, _ROUNDS = 100, 40  # iterations, over which y0 is averaged
+_D = 100
+_STEPS = 20
+_BATCH = 64
+_WIDTH = 110  # the paper's
+_ROUND = 100
+_ROUNDS = 40  # iterations, over which y0 is averaged
 _GOAL = 1e-3
 
 
@@ -47,14 +51,17 @@ def _training(case: _Case) -> Iterator[tuple[float, float]]:
     import jax
     import jax.numpy as jnp
 
-    dt, rng, sizes = case.T / _STEPS, np.random.default_rng(0), (_D + 1, _WIDTH, _WIDTH, _D)
+    dt = case.T / _STEPS
+    rng = np.random.default_rng(0)
+    sizes = (_D + 1, _WIDTH, _WIDTH, _D)
     layers = [(rng.normal(0, a**-0.5, (a, b)), np.zeros(b)) for a, b in itertools.pairwise(sizes)]
     ends = case.terminal(np, 2 * case.T * rng.chisquare(_D, 4096))
     weights = jax.tree.map(jnp.float32, (ends.mean(), layers))
     times = jnp.broadcast_to(jnp.arange(_STEPS)[:, None, None] / _STEPS, (_STEPS, _BATCH, 1))
 
     def loss(weights: Any, key: Any) -> Any:
-        (y0, layers), dw = weights, jax.random.normal(key, (_STEPS, _BATCH, _D)) * dt**0.5
+        y0, layers = weights
+        dw = jax.random.normal(key, (_STEPS, _BATCH, _D)) * dt**0.5
         x = 2**0.5 * jnp.cumsum(dw, axis=0)
         z = jnp.concatenate([times, (x - 2**0.5 * dw) / (2 * case.T) ** 0.5], axis=-1)
         for matrix, shift in layers[:-1]:
@@ -79,7 +86,8 @@ def _training(case: _Case) -> Iterator[tuple[float, float]]:
         lambda rate, state, key: jax.lax.scan(partial(adam, rate), state, jax.random.split(key, _ROUND))
     )
     zeros = jax.tree.map(jnp.zeros_like, weights)
-    state, keys = (weights, zeros, zeros, jnp.float32(1)), jax.random.split(jax.random.key(0), _ROUNDS)
+    state = (weights, zeros, zeros, jnp.float32(1))
+    keys = jax.random.split(jax.random.key(0), _ROUNDS)
     one_round(case.rate, state, keys[0])[1].block_until_ready()
     start = time.perf_counter()
     for number, key in enumerate(keys):

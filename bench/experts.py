@@ -38,8 +38,11 @@ def _brownian_covariance(script: Script) -> np.ndarray:
 
 def _bridge(z: np.ndarray) -> np.ndarray:
     steps = len(z)
-    w, intervals = np.empty((steps + 1, *z.shape[1:])), [(0, steps)]
-    w[0], w[steps], draws = 0, np.sqrt(steps) * z[0], iter(z[1:])
+    w = np.empty((steps + 1, *z.shape[1:]))
+    intervals = [(0, steps)]
+    w[0] = 0
+    w[steps] = np.sqrt(steps) * z[0]
+    draws = iter(z[1:])
     for left, right in intervals:
         if right - left > 1:
             middle = (left + right) // 2
@@ -51,7 +54,9 @@ def _bridge(z: np.ndarray) -> np.ndarray:
 
 def scipy_script(script: Script, by_components: bool, points: int, scrambles: int) -> np.ndarray:
     """Each scramble's mean, with a Brownian bridge or with principal components."""
-    shape, further, means = (script.steps, len(script.correlation), -1), script.further, np.zeros(scrambles)
+    shape = (script.steps, len(script.correlation), -1)
+    further = script.further
+    means = np.zeros(scrambles)
     factor = _components(_brownian_covariance(script)) if by_components else np.eye(1)
     if by_components:
         factor = np.diff(factor.reshape(shape), axis=0, prepend=0).reshape(factor.shape)
@@ -68,14 +73,16 @@ def qmcpy_script(script: Script, points: int, scrambles: int) -> np.ndarray:
     """The same integrand on QMCPy's digital nets and its principal components."""
     import qmcpy
 
-    brownian, further, means = _brownian_covariance(script), script.further, np.zeros(scrambles)
+    brownian = _brownian_covariance(script)
+    further = script.further
+    means = np.zeros(scrambles)
     covariance = np.eye(further + len(brownian)) * brownian.max()  # so that the further draws get early dimensions
     covariance[further:, further:] = brownian
     for scramble in range(scrambles):
-        measure, done = (
-            qmcpy.Gaussian(qmcpy.DigitalNetB2(len(covariance), seed=scramble, order="GRAY"), covariance=covariance),
-            0,
+        measure = qmcpy.Gaussian(
+            qmcpy.DigitalNetB2(len(covariance), seed=scramble, order="GRAY"), covariance=covariance
         )
+        done = 0
         for size in _blocks(script, points):
             w = np.ascontiguousarray(measure.gen_samples(n_min=done, n_max=done + size, warn=False).T)
             xi = np.diff(w[further:].reshape(script.steps, -1, size), axis=0, prepend=0)
@@ -94,18 +101,23 @@ def heston(
     r: float, kappa: float, xi: float, rho: float, T: float, steps: int, jumps: tuple[float, ...] = ()
 ) -> Script:
     """Andersen's QE with its martingale correction, for the variance alone: given that, the call is Black's."""
-    theta, dt = 0.04, T / steps
-    decay, weight = np.exp(-kappa * dt), rho / xi * (1 + kappa * dt / 2) - rho**2 * dt / 4
+    theta = 0.04
+    dt = T / steps
+    decay = np.exp(-kappa * dt)
+    weight = rho / xi * (1 + kappa * dt / 2) - rho**2 * dt / 4
 
     def integrand(draws: np.ndarray, further: np.ndarray) -> np.ndarray:
-        v, log_forward, integral = np.full(draws.shape[-1], theta), np.zeros(draws.shape[-1]) + r * T, 0.0
+        v = np.full(draws.shape[-1], theta)
+        log_forward = np.zeros(draws.shape[-1]) + r * T
+        integral = 0.0
         for z in draws[:, 0]:
             mean = theta + (v - theta) * decay
             psi = xi**2 * (1 - decay) / kappa * (v * decay + theta * (1 - decay) / 2) / mean**2
             ratio = np.maximum(2 / psi, 1)
             square = ratio - 1 + np.sqrt(ratio * (ratio - 1))
             a = mean / (1 + square)
-            new, lost = a * (np.sqrt(square) + z) ** 2, 1 - 2 * weight * a
+            new = a * (np.sqrt(square) + z) ** 2
+            lost = 1 - 2 * weight * a
             correction = weight * a * square / lost - np.log(lost) / 2
             if len(wide := np.flatnonzero(psi > 1.5)):
                 rest = 2 / (psi[wide] + 1)
@@ -113,7 +125,8 @@ def heston(
                 new[wide] = scale * np.maximum(np.log(rest / special.ndtr(-z[wide])), 0)
                 correction[wide] = np.log(1 - rest + rest / (1 - weight * scale))
             log_forward += weight * new - correction
-            integral, v = integral + dt / 2 * (v + new), new
+            integral = integral + dt / 2 * (v + new)
+            v = new
         variance = (1 - rho**2) * integral + 1e-30
         if jumps:  # given their count, they are normal too
             rate, size, spread = jumps
@@ -155,7 +168,8 @@ def autocallable() -> Script:
 
     def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
         logs = _log_prices(draws, 3)
-        is_called, last = logs >= 0, 100 * np.exp(logs[-1])
+        is_called = logs >= 0
+        last = 100 * np.exp(logs[-1])
         return np.where(
             is_called.any(axis=0), paid[is_called.argmax(axis=0)], np.exp(-0.15) * np.where(last >= 70, 100, last)
         )
@@ -167,7 +181,8 @@ def local_volatility(steps: int) -> Script:
     """Ninomiya and Victoir's splitting, of order 2: under the noise alone, √S moves by dW."""
 
     def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
-        s, dt = np.full(draws.shape[-1], 100.0), 1 / steps
+        s = np.full(draws.shape[-1], 100.0)
+        dt = 1 / steps
         for z in draws[:, 0]:
             s = (np.sqrt(np.maximum(s - dt / 2, 0)) + np.sqrt(dt) * z) ** 2 - dt / 2
         return np.maximum(s - 100, 0)
@@ -196,8 +211,10 @@ class QuantLib:
     def __init__(self) -> None:
         import QuantLib as ql
 
-        self.ql, self.today = ql, ql.Settings.instance().evaluationDate
-        self.days, self.call = ql.Actual360(), ql.PlainVanillaPayoff(ql.Option.Call, 100)
+        self.ql = ql
+        self.today = ql.Settings.instance().evaluationDate
+        self.days = ql.Actual360()
+        self.call = ql.PlainVanillaPayoff(ql.Option.Call, 100)
         self.spot = ql.QuoteHandle(ql.SimpleQuote(100))
 
     def _curve(self, rate: float) -> Any:

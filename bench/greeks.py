@@ -10,11 +10,16 @@ import numpy as np
 import gpu_vr as vr
 from bench.measure import Row, Rows, on_one_core, side_by_side
 
-_PATHS, _JAX_PATHS = 1 << 19, 1 << 15
-_HESTON, _HESTON_STEPS = (100.0, 0.04, 0.05, 5.0, 0.04, 0.25, -0.5), 100
-_TIMES, _LEVELS, _BARRIER_STEPS = np.linspace(0, 3, 25), np.linspace(50, 206, 40), 156  # weekly, for three years
+_PATHS = 1 << 19
+_JAX_PATHS = 1 << 15
+_HESTON = (100.0, 0.04, 0.05, 5.0, 0.04, 0.25, -0.5)
+_HESTON_STEPS = 100
+_TIMES = np.linspace(0, 3, 25)
+_LEVELS = np.linspace(50, 206, 40)
+_BARRIER_STEPS = 156  # weekly, for three years
 _VOLS = 0.2 - 0.1 * np.log(_LEVELS / 100) / np.sqrt(1 + _TIMES[:, None])
-_STRIKE, _BARRIER = 100, 150
+_STRIKE = 100
+_BARRIER = 150
 
 
 def _heston(solver: Any, values: Any, **options: Any) -> Any:
@@ -29,11 +34,15 @@ def _barrier(solver: Any, values: Any, **options: Any) -> Any:
 
 
 def _jax_heston(jax: Any, width: int, values: Any, key: Any) -> Any:
-    jnp, dt, (s0, v0, rate, kappa, theta, xi, rho) = jax.numpy, 1 / _HESTON_STEPS, values
+    jnp = jax.numpy
+    dt = 1 / _HESTON_STEPS
+    s0, v0, rate, kappa, theta, xi, rho = values
 
     def step(state: Any, key: Any) -> Any:
-        (s, v), (first, second) = state, jax.random.normal(key, (2, width))
-        shock, mixed = jnp.sqrt(jnp.maximum(v, 1e-30) * dt), rho * first + jnp.sqrt(1 - rho**2) * second
+        s, v = state
+        first, second = jax.random.normal(key, (2, width))
+        shock = jnp.sqrt(jnp.maximum(v, 1e-30) * dt)
+        mixed = rho * first + jnp.sqrt(1 - rho**2) * second
         return (
             s * (1 + rate * dt + shock * first),
             v + kappa * dt * (theta - jnp.maximum(v, 0)) + xi * shock * mixed,
@@ -45,11 +54,13 @@ def _jax_heston(jax: Any, width: int, values: Any, key: Any) -> Any:
 
 def _jax_barrier(jax: Any, width: int, values: Any, key: Any) -> Any:
     """The surface is interpolated in time once, and its even knots need no search."""
-    jnp, dt = jax.numpy, 3 / _BARRIER_STEPS
+    jnp = jax.numpy
+    dt = 3 / _BARRIER_STEPS
     in_time = np.transpose([np.interp(np.arange(_BARRIER_STEPS) * dt, _TIMES, unit) for unit in np.eye(len(_TIMES))])
 
     def step(state: Any, given: Any) -> Any:
-        (s, alive), (key, row) = state, given
+        s, alive = state
+        key, row = given
         place = jnp.clip((s - _LEVELS[0]) / (_LEVELS[1] - _LEVELS[0]), 0, len(_LEVELS) - 1 - 1e-9)
         cell = place.astype(int)
         spread = (row[cell] + (place - cell) * (row[cell + 1] - row[cell])) * s * dt**0.5
@@ -88,7 +99,9 @@ def _measured() -> Iterator[Row]:
         }
         settings = list(itertools.product((128, 512, 4096), ("threefry2x32", "rbg")))
         runs |= {each: _gradient(theirs, values, *each) for each in settings}
-        result, (_, slopes), seconds = runs["greeks"](), runs[settings[0]](), side_by_side(runs, rounds=3)
+        result = runs["greeks"]()
+        _, slopes = runs[settings[0]]()
+        seconds = side_by_side(runs, rounds=3)
         jax_seconds = min(seconds[each] for each in settings) * _PATHS / _JAX_PATHS
         yield {
             "problem": name,

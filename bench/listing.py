@@ -26,14 +26,29 @@ _PHILOX = np.dtype(
 @numba.njit(fastmath=True, forceinline=True)
 def _philox_uniform(state: Any) -> float:
     if state.left == 0:
-        low, shift = np.uint64(0xFFFFFFFF), np.uint64(32)
-        a, b, c, d, key0, key1 = state.counter & low, state.counter >> shift, np.uint64(0), np.uint64(0), low, low
+        low = np.uint64(0xFFFFFFFF)
+        shift = np.uint64(32)
+        a = state.counter & low
+        b = state.counter >> shift
+        c = np.uint64(0)
+        d = np.uint64(0)
+        key0 = low
+        key1 = low
         for _ in range(10):
-            first, second = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
-            a, b, c, d = (second >> shift ^ b ^ key0) & low, second, (first >> shift ^ d ^ key1) & low, first
-            key0, key1 = key0 + np.uint64(0x9E3779B9), key1 + np.uint64(0xBB67AE85)
-        state.words[0], state.words[1], state.words[2], state.words[3] = a, b, c, d
-        state.counter, state.left = state.counter + np.uint64(1), 4
+            first = a * np.uint64(0xD2511F53)
+            second = c * np.uint64(0xCD9E8D57)
+            a = (second >> shift ^ b ^ key0) & low
+            b = second
+            c = (first >> shift ^ d ^ key1) & low
+            d = first
+            key0 = key0 + np.uint64(0x9E3779B9)
+            key1 = key1 + np.uint64(0xBB67AE85)
+        state.words[0] = a
+        state.words[1] = b
+        state.words[2] = c
+        state.words[3] = d
+        state.counter = state.counter + np.uint64(1)
+        state.left = 4
     state.left -= 1
     return (state.words[state.left] + 0.5) * 2.0**-32
 
@@ -59,10 +74,8 @@ def _normal_for(rng, table):  # type: ignore[no-untyped-def]
         rng.has_spare = not rng.has_spare
         if not rng.has_spare:
             return rng.spare
-        radius, angle = (
-            math.sqrt(real(-2) * math.log(real(_philox_uniform(rng)))),
-            real(math.tau * _philox_uniform(rng)),
-        )
+        radius = math.sqrt(real(-2) * math.log(real(_philox_uniform(rng))))
+        angle = real(math.tau * _philox_uniform(rng))
         rng.spare = radius * math.cos(angle)
         return radius * math.sin(angle)
 
@@ -130,21 +143,34 @@ def _compute_psi(a: Any, diagonal: Any, response: Any, out: Any) -> None:
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _kernel_bsde(i: int, table: Any, cells: int, paths: int, rng: Any) -> None:
-    steps, strata, d, features = table.shape[0], table.shape[1], table.shape[2] - 1, table.shape[3]
-    dt, shift = 1 / steps, (2 + d) / (2 * d)
+    steps = table.shape[0]
+    strata = table.shape[1]
+    d = table.shape[2] - 1
+    features = table.shape[3]
+    dt = 1 / steps
+    shift = (2 + d) / (2 * d)
     edges = 1 / (1 + np.exp(-np.linspace(-_BOX, _BOX, cells + 1)))
-    edges[0], edges[-1] = 0, 1
-    x, low, width = np.empty(d, table.dtype), np.empty(d), np.empty(d)
-    starts, z_responses = np.empty((paths, d), table.dtype), np.empty((d, paths))
-    a, diagonal, y_responses, next_y = np.empty((features, paths)), np.empty(features), np.empty(paths), np.empty(paths)
+    edges[0] = 0
+    edges[-1] = 1
+    x = np.empty(d, table.dtype)
+    low = np.empty(d)
+    width = np.empty(d)
+    starts = np.empty((paths, d), table.dtype)
+    z_responses = np.empty((d, paths))
+    a = np.empty((features, paths))
+    diagonal = np.empty(features)
+    y_responses = np.empty(paths)
+    next_y = np.empty(paths)
     for stratum in range(strata):
         for axis in range(d):
             digit = stratum // cells**axis % cells
-            low[axis], width[axis] = edges[digit], edges[digit + 1] - edges[digit]
+            low[axis] = edges[digit]
+            width[axis] = edges[digit + 1] - edges[digit]
         for path in range(paths):
             for axis in range(d):  # simulate_x
                 starts[path, axis] = x[axis] = -math.log(1 / (low[axis] + _uniform(rng) * width[axis]) - 1)
-            response, z_sum = 0.0, 0.0
+            response = 0.0
+            z_sum = 0.0
             for j in range(i, steps):  # compute_responses
                 for axis in range(d):
                     dw = math.sqrt(dt) * _normal(rng, table)
@@ -162,7 +188,8 @@ def _kernel_bsde(i: int, table: Any, cells: int, paths: int, rng: Any) -> None:
             for axis in range(d):
                 z_responses[axis, path] *= y_responses[path]
         if features > 1:  # build_A and qr
-            a[0], a[1:] = 1, starts.T
+            a[0] = 1
+            a[1:] = starts.T
             _qr(a, diagonal)
         for axis in range(d):
             _compute_psi(a, diagonal, z_responses[axis], table[i, stratum, 1 + axis])

@@ -31,7 +31,8 @@ def _pinned(rows: Any, function: Callable[..., Rows], *arguments: Any) -> None:
 
 def on_one_core(function: Callable[..., Rows], *arguments: Any) -> Rows:
     """Run in a new process that is held to one core before any library starts its threads. Rows come as they finish."""
-    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
+    context = multiprocessing.get_context("spawn")
+    cores = os.sched_getaffinity(0)
     with context.Manager() as manager, ProcessPoolExecutor(1, context) as pool:
         rows = manager.Queue()
         os.sched_setaffinity(0, {max(cores)})  # for the new process to inherit

@@ -56,7 +56,8 @@ def compile_kernel(name: str, code: str, architecture: int) -> Report:
 
 def cuda_sources(run: Callable[[], Any]) -> list[tuple[str, str]]:
     """The name and CUDA source of each kernel that a run launches. The run itself may be on the CPU."""
-    seen, launch = {}, Device.launch
+    seen = {}
+    launch = Device.launch
 
     def spy(
         device: Device, arguments: Any, dtype: Any, items: int, cost: float, source: Source = NO_MODEL, **shape: Any
@@ -77,7 +78,9 @@ def paper_examples() -> Iterator[tuple[str, Callable[[], Any]]]:
         settings = {"scheme": scheme, "method": method, "discount": example.discount}
         return lambda: vr.expectation(example.sde, example.payoff, steps=40, paths=64, **settings, **common)
 
-    linear, cubic, n = vr.Polynomial(1, payoff=True), vr.Polynomial(3, payoff=True), 300
+    linear = vr.Polynomial(1, payoff=True)
+    cubic = vr.Polynomial(3, payoff=True)
+    n = 300
     yield "Heston", priced(problems.HESTON_CALL, "euler", None)
     for table, example in problems.SRCV_TABLES.items():
         for kind in (vr.RCV, vr.SRCV, vr.RRCV)[: 3 if table == 1 else 2]:
@@ -88,7 +91,8 @@ def paper_examples() -> Iterator[tuple[str, Callable[[], Any]]]:
     for title, example in (("7.1", problems.RCV_1D), ("7.2", problems.RCV_5D)):
         for kind in (vr.RCV, vr.RRCV, vr.SRCV):
             yield f"RCV {title}, {kind.__name__}", priced(example, "weak_taylor2", kind(cubic, paths=n))
-    five, joint = problems.RCV_5D, vr.JointCV(vr.Polynomial(3), paths=3000)
+    five = problems.RCV_5D
+    joint = vr.JointCV(vr.Polynomial(3), paths=3000)
     yield "reduced MLMC", lambda: vr.multilevel(five.sde, five.payoff, rmse=1, antithetic=True, method=joint, **common)
     yield "heat", priced(problems.HEAT, "euler", vr.MilsteinTretyakov(vr.Polynomial(1), paths=n, gradient="pathwise"))
     yield "oscillators", priced(*problems.oscillators(True), vr.MilsteinTretyakov(vr.Polynomial(2), paths=n, start=2))

@@ -33,7 +33,8 @@ def _warm(example: problems.Example, paths: int, **settings: Any) -> vr.Estimate
 
 def srcv(long: bool) -> Rows:
     """The SRCV paper's Tables 1 to 3. Theta is the variance ratio times the time ratio, for 10^7 paths and training."""
-    basis, n = vr.Polynomial(1, payoff=True), 10**5
+    basis = vr.Polynomial(1, payoff=True)
+    n = 10**5
     for table, example in problems.SRCV_TABLES.items():
         order = None if table == 1 else 1
         methods: dict[str, Any] = {"plain": None, "RCV": vr.RCV(basis, paths=n, order=order)}
@@ -113,10 +114,8 @@ def milstein_tretyakov(long: bool) -> Rows:
 
 def multilevel(long: bool) -> Rows:
     """The 5-dimensional example at an RMSE of 2^-10, by antithetic MLMC with and without a control variate."""
-    example, methods = (
-        problems.RCV_5D,
-        {"none": None, "JointCV": vr.JointCV(vr.Polynomial(3), paths=10**4), "auto": "auto"},
-    )
+    example = problems.RCV_5D
+    methods = {"none": None, "JointCV": vr.JointCV(vr.Polynomial(3), paths=10**4), "auto": "auto"}
     run = partial(vr.multilevel, example.sde, example.payoff, antithetic=True, seed=1)
     side_by_side({name: partial(run, rmse=2**-6, method=method) for name, method in methods.items()}, rounds=0)
     results = {name: run(rmse=2**-10, method=method) for name, method in methods.items()}

@@ -12,7 +12,14 @@ from bench.problems import TEN_ASSET_CORRELATION
 Run = Callable[[], float]
 STEPS = 100
 DT = 1 / STEPS
-S0, V0, RATE, KAPPA, THETA, XI, RHO, STRIKE = 100.0, 0.04, 0.05, 5.0, 0.04, 0.25, -0.5, 100.0
+S0 = 100.0
+V0 = 0.04
+RATE = 0.05
+KAPPA = 5.0
+THETA = 0.04
+XI = 0.25
+RHO = -0.5
+STRIKE = 100.0
 ROOT = np.linalg.cholesky(TEN_ASSET_CORRELATION) * 2 * math.sqrt(DT)
 
 
@@ -68,7 +75,8 @@ def diffrax_heston(paths: int, dtype: str, width: int = 4096) -> Run:
     def path(key: Any) -> Any:
         noise = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((2,), dtype), key)
         terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, noise))
-        start, adjoint = jnp.array([S0, V0], dtype), diffrax.ForwardMode()
+        start = jnp.array([S0, V0], dtype)
+        adjoint = diffrax.ForwardMode()
         end = diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, DT, start, adjoint=adjoint, max_steps=STEPS + 1).ys
         return jnp.maximum(end[0, 0] - STRIKE, 0)
 
@@ -80,7 +88,8 @@ def diffrax_heston(paths: int, dtype: str, width: int = 4096) -> Run:
 def quantlib_heston(paths: int) -> Run:
     import QuantLib as ql
 
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    today = ql.Settings.instance().evaluationDate
+    days = ql.Actual365Fixed()
     rates, dividends = (ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)) for rate in (RATE, 0.0))
     spot = ql.QuoteHandle(ql.SimpleQuote(S0))
     process = ql.HestonProcess(rates, dividends, spot, V0, KAPPA, THETA, XI, RHO, ql.HestonProcess.FullTruncation)
@@ -95,9 +104,11 @@ def quantlib_heston(paths: int) -> Run:
 
 def numpy_heston(paths: int, dtype: str, width: int = 4096) -> Run:
     def run() -> float:
-        rng, total = np.random.Generator(np.random.SFC64(0)), 0.0
+        rng = np.random.Generator(np.random.SFC64(0))
+        total = 0.0
         for _ in range(paths // width):
-            s, v = np.full(width, S0, dtype), np.full(width, V0, dtype)
+            s = np.full(width, S0, dtype)
+            v = np.full(width, V0, dtype)
             for _ in range(STEPS):
                 s, v = _heston_step(np, s, v, *rng.standard_normal((2, width), np.dtype(dtype)))
             total += np.maximum(s - STRIKE, 0).sum()
@@ -110,9 +121,11 @@ def numpy_heston(paths: int, dtype: str, width: int = 4096) -> Run:
 def _heston_loop(paths: int, rng: Any) -> float:
     total = 0.0
     for _ in range(paths):
-        s, v = S0, V0
+        s = S0
+        v = V0
         for _ in range(STEPS):
-            first, positive = rng.standard_normal(), max(v, 0.0)
+            first = rng.standard_normal()
+            positive = max(v, 0.0)
             shock = math.sqrt(positive * DT)
             s *= 1 + RATE * DT + shock * first
             v += KAPPA * DT * (THETA - positive) + XI * shock * (

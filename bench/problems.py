@@ -65,7 +65,8 @@ def norms_basis(assets: int) -> vr.Basis:
 
 
 def _five_drift(t: Any, x: Any) -> Any:
-    sin, cos = np.sin(x[:4]), np.cos(x[:4])
+    sin = np.sin(x[:4])
+    cos = np.cos(x[:4])
     return [*(-sin * cos**3), -0.5 * np.sum(sin * cos**2)]
 
 
@@ -91,7 +92,8 @@ ASSET_OR_NOTHING = Example(vr.models.GBM(1.0, 0.02, 0.2, 3.0), lambda x: np.wher
 
 def asset_or_nothing_basis(t: Any, x: Any) -> list[Any]:
     """Milstein and Tretyakov's (4.39)."""
-    alpha, beta = np.interp(t, [0, 3], [0.01, 10]), np.interp(t, [0, 3], [0.005, 0.0001])
+    alpha = np.interp(t, [0, 3], [0.01, 10])
+    beta = np.interp(t, [0, 3], [0.005, 0.0001])
     return [
         (np.arctan(alpha * (x - 1)) + np.arctan(alpha)) / np.pi,
         x / 2 + x * (x - 2) / (4 * (np.sqrt((x - 1) ** 2 / 4 + beta) + np.sqrt(1 / 4 + beta))),
@@ -188,7 +190,8 @@ def srmdp_example(d: int, degree: int, steps: int, cells: int, paths: int) -> Bs
 
 def srmdp_errors(solution: vr.Solution, points: int = 4000) -> tuple[float, float]:
     """ln of the mean squared errors of y and z under the logistic law, averaged over time."""
-    rng, errors = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    errors = []
     for t in solution.times[:-1]:
         x = rng.logistic(size=(points, len(solution.z0)))
         y = 1 / (1 + np.exp(-t - x.sum(axis=1)))

@@ -92,7 +92,8 @@ def _local_volatility(knots: int, paths: int, dtype: str) -> peers.Run:
     """With no knots, it is a GBM."""
     sde = vr.models.GBM(100, 0, 0.2, 1)
     if knots:
-        times, levels = np.linspace(0, 1, knots), np.geomspace(20, 400, knots)
+        times = np.linspace(0, 1, knots)
+        levels = np.geomspace(20, 400, knots)
         vol = vr.Table((times, levels), np.outer(1 + times / 10, 2 / np.sqrt(levels)))
         sde = vr.SDE(0, lambda t, x: vol(t, x) * x, 100.0, 1)
     settings: dict[str, Any] = {"steps": 100, "paths": paths, "dtype": dtype, "seed": 1, "device": "cpu", "threads": 1}
@@ -127,13 +128,15 @@ _LISTING_SETTINGS += [(11, 0, 10, 2, 100), (11, 1, 5, 2, 500)]
 
 def _listing() -> Rows:
     for setting in _LISTING_SETTINGS:
-        example, (d, degree, steps, cells, paths) = srmdp_example(*setting), setting
+        example = srmdp_example(*setting)
+        d, degree, steps, cells, paths = setting
         runs: dict[Any, Any] = {}
         for dtype in ("float32", "float64"):
             runs["listing", dtype] = partial(listing.solve, *setting, dtype, ziggurat=False)
             runs["ziggurat", dtype] = partial(listing.solve, *setting, dtype, ziggurat=True)
             runs["ours", dtype] = partial(example.solve, dtype=dtype, seed=1, device="cpu", final_paths=2)
-        best, count = side_by_side(runs, rounds=2), cells**d * paths * steps * (steps + 1) / 2
+        best = side_by_side(runs, rounds=2)
+        count = cells**d * paths * steps * (steps + 1) / 2
         for dtype in ("float32", "float64"):
             ours = best["ours", dtype]
             row = {"d": d, "basis": f"LP{degree}", "steps": steps, "cells": cells, "paths": paths, "dtype": dtype}
@@ -167,7 +170,8 @@ def startup(long: bool) -> Rows:
     rows: dict[str, dict[str, Any]] = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, text in cases:
-            before, start = len(os.listdir(folder)), time.perf_counter()
+            before = len(os.listdir(folder))
+            start = time.perf_counter()
             environment = os.environ | {"GPU_VR_CACHE_DIR": folder}
             subprocess.run([sys.executable, "-c", text], env=environment, check=True, capture_output=True)
             seconds = min(time.perf_counter() - start, rows.get(name, {}).get("seconds", math.inf))

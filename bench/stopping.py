@@ -12,14 +12,17 @@ from bench.measure import Row, Rows, on_one_core
 from bench.stopping_problems import KNOWN
 
 _GOAL = 1e-4  # of the price
-_SAMPLES, _CALIBRATION = 100_000, 8192
+_SAMPLES = 100_000
+_CALIBRATION = 8192
 
 
 def _quantlib(name: str) -> Iterator[Any]:
     """The option, with each of its engine's settings in turn. It may be exercised at the end of each step."""
     import QuantLib as ql
 
-    today, days, known = ql.Settings.instance().evaluationDate, ql.Actual360(), KNOWN[name]
+    today = ql.Settings.instance().evaluationDate
+    days = ql.Actual360()
+    known = KNOWN[name]
     exercise = ql.AmericanExercise(today, today + round(360 * known.sde.T))
 
     def stock(spot: float, dividend: float) -> Any:
@@ -50,7 +53,8 @@ def _extrapolated(option: Any, error: float) -> tuple[float, float]:
 
 def _to_an_error() -> Iterator[Row]:
     for name in ("put 36", "max-call 5"):
-        known, error = KNOWN[name], _GOAL * KNOWN[name].low
+        known = KNOWN[name]
+        error = _GOAL * KNOWN[name].low
         solve = partial(known.solve, device="cpu", threads=1)
         paths = next(
             n for n in (1 << k for k in itertools.count(12)) if solve(paths=n, inner_paths=2).lower.stderr <= error

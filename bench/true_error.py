@@ -51,11 +51,14 @@ def _heston(
 
 def _basket(assets: int, truth: float, error: float) -> Case:
     sigma = np.linspace(0.15, 0.35, assets)
-    sde, scripts = GBM(100, 0.05, sigma, 1, correlation=0.4), [experts.basket(sigma, 0.4)]
+    sde = GBM(100, 0.05, sigma, 1, correlation=0.4)
+    scripts = [experts.basket(sigma, 0.4)]
     return Case(sde, lambda x: _call(x.mean()), 0.05, truth, error, scripts, lambda ql: ql.basket(sigma, 0.4))
 
 
-_STOCK, _MONTHS, _DAYS = GBM(100, 0.05, 0.2, 1), np.arange(1, 13) / 12, np.arange(1, 253) / 252
+_STOCK = GBM(100, 0.05, 0.2, 1)
+_MONTHS = np.arange(1, 13) / 12
+_DAYS = np.arange(1, 253) / 252
 _JUMPS = 0.5, -0.1, 0.15
 _AUTOCALLABLE = vr.Path(
     3 * _MONTHS,
@@ -141,14 +144,16 @@ def _tuned_quantlib(
     case: Case, value: Callable[[int], float], longest: float
 ) -> tuple[Callable[[], Any], float] | None:
     """Its points are not scrambled, so the error is taken over a size and its double, lest one be lucky."""
-    miss, seconds = math.inf, 0.0
+    miss = math.inf
+    seconds = 0.0
     for points in (1 << power for power in itertools.count(10)):
         result, longer = _timed(partial(value, points))
         if math.hypot(miss, result - case.truth) <= math.sqrt(2) * case.error:
             return partial(value, points // 2), seconds
         if longer > longest:
             break
-        miss, seconds = result - case.truth, longer
+        miss = result - case.truth
+        seconds = longer
     return None
 
 
@@ -173,7 +178,8 @@ def _peers(case: Case) -> dict[str, Callable[[], Any]]:
 def _true_error(names: Sequence[str]) -> Iterator[Row]:
     ratios = []
     for name in names:
-        case, peers = CASES[name], _peers(CASES[name])
+        case = CASES[name]
+        peers = _peers(CASES[name])
         errors = [case.solve(seed).value - case.truth for seed in range(_SEEDS)]
         seconds = side_by_side(peers | {seed: partial(case.solve, seed) for seed in range(5)}, rounds=2)
         ours = float(np.mean([seconds[seed] for seed in range(5)]))
@@ -197,7 +203,8 @@ def true_error(long: bool) -> Rows:
 
 def _by_hand(names: Sequence[str]) -> Iterator[Row]:
     for name in names:
-        case, best = CASES[name], None
+        case = CASES[name]
+        best = None
         case.solve()
         own = case.solve()
         exact = own.bias == 0
@@ -217,7 +224,8 @@ def _by_hand(names: Sequence[str]) -> Iterator[Row]:
                     break
         runs: dict[Any, Callable[[], Any]] = {seed: partial(case.solve, seed) for seed in range(5)}
         seconds = side_by_side(runs | ({"hand": partial(case.solve, **best[1])} if best else {}), rounds=1)
-        ours, hand = float(np.mean([seconds[seed] for seed in range(5)])), seconds.get("hand")
+        ours = float(np.mean([seconds[seed] for seed in range(5)]))
+        hand = seconds.get("hand")
         found = (
             f"{best[1]['steps']} steps, {best[1]['paths']:,} paths, {best[1]['method']}" if best else "none as quick"
         )

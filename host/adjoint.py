@@ -36,7 +36,8 @@ class Sweep(Program):
 
     @property
     def room(self) -> int:
-        last, ranks = (self.steps - 1) // self.segment, 1
+        last = (self.steps - 1) // self.segment
+        ranks = 1
         while FAN**ranks <= last:
             ranks += 1
         return (self.segment + 1) * self._row + (ranks * FAN if last else 1) * self.source.sizes.state + self.columns
@@ -49,7 +50,9 @@ class _Sweeper(Launcher):
     program: Sweep
 
     def results(self, first: int, last: int) -> Array:
-        program, count, xp = self.program, last - first, self.device.xp
+        program = self.program
+        count = last - first
+        xp = self.device.xp
         out = xp.empty((program.columns, count), self.dtype)
         arguments = Adjoint(
             seed=self.seed,

@@ -17,7 +17,8 @@ from gpu_vr.host import discovery
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.host.device import Device
 
-_QUEUED_PER_WORKER, _QUEUED = 4, 16  # tasks in flight: enough that one slow worker idles no other
+_QUEUED_PER_WORKER = 4
+_QUEUED = 16  # tasks in flight: enough that one slow worker idles no other
 
 
 class _Parcel:
@@ -75,7 +76,9 @@ class Cluster:
     def __init__(self, client: Any, device: str, threads: int | None) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise TypeError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r}")
-        self.client, self.device, self.threads = client, device, threads or 1
+        self.client = client
+        self.device = device
+        self.threads = threads or 1
         self.workers = max(1, sum(client.nthreads().values()))
         self.answered: set[Place] = set()
 

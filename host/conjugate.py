@@ -21,15 +21,22 @@ class Products:
     """Such regressions, of one shape, for ``count`` groups."""
 
     def __init__(self, device: Device, dtype: str, count: int, features: int, terms: int, targets: int) -> None:
-        self.device, self.dtype, self.count = device, dtype, count
-        self.features, self.terms, self.targets = features, terms, targets
+        self.device = device
+        self.dtype = dtype
+        self.count = count
+        self.features = features
+        self.terms = terms
+        self.targets = targets
         # Solving for the identity as well gives R's inverse on the columns that are kept.
         identities = np.tile(np.eye(features), count)
         self.extended = device.upload(np.vstack([np.zeros((features + targets, count * features)), identities]), float)
 
     def _preconditioned(self, psi: Array, responses: Array, groups: Groups, sizes: Array) -> tuple[Array, Array]:
         """The fits on psi alone followed by R's inverse, and the matrices of the thin groups' prior, if any."""
-        device, count, features, unknowns = self.device, self.count, self.features, self.features * self.terms
+        device = self.device
+        count = self.count
+        features = self.features
+        unknowns = self.features * self.terms
         plain = LeastSquares(device, self.dtype, count, features, self.targets, self.extended[:-features])
         plain.add(psi, responses, groups)
         prior = None
@@ -43,10 +50,14 @@ class Products:
 
     def solve(self, psi: Array, weights: Array, responses: Array, groups: Groups, sizes: Array, out: Array) -> None:
         """Write the coefficients to ``out``, as (group, response, term, feature). ``weights[0]`` is the constant 1."""
-        device, xp, count, size = self.device, self.device.xp, self.count, self.features * self.terms
+        device = self.device
+        xp = self.device.xp
+        count = self.count
+        size = self.features * self.terms
         solved, prior = self._preconditioned(psi, responses, groups, sizes)
         groups = groups.sliced(device, self.dtype, slice_rows(device, self.features))
-        sums, move = xp.empty((groups.slices, size), np.float64), xp.empty((count, size), np.float64)
+        sums = xp.empty((groups.slices, size), np.float64)
+        move = xp.empty((count, size), np.float64)
         progress = xp.empty((count, len(Descent)), np.float64)
         projecting = Project(
             design=psi,
@@ -66,7 +77,8 @@ class Products:
             sums=sums,
         )
         work = xp.empty((count, _VECTORS + _ITERATIONS, size), np.float64)
-        slice_cost, step_cost = 0.1 * size * (groups.rows / groups.slices + 64), size * (self.features + groups.parts)
+        slice_cost = 0.1 * size * (groups.rows / groups.slices + 64)
+        step_cost = size * (self.features + groups.parts)
         for n in range(self.targets):
             descending = Descend(
                 iteration=-1,

@@ -61,7 +61,8 @@ class Cpu(Device):
         return self._on_pool(function, chain(head, rest))
 
     def _on_pool(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        stop, pool = threading.Event(), _pool(self.workers, os.getpid())
+        stop = threading.Event()
+        pool = _pool(self.workers, os.getpid())
         pending: deque[Future[Result]] = deque()
 
         def task(item: Item) -> Result:
@@ -83,7 +84,8 @@ class Cpu(Device):
     def _launch(
         self, kernel: Kernel, arguments: NamedTuple, dtype: str, items: int, cost: float, source: Source, shape: Shape
     ) -> None:
-        function, model = jit.kernel(kernel.name, dtype), jit.model(source, dtype)
+        function = jit.kernel(kernel.name, dtype)
+        model = jit.model(source, dtype)
         values = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]
         # In float64 entries: a tile and a factor, or a few copies of each of the model's lane arrays.
         lane_arrays = sum(source.sizes) + max((listing.outputs for listing in source.functions), default=0)
@@ -95,7 +97,8 @@ class Cpu(Device):
             # One allocation holds the two words that numba returns through, and then the aligned scratch space.
             block = np.empty(room + 2 * _ALIGNMENT // 8)
             result = block.ctypes.data
-            exception, scratch = result + 8, (result + 2 * _ALIGNMENT - 1) & -_ALIGNMENT
+            exception = result + 8
+            scratch = (result + 2 * _ALIGNMENT - 1) & -_ALIGNMENT
             if function(result, exception, model, scratch, *span, *values):
                 raise DeviceError(f"the CPU kernel {kernel.name} failed")
 

@@ -134,7 +134,8 @@ class Cuda(Device):
 
     def _function(self, kernel: Kernel, dtype: str, source: Source) -> Any:
         """A file's kernels are compiled together. CuPy keeps the binaries on disk, keyed by their whole source."""
-        loaded, key = _loaded(self.xp, self.index), (kernel.name, dtype, source.digest)
+        loaded = _loaded(self.xp, self.index)
+        key = (kernel.name, dtype, source.digest)
         if key not in loaded:
             file = (f"{kernel.file}.cu", dtype, source.digest)
             if file not in loaded:

@@ -152,11 +152,13 @@ def _gpu_info(cupy: Any, index: int) -> DeviceInfo:
     facts = cupy.cuda.runtime.getDeviceProperties(index)
     details = f"sm_{facts['major']}{facts['minor']}, {facts['multiProcessorCount']} multiprocessors"
     try:
-        gpu, problem = _open_gpu(index), None
+        gpu = _open_gpu(index)
+        problem = None
         with gpu.active():
             free = gpu.free_bytes()
     except DeviceError as error:
-        free, problem = 0, str(error)
+        free = 0
+        problem = str(error)
     with _nvml() as nvml:
         if nvml:  # NVML numbers the cards in its own way
             handle = nvml.nvmlDeviceGetHandleByPciBusId(cupy.cuda.Device(index).pci_bus_id)

@@ -8,7 +8,8 @@ from gpu_vr.host.device import Array, Device
 from gpu_vr.kernels.signatures import ScanCounts, SliceGroups, SortRows
 
 _RUN_ROWS = 128  # at least, that one thread sorts; a run also has as many rows as there are groups to count
-_SORT_COST, _SCAN_COST = 2, 1  # modelled, for a row and for a count
+_SORT_COST = 2
+_SCAN_COST = 1  # modelled, for a row and for a count
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,14 @@ class Groups:
     @classmethod
     def by_label(cls, device: Device, labels: Array, count: int, sizes: Array) -> "Groups":
         """Adds each group's rows to ``sizes``."""
-        rows, xp = len(labels), device.xp
+        rows = len(labels)
+        xp = device.xp
         if count == 1:
             return cls.even(1, rows)
         runs = max(1, rows // max(_RUN_ROWS, count))
-        counts, order, offsets = (
-            xp.zeros(count * runs, np.int64),
-            xp.empty(rows, np.int64),
-            xp.empty(count + 1, np.int64),
-        )
+        counts = xp.zeros(count * runs, np.int64)
+        order = xp.empty(rows, np.int64)
+        offsets = xp.empty(count + 1, np.int64)
         counting = SortRows(labels=labels, rows=rows, runs=runs, counts=counts, order=None)
         scanning = ScanCounts(counts=counts, groups=count, runs=runs, offsets=offsets, sizes=sizes)
         device.launch(counting, labels.dtype, runs, _SORT_COST * rows / runs)

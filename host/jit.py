@@ -64,7 +64,8 @@ def _linker() -> Any:
 def _compile(text: str, exported: list[str]) -> bytes:
     machine = _machine()
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    module.triple = llvm.get_process_triple()
+    module.data_layout = str(machine.target_data)
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name not in exported:
             value.linkage = "internal"

@@ -45,7 +45,9 @@ class Job:
 
     def __init__(self, run: Run, recipe: Recipe, device: Device | None = None) -> None:
         """``device`` is for a recipe whose state is already on one."""
-        self.run, self.recipe, self._device = run, recipe, device
+        self.run = run
+        self.recipe = recipe
+        self._device = device
         self._bound: dict[str, Any] = {}
         self.moments = SampleMoments(recipe.outputs, recipe.scrambles)
         self._parcel = run.cluster and run.cluster.share_job(recipe)
@@ -83,7 +85,9 @@ class Job:
 
     def sample(self, paths: int, title: str = "paths") -> SampleMoments:
         """Extend the moments to ``paths`` paths. A checkpoint of another release may supply more."""
-        run, moments, checkpoint = self.run, self.moments, self.run.checkpoint
+        run = self.run
+        moments = self.moments
+        checkpoint = self.run.checkpoint
         key = fingerprint(self.recipe, paths) if checkpoint else ""
         if checkpoint:
             self._recall(checkpoint, key, paths, title)
@@ -104,7 +108,9 @@ class Job:
         return moments
 
     def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:
-        run, first, path_bytes = self.run, self.moments.paths, self.recipe.path_bytes
+        run = self.run
+        first = self.moments.paths
+        path_bytes = self.recipe.path_bytes
         chunks = math.ceil((paths - first) / CHUNK)
         # A worker cuts its task into batches itself, so memory does not limit a task.
         size = run.batch_size(device, chunks, CHUNK, self.recipe.cost, 0 if run.cluster else CHUNK * path_bytes)

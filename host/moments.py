@@ -17,7 +17,8 @@ from gpu_vr.kernels import pebay
 from gpu_vr.kernels.interface import BLOCK, CHUNK, Moment
 from gpu_vr.kernels.signatures import Merge, Moments
 
-_CHUNK_COST, _MERGE_COST = 600, 15
+_CHUNK_COST = 600
+_MERGE_COST = 15
 _FEW_COLUMNS = 8  # these merge sooner one by one, as floats, than as arrays
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
@@ -40,11 +41,13 @@ def chunk_moments(device: Device, values: Array, scrambles: int = 0) -> Array:
 def subtree_moments(device: Device, values: Array, first_path: int = 0, scrambles: int = 0) -> Later:
     """The same, merged, and on their way to the host."""
     partials = chunk_moments(device, values, scrambles)
-    columns, count = partials.shape[1], values.shape[1]
+    columns = partials.shape[1]
+    count = values.shape[1]
     chunk = first = first_path // CHUNK
     subtrees = 0
     while chunk < first + len(partials):
-        chunk, subtrees = chunk + pebay.subtree_size(chunk, first + count // CHUNK), subtrees + 1
+        chunk = chunk + pebay.subtree_size(chunk, first + count // CHUNK)
+        subtrees = subtrees + 1
     if subtrees == len(partials):
         return device.download_later(partials)
     out = device.xp.empty((subtrees, columns, len(Moment)), np.float64)
@@ -101,7 +104,8 @@ def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray])
     for subtree in subtrees:
         end += (size := _paths(subtree))
         while stack and CHUNK <= size == _paths(stack[-1]) < BLOCK * CHUNK and end % (2 * size) == 0:
-            subtree, size = _merge(stack.pop(), subtree), 2 * size
+            subtree = _merge(stack.pop(), subtree)
+            size = 2 * size
         stack.append(subtree)
     return stack
 
@@ -117,7 +121,9 @@ class SampleMoments:
     """The moments of each column over paths 0 to ``paths`` - 1. It can be extended after a whole number of chunks."""
 
     def __init__(self, columns: int, scrambles: int = 0) -> None:
-        self.columns, self.scrambles, self.width = columns, scrambles, (1 + scrambles) * columns
+        self.columns = columns
+        self.scrambles = scrambles
+        self.width = (1 + scrambles) * columns
         self.restore(np.zeros((1, self.width, len(Moment))))
 
     @classmethod
@@ -131,10 +137,12 @@ class SampleMoments:
         return np.array([self._closed, *self._open])
 
     def restore(self, state: np.ndarray) -> None:
-        self._closed, self._open = state[0], list[np.ndarray]()
+        self._closed = state[0]
+        self._open = list[np.ndarray]()
         self._fields: np.ndarray | None = None
         self.milestones: dict[int, np.ndarray] = {}  # the scrambles' means at each power of two that a subtree ended on
-        self.paths, self.stopped = _paths(state[0]), bool(state[0, :, Moment.BAD].any())
+        self.paths = _paths(state[0])
+        self.stopped = bool(state[0, :, Moment.BAD].any())
         self.add(state[1:])
 
     def add(self, subtrees: np.ndarray) -> None:
@@ -143,9 +151,11 @@ class SampleMoments:
             if self.stopped:
                 return
             _joined(self._open, self.paths // CHUNK, [subtree])
-            self.paths, self._fields = self.paths + _paths(subtree), None
+            self.paths = self.paths + _paths(subtree)
+            self._fields = None
             if _paths(self._open[0]) == BLOCK * CHUNK:
-                self._closed, self._open = self._merged(), []
+                self._closed = self._merged()
+                self._open = []
                 self.stopped = bool(self._closed[:, Moment.BAD].any())
             if self.scrambles and self.paths.bit_count() == 1:
                 self.milestones[self.paths] = self.scramble_means
@@ -191,7 +201,8 @@ class SampleMoments:
         """Raise if any path failed. ``advice`` may use ``{first}``, the index of the first one."""
         bad = self.fields[:, Moment.BAD]
         if bad.any():
-            count, first = int(bad.max()), first_path + int(self.fields[bad > 0, Moment.FIRST_BAD].min())
+            count = int(bad.max())
+            first = first_path + int(self.fields[bad > 0, Moment.FIRST_BAD].min())
             raise NumericalError(
                 f"{count} of {self.paths} {what} turned NaN or infinite; the first has index {first}. "
                 + advice.format(first=first),

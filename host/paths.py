@@ -90,11 +90,16 @@ class Launcher(Sampled):
     def __init__(
         self, device: Device, program: Program, dtype: str, seed: int, stream: int, table: Array = None
     ) -> None:
-        self.device, self.program, self.dtype, self.table = device, program, dtype, table
-        self.seed, self.stream = seed, stream
+        self.device = device
+        self.program = program
+        self.dtype = dtype
+        self.table = table
+        self.seed = seed
+        self.stream = stream
         self.size = program.source.sizes.state
         with np.errstate(over="ignore"):
-            self.params, self.start = device.upload(program.params, dtype), device.upload(program.start, dtype)
+            self.params = device.upload(program.params, dtype)
+            self.start = device.upload(program.start, dtype)
             self.schedule = device.upload(program.schedule, dtype) if program.schedule.size else None
         self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
         self.noise: dict[str, Any] = {}  # the kernel's arguments for noise other than Philox's
@@ -132,7 +137,8 @@ class Launcher(Sampled):
         for stage in stages:
             self._launch(first_path, count, stage, state, carry, out if stage.last_step == last_step else None)
             if stage.last_step < last_step:
-                state, carry = stage.final_state, None
+                state = stage.final_state
+                carry = None
 
     def _stages(self, first_step: int, last_step: int, span: int, count: int) -> Iterator[_Stage]:
         """Each but the last leaves its state in one buffer, for the next."""
@@ -144,7 +150,8 @@ class Launcher(Sampled):
         yield _Stage(first_step, last_step)
 
     def _launch(self, first_path: int, count: int, stage: _Stage, state: Array, carry: Array, out: Array) -> None:
-        program, source = self.program, self.start if state is None else state
+        program = self.program
+        source = self.start if state is None else state
         arguments = Paths(
             seed=self.seed,
             stream=self.stream,
@@ -201,7 +208,8 @@ class Launcher(Sampled):
         A first run keeps a few snapshots. The stretches between them are then run again from the counter-based
         generator, recursively, so memory does not grow with the number of steps. The program must end with its state.
         """
-        steps, xp = self.program.steps, self.device.xp
+        steps = self.program.steps
+        xp = self.device.xp
         depth, fan = replay_plan(steps)
         snapshots = [xp.empty((fan, self.size, count), self.dtype) for _ in range(depth)]
         origin = xp.empty((self.size, count), self.dtype)
@@ -213,7 +221,8 @@ class Launcher(Sampled):
             if len(kept):
                 self.run(0, count, first, first + len(kept) * every, state=state, record=kept)
             for n in range(len(kept), -1, -1):
-                start, begun = first + n * every, kept[n - 1] if n else state
+                start = first + n * every
+                begun = kept[n - 1] if n else state
                 if level:
                     yield from replay(level - 1, start, min(start + every - 1, last), begun)
                 else:

@@ -36,7 +36,11 @@ class LeastSquares:
     def __init__(
         self, device: Device, dtype: str, count: int, features: int, targets: int, factors: Array = None
     ) -> None:
-        self.device, self.dtype, self.count, self.features, self.targets = device, dtype, count, features, targets
+        self.device = device
+        self.dtype = dtype
+        self.count = count
+        self.features = features
+        self.targets = targets
         self.factors = (
             device.xp.empty((features + targets, count * features), np.float64) if factors is None else factors
         )
@@ -60,10 +64,14 @@ class LeastSquares:
 
     def _fold(self, design: Array, responses: Array, stacked: Array, groups: Groups, out: Array, keep: bool) -> None:
         """Slices give factors, which are rows for the next launch, until each group is one slice."""
-        xp, features, columns = self.device.xp, self.features, self.features + self.targets
+        xp = self.device.xp
+        features = self.features
+        columns = self.features + self.targets
         while True:
             groups = groups.sliced(self.device, self.dtype, slice_rows(self.device, features))
-            is_last, reflectors, heads = groups.parts == 1, None, None
+            is_last = groups.parts == 1
+            reflectors = None
+            heads = None
             factors = self.factors if is_last else xp.empty((columns, groups.slices * features), np.float64)
             if keep or columns > self.device.panel:
                 reflectors = xp.empty((features, groups.rows), np.float64)
@@ -95,10 +103,15 @@ class LeastSquares:
             if is_last:
                 self._is_begun = True
                 return
-            design, responses, stacked, groups = None, None, factors, groups.of_factors(features)
+            design = None
+            responses = None
+            stacked = factors
+            groups = groups.of_factors(features)
 
     def _launch(self, arguments: Fold, groups: Groups, out: Array) -> None:
-        features, targets, rows = self.features, arguments.targets, groups.rows / groups.slices
+        features = self.features
+        targets = arguments.targets
+        rows = groups.rows / groups.slices
         columns = features + targets
         reflections = 2 * features * targets + (0 if arguments.reuse else features * features)
         cost = (rows + 32) * (columns + 0.05 * reflections)

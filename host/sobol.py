@@ -43,10 +43,12 @@ def nets(dimensions: np.ndarray, seed: int, stream: int, scrambles: int = SCRAMB
     """
     if not len(dimensions):
         return np.empty((0, DIGITS + KEYS * SCRAMBLES), np.uint32)
-    generator, shape = np.random.Philox(key=np.array([seed, stream], np.uint64)), (KEYS - 1, SCRAMBLES)
+    generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
+    shape = (KEYS - 1, SCRAMBLES)
     keys = generator.random_raw((dimensions.max() + 1) * math.prod(shape) // 2).view(np.uint32).reshape(-1, *shape)
     places, own = np.divmod(np.arange(SCRAMBLES), scrambles)
-    directions, digits = np.array(list(map(_directions, dimensions.tolist()))), int(places[-1]).bit_length()
+    directions = np.array(list(map(_directions, dimensions.tolist())))
+    digits = int(places[-1]).bit_length()
     lowest = np.zeros((len(dimensions), SCRAMBLES), np.uint32)
     for digit in range(digits):
         lowest[:, places >> digit & 1 == 1] ^= directions[:, [digit]]
@@ -75,8 +77,11 @@ class Bridge:
     @property
     def tree(self) -> np.ndarray:
         fields = np.empty(Tree.RANKS, np.int64)
-        fields[Tree.STEPS], fields[Tree.HOLD], fields[Tree.MIRRORS] = len(self.ranks), self.hold, len(self.mirrors)
-        fields[Tree.SOBOL_SPLITS], fields[Tree.SOBOL_HOLDS] = len(self.bridged), len(self.held)
+        fields[Tree.STEPS] = len(self.ranks)
+        fields[Tree.HOLD] = self.hold
+        fields[Tree.MIRRORS] = len(self.mirrors)
+        fields[Tree.SOBOL_SPLITS] = len(self.bridged)
+        fields[Tree.SOBOL_HOLDS] = len(self.held)
         return np.append(fields, self.ranks)
 
     @property

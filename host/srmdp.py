@@ -118,8 +118,11 @@ class Solver(Sampled):
     """A problem on a device, with its coefficient table."""
 
     def __init__(self, device: Device, problem: Problem) -> None:
-        self.device, self.problem, self.shape = device, problem, problem.shape
-        dtype, entries = self.shape.dtype, math.prod(self.shape.table)
+        self.device = device
+        self.problem = problem
+        self.shape = problem.shape
+        dtype = self.shape.dtype
+        entries = math.prod(self.shape.table)
         self.table = device.xp.zeros(entries + ROW_SLACK, dtype)[:entries].reshape(self.shape.table)
         self.params, self.frames, self.grid, self.bounds = (
             device.upload(array, dtype) for array in (problem.params, problem.frames, problem.grid, problem.bounds)
@@ -132,7 +135,8 @@ class Solver(Sampled):
 
     def compute_responses(self, step: int, first_path: int, count: int, last_run: bool = False) -> Array:
         """simulate_x, build_A and the responses, in one kernel."""
-        problem, shape = self.problem, self.shape
+        problem = self.problem
+        shape = self.shape
         out = self.device.xp.empty((shape.columns, count), shape.dtype)
         stream, paths = (problem.stream, MAX_PATHS) if last_run else (Purpose.STRATA.stream(step), shape.paths)
         arguments = ComputeResponses(
@@ -166,14 +170,18 @@ class Solver(Sampled):
 
     def compute_psi_z(self, columns: Array, fit: Array) -> regression.LeastSquares:
         """Returns the strata's factors, which serve y too."""
-        shape, features = self.shape, self.shape.features
+        shape = self.shape
+        features = self.shape.features
         factors = regression.LeastSquares(self.device, shape.dtype, len(fit), features, shape.noises)
-        responses, out = columns[features : features + shape.noises], fit[:, :, 1:].transpose(0, 2, 1)
+        responses = columns[features : features + shape.noises]
+        out = fit[:, :, 1:].transpose(0, 2, 1)
         factors.add(columns[:features], responses, Groups.even(len(fit), shape.paths), out, keep=True)
         return factors
 
     def compute_psi_y(self, step: int, columns: Array, fit: Array, factors: regression.LeastSquares) -> None:
-        problem, shape, count = self.problem, self.shape, columns.shape[1]
+        problem = self.problem
+        shape = self.shape
+        count = columns.shape[1]
         arguments = ComputeYResponses(
             paths=shape.paths,
             now=None if self.schedule is None else self.schedule[step],
@@ -189,7 +197,8 @@ class Solver(Sampled):
 
     def _fit(self, step: int, first: int, last: int) -> Array:
         """Returns the paths' columns."""
-        paths, fit = self.shape.paths, self.table[step, first:last]
+        paths = self.shape.paths
+        fit = self.table[step, first:last]
         columns = self.compute_responses(step, first * paths, (last - first) * paths)
         self.compute_psi_y(step, columns, fit, self.compute_psi_z(columns, fit))
         return columns
@@ -208,7 +217,8 @@ class Solver(Sampled):
         return np.array(self.device.download(self.table[step, first:last]))
 
     def explain_failure(self, step: int, first: int, last: int) -> NoReturn:
-        what, start = f"paths of strata {first} to {last - 1} at step {step}", first * self.shape.paths
+        what = f"paths of strata {first} to {last - 1} at step {step}"
+        start = first * self.shape.paths
         columns = self._fit(step, first, last)
         # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
         for suspects in (self.compute_responses(step, start, columns.shape[1]), columns):
@@ -224,7 +234,8 @@ class Solver(Sampled):
     def values_with(self, problem: Problem, paths: int) -> np.ndarray:
         """The Y responses of the last run's first paths, with this table and another problem's generated functions."""
         other = copy.copy(self)
-        other.problem, other.params = problem, self.device.upload(problem.params, self.shape.dtype)
+        other.problem = problem
+        other.params = self.device.upload(problem.params, self.shape.dtype)
         other.schedule = self.device.upload(problem.schedule, self.shape.dtype) if problem.schedule.size else None
         return self.device.download(other.results(0, paths)[-1]).astype(float)
 
@@ -236,7 +247,8 @@ def _inherit(checkpoint: Checkpoint, device: Device, problem: Problem) -> Proble
     """
     if not (steps := checkpoint.migration.take_steps()):
         return problem
-    solver, saved = Solver(device, problem), np.array(steps[min(steps)][:1])
+    solver = Solver(device, problem)
+    saved = np.array(steps[min(steps)][:1])
     for step, coefficients in steps.items():
         solver.receive(step, coefficients)
     for paired in sorted({False, problem.paired}):
@@ -253,12 +265,18 @@ class _Loop:
     """Listing 1. A step needs all of the later one, which on one device the order of launches sees to."""
 
     def __init__(self, run: Run, device: Device, job: Job, problem: Problem) -> None:
-        self.run, self.device, self.job, self.problem, self.shape = run, device, job, problem, problem.shape
+        self.run = run
+        self.device = device
+        self.job = job
+        self.problem = problem
+        self.shape = problem.shape
         self.solver: Solver = job.on(device)
 
     def _batches(self, step: int) -> Iterator[tuple[int, int, int]]:
         """Those that the checkpoint leaves to do."""
-        shape, checkpoint, done = self.shape, self.run.checkpoint, 0
+        shape = self.shape
+        checkpoint = self.run.checkpoint
+        done = 0
         if checkpoint and (known := checkpoint.entries.get(f"step{step}")) is not None:
             self.solver.receive(step, known)
             self.run.progress.advance((done := len(known)) * (shape.steps - step))
@@ -267,7 +285,9 @@ class _Loop:
         return ((step, *span) for span in spans(done, shape.strata, size))
 
     def _fit(self, batches: Iterable[tuple[int, int, int]]) -> None:
-        run, solver, (started, finished) = self.run, self.solver, itertools.tee(batches)
+        run = self.run
+        solver = self.solver
+        started, finished = itertools.tee(batches)
         with self.job.map(self.device, "kernel_bsde_to_host" if run.cluster else "kernel_bsde", started) as results:
             for result, (step, first, last) in zip(results, finished, strict=True):
                 if run.cluster:
@@ -279,7 +299,8 @@ class _Loop:
                     run.checkpoint.record(f"step{step}", self.device.download(solver.table[step, :last]))
 
     def fit_all(self) -> None:
-        run, steps = self.run, reversed(range(self.shape.steps))
+        run = self.run
+        steps = reversed(range(self.shape.steps))
         run.progress.begin("strata", self.shape.path_steps // self.shape.paths, "fits")
         if self.device.workers == 1 and not (run.checkpoint or run.cluster):  # the host need not wait between steps
             self._fit(itertools.chain.from_iterable(map(self._batches, steps)))

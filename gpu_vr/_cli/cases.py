@@ -86,9 +86,11 @@ def _greeks(mode: str, steps: int, **extra: Any) -> Case:
     """A digital on a surface, so that weights and a table's nodes both count."""
 
     def case(size: int, **options: Any) -> np.ndarray:
-        spot, nodes = vr.Parameter(1.0), vr.Parameter([[0.3, 0.2], [0.25, 0.15]])
+        spot = vr.Parameter(1.0)
+        nodes = vr.Parameter([[0.3, 0.2], [0.25, 0.15]])
         vol = vr.Table(([0, 1], [0.7, 1.3]), nodes)
-        sde, wrt = vr.SDE(0, lambda t, x: vol(t, x) * x, spot, 1.0), [spot, nodes]
+        sde = vr.SDE(0, lambda t, x: vol(t, x) * x, spot, 1.0)
+        wrt = [spot, nodes]
         settings: dict[str, Any] = {"steps": steps, "paths": 160 * size, "mode": mode, "discount": 0.05}
         result = vr.greeks(sde, lambda x: x * x + (x > 1), wrt=wrt, **settings, **extra, **options)
         return np.hstack([np.ravel(part.value) for part in (result.price, result[spot], result[nodes])])
@@ -120,10 +122,8 @@ def _paths(size: int, **options: Any) -> np.ndarray:
 
 def _uneven(size: int, **options: Any) -> np.ndarray:
     vol = vr.Table(([0, 0.4, 1], [0.5, 0.9, 1, 2]), np.linspace(0.4, 0.1, 12).reshape(3, 4))
-    sde, method = (
-        vr.SDE(lambda t, x: t > 0.3, lambda t, x: vol(t, x) * x, 1.0, 1.0),
-        vr.JointCV(_LINEAR, paths=701 * size),
-    )
+    sde = vr.SDE(lambda t, x: t > 0.3, lambda t, x: vol(t, x) * x, 1.0, 1.0)
+    method = vr.JointCV(_LINEAR, paths=701 * size)
     settings: dict[str, Any] = {"steps": [0.1, 0.3, 0.8, 1], "paths": 1037 * size, "method": method}
     return _summary(vr.expectation(sde, lambda x: np.maximum(x - np.array([1, 1.5]), 0), **settings, **options))
 
@@ -164,7 +164,8 @@ _COUPONS = vr.Path(
 _CORRIDOR = vr.Barrier(_call, lambda t, x: [x[0] - 0.6, 4 + t - x @ x], rebate=lambda t, x: t + x[1])
 _RANGE = vr.Extremes(lambda x, low, high: high - low, of=lambda t, x: x[0])
 _SLICED = 10  # times the usual training paths, so that a cell's rows are cut into slices on every device
-_LINEAR, _QUADRATIC = vr.Polynomial(1, payoff=True), vr.Polynomial(2)
+_LINEAR = vr.Polynomial(1, payoff=True)
+_QUADRATIC = vr.Polynomial(2)
 _CELLS = vr.Piecewise(1, cells=[3, 1], box=([0.7, 0], [1.3, 1]))
 _GENERAL: dict[str, Any] = {"discount": lambda t, x: 0.02 + x[1], "running": lambda t, x: [t * x[0], np.sin(x[0])]}
 _OWN = vr.Scheme(lambda t, x, dt, xi: x * np.exp(0.2 * np.sqrt(dt) * xi - 0.02 * dt), noise="three_point")

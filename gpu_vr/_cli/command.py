@@ -41,7 +41,8 @@ def versions() -> dict[str, str]:
 
 
 def _info() -> int:
-    found, sizes = vr.devices(), []
+    found = vr.devices()
+    sizes = []
     with contextlib.suppress(OSError):
         sizes = [entry.stat().st_size for entry in cache.folder().glob("*.o")]
     print("Devices", *found, *["no GPU found"] * (len(found) == 1), sep="\n  ")
@@ -52,7 +53,8 @@ def _info() -> int:
 
 def _timed(case: Case, size: int, device: str, dtype: str) -> tuple[np.ndarray, float]:
     """The result at the smallest size, which also compiles the kernels, and the seconds at the given one."""
-    result, start = case(1, seed=1, device=device, dtype=dtype), time.perf_counter()
+    result = case(1, seed=1, device=device, dtype=dtype)
+    start = time.perf_counter()
     case(size, seed=1, device=device, dtype=dtype)
     return result, time.perf_counter() - start
 
@@ -102,7 +104,8 @@ def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, s
                 rows[-1]["ok"] = bool(gap <= tolerance)
             except Exception as error:
                 rows[-1] |= {"error": f"{type(error).__name__}: {error}", "ok": False}
-                gap, report = np.inf, f"FAILED: {type(error).__name__}: {error}"
+                gap = np.inf
+                report = f"FAILED: {type(error).__name__}: {error}"
             failures += gap > tolerance
             print(f"{title:<30}{dtype:<9}{report}", flush=True)
     return (1, f"{failures} checks failed. Do not trust {name}.") if failures else (0, f"{name} agrees with the CPU.")

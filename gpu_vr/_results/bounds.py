@@ -88,7 +88,8 @@ class Bounds(Saved):
         if a is not None:
             memory, own = as_points("a", a, region.memory.ravel() if region.memory.ndim else region.memory, None)
             rows = np.broadcast_arrays(*points.reshape(-1, *shape), *memory.reshape(-1, *own))
-            points, shape = np.reshape(rows, (len(rows), -1)), rows[0].shape
+            points = np.reshape(rows, (len(rows), -1))
+            shape = rows[0].shape
         if (number := region.number_of(t)) < len(region.dates) - 1 and region.dates[number]:
             low, high = region.ranges[number, [0, -1], :, None]
             margin = _NEAR * (high - low) + 1e-6 * np.abs(high)
@@ -107,7 +108,8 @@ class Bounds(Saved):
         """
         from gpu_vr._results.plots import plot_region
 
-        region, size = self._region, self._region.ranges.shape[2]
+        region = self._region
+        size = self._region.ranges.shape[2]
         chosen = [
             _checks.count("entries", n, 0, size - 1)
             for n in np.ravel(range(min(size, 2)) if entries is None else entries)
@@ -116,7 +118,8 @@ class Bounds(Saved):
         if len(chosen) not in (1, 2) or not later:
             raise ValueError("a plot needs one or two entries, and a date after 0")
         numbers = later if len(chosen) == 1 else [later[(len(later) - 1) // 2] if t is None else region.number_of(t)]
-        low, high = region.ranges[numbers, 1].min(axis=0), region.ranges[numbers, 3].max(axis=0)
+        low = region.ranges[numbers, 1].min(axis=0)
+        high = region.ranges[numbers, 3].max(axis=0)
         lines = [np.linspace(low[n], high[n], _PLOTTED_POINTS) for n in chosen]
 
         def flags(number: int) -> np.ndarray:
@@ -147,7 +150,8 @@ class Bounds(Saved):
         )
 
     def _rows(self) -> list[list[str]]:
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         share = f", or {self.gap / abs(lower.value):.2%}" if lower.value else ""
         kind = " Sobol" * (lower.sampler == "sobol")
         return [

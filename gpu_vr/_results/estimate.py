@@ -89,7 +89,8 @@ class Estimate:
 
         if self._sampler is None:
             raise ValueError("this estimate has no samples to replay: plot the Solution or the Bounds that it is from")
-        index, count = self._entry(index), min(_PLOTTED_PATHS, self.paths)
+        index = self._entry(index)
+        count = min(_PLOTTED_PATHS, self.paths)
         column = index if self._columns is None else self._columns[index]
         samplers = {"plain": self._plain, "reduced": self._sampler} if self._plain else {"plain": self._sampler}
         samples = {name: sampler.samples(Cpu(), count)[column] for name, sampler in samplers.items()}

@@ -68,7 +68,8 @@ class StrataFit(SolutionFit):
         return f"{steps} steps, {strata:,} {'strata' if strata > 1 else 'stratum'}, degree {int(features > 1)}"
 
     def values(self, place: Place, points: np.ndarray) -> np.ndarray:
-        row, located = self.grid.frames[place.step].ravel(), self.grid.locate(int(self.table.shape[2] > 1), "float64")
+        row = self.grid.frames[place.step].ravel()
+        located = self.grid.locate(int(self.table.shape[2] > 1), "float64")
         frame = dict(zip(entries("table", len(row)), row, strict=True))
         values = np.empty((points.shape[1], self.table.shape[3]))
         for first, last in spans(0, len(values), max(1, _ENTRIES_AT_ONCE // self.table[0, 0].size)):
@@ -134,7 +135,8 @@ class FeatureFit(SolutionFit):
         """
         t, step, share = place
         if step == 0:
-            step, share = 1, (t - self.table[1, 0]) / (self.table[2, 0] - self.table[1, 0])
+            step = 1
+            share = (t - self.table[1, 0]) / (self.table[2, 0] - self.table[1, 0])
         values = self._at(self.y_and_z, step, t, points)
         if share and step + 2 < len(self.table):
             values += share * (self._at(self.y_and_z, step + 1, t, points) - values)
@@ -143,10 +145,8 @@ class FeatureFit(SolutionFit):
         return values
 
     def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
-        values, ranges = (
-            np.hstack([self._at(self.axes, place.step, place.t, points), points.T]),
-            self.ranges[place.step :][:2],
-        )
+        values = np.hstack([self._at(self.axes, place.step, place.t, points), points.T])
+        ranges = self.ranges[place.step :][:2]
         return ((values < ranges[:, 0].min(axis=0)) | (values > ranges[:, 1].max(axis=0))).any(axis=1)
 
     def _entry(self, axis: int) -> int | None:
@@ -176,7 +176,10 @@ class FeatureFit(SolutionFit):
 
     @classmethod
     def restored(cls, arrays: Mapping[str, np.ndarray]) -> "FeatureFit":
-        table, ranges, d, count = arrays["table"], arrays["ranges"], arrays["x0"].size, 1 + arrays["z0"].size
+        table = arrays["table"]
+        ranges = arrays["ranges"]
+        d = arrays["x0"].size
+        count = 1 + arrays["z0"].size
         terminal, *nodes = unpack_graph(arrays, {"x": d + 1, "table": table.shape[1]})
         if len(table) != len(arrays["times"]) or ranges.shape != (len(table), 2, len(nodes) - count + d):
             raise ValueError("its table does not match its times and its graph")

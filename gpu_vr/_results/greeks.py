@@ -34,12 +34,20 @@ class Greeks:
         _shape: tuple[int, ...],
         mode: str,
     ) -> None:
-        self._whole, self._entries, self._columns, self._shape = _whole, _entries, _columns, _shape
+        self._whole = _whole
+        self._entries = _entries
+        self._columns = _columns
+        self._shape = _shape
         self._places = {quantity: 1 + n for n, quantity in enumerate(_quantities)}
-        self.price, self.mode, self.converged, self.fitted = self._part([0], ()), mode, _whole.converged, _whole.fitted
+        self.price = self._part([0], ())
+        self.mode = mode
+        self.converged = _whole.converged
+        self.fitted = _whole.fitted
 
     def _part(self, places: Sequence[int], shape: tuple[int, ...]) -> Estimate:
-        columns, shape, whole = self._columns[:, places].ravel(), self._shape + shape, self._whole
+        columns = self._columns[:, places].ravel()
+        shape = self._shape + shape
+        whole = self._whole
         parts = {name: as_result(getattr(whole, name)[columns], shape) for name in _FIELDS}
         if (biases := whole._biases) is not None:  # noqa: SLF001
             parts |= {
@@ -87,7 +95,8 @@ class Greeks:
 
     def _rows(self) -> Iterator[list[str]]:
         for title, part in [("price", self.price), *((self._title(entry), self[entry]) for entry in self._entries)]:
-            values, errors = np.asarray(part.value), np.asarray(part.stderr if part.rmse is None else part.rmse)
+            values = np.asarray(part.value)
+            errors = np.asarray(part.stderr if part.rmse is None else part.rmse)
             own = values.shape[len(self._shape) :]
             if np.prod(own) > _MOST_ROWS:
                 sizes = f"from {values.min():.3g} to {values.max():.3g}, with errors up to {errors.max():.2g}"
@@ -119,10 +128,8 @@ class Greeks:
         from gpu_vr._results.plots import plot_bars, plot_sensitivities
 
         def of_entry(entry: Entry) -> tuple[np.ndarray, np.ndarray]:
-            part, at = (
-                self[entry],
-                np.unravel_index(_checks.count("index", index, 0, len(self._columns) - 1), self._shape),
-            )
+            part = self[entry]
+            at = np.unravel_index(_checks.count("index", index, 0, len(self._columns) - 1), self._shape)
             return np.asarray(part.value)[at], np.asarray(part.stderr)[at]
 
         if hasattr(parameter, "figure"):

@@ -35,7 +35,8 @@ class Level:
 
 def _consistency(moments: SampleMoments, below: SampleMoments, n: int, below_is_first: bool) -> float:
     """A level's columns are ``n`` differences and then ``n`` fine values. The first level has only its own values."""
-    differences, fine = slice(n), slice(n, None)
+    differences = slice(n)
+    fine = slice(n, None)
     coarse = slice(n) if below_is_first else fine
     gap = moments.mean[differences] - moments.mean[fine] + below.mean[coarse]
     room = 3 * (moments.stderr[differences] + moments.stderr[fine] + below.stderr[coarse])
@@ -45,7 +46,8 @@ def _consistency(moments: SampleMoments, below: SampleMoments, n: int, below_is_
 
 def describe_level(steps: int, cost: float, shape: tuple[int, ...], samples: Sequence[SampleMoments]) -> Level:
     """The last of ``samples``, which run from the first level up."""
-    n, moments = math.prod(shape), samples[-1]
+    n = math.prod(shape)
+    moments = samples[-1]
     consistency = _consistency(moments, samples[-2], n, len(samples) == 2) if len(samples) > 1 else 0.0
     mean, variance, kurtosis = (
         as_result(values[:n], shape) for values in (moments.mean, moments.variance, moments.kurtosis)
@@ -97,7 +99,8 @@ class MultilevelEstimate(Estimate):
 
     def _rows(self) -> list[list[str]]:
         """A vector payoff shows its entry with the largest error."""
-        shown, rows = int(np.argmax(self.stderr)), [["steps", "paths", "mean", "variance", "cost", "kurtosis", "check"]]
+        shown = int(np.argmax(self.stderr))
+        rows = [["steps", "paths", "mean", "variance", "cost", "kurtosis", "check"]]
         for level in self.levels:
             mean, variance, kurtosis = (np.ravel(v)[shown] for v in (level.mean, level.variance, level.kurtosis))
             figures = [

@@ -24,7 +24,8 @@ def _axes(given: Axes, count: int) -> Axes:
 
 
 def plot_samples(ax: Axes, samples: Mapping[str, np.ndarray], estimate: float) -> Axes:
-    ax, pooled = _axes(ax, 1), np.concatenate(list(samples.values()))
+    ax = _axes(ax, 1)
+    pooled = np.concatenate(list(samples.values()))
     edges = np.histogram_bin_edges(pooled, bins=120, range=tuple(np.quantile(pooled, [0.0005, 0.9995])))
     for name, values in samples.items():
         ax.hist(values, edges, log=True, alpha=0.65, label=f"{name}, standard deviation {values.std():.3g}")
@@ -65,7 +66,8 @@ def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, 
 
 
 def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Axes:
-    ax, (values, errors) = _axes(ax, 1), np.transpose(list(bars.values()))
+    ax = _axes(ax, 1)
+    values, errors = np.transpose(list(bars.values()))
     ax.bar_label(ax.barh(list(bars), values, xerr=2 * errors), fmt="%.3g", padding=3)
     ax.set(xlabel="derivative, with two standard errors")
     ax.margins(x=0.15)
@@ -90,7 +92,8 @@ def plot_sensitivities(
 
 def plot_region(ax: Axes, lines: Sequence[np.ndarray], flags: np.ndarray, names: Sequence[str], title: str) -> Axes:
     """``flags`` is 1 where the rule stops, 0 where it goes on, and NaN where no path went."""
-    ax, colours = _axes(ax, 1), {"go on": "#d9e2ec", "stop": "C1"}
+    ax = _axes(ax, 1)
+    colours = {"go on": "#d9e2ec", "stop": "C1"}
     ax.pcolormesh(*lines, flags.T, shading="nearest", cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
     ax.legend(handles=[Patch(color=colour, label=name) for name, colour in colours.items()])
     ax.set(xlabel=names[0], ylabel=names[1], title=title)

@@ -15,7 +15,8 @@ def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None)
     if is_pandas(x) and one.ndim:
         order = Labels(labels).order(name, list(x.axes[-1]), per_entry=True)
         x = x.take(order, axis=x.ndim - 1) if order else x
-    points, d = _checks.array(name, x), one.size
+    points = _checks.array(name, x)
+    d = one.size
     if one.ndim and points.shape[-1:] != one.shape:
         raise ValueError(f"{name} has shape {points.shape}. Give one point of shape ({d},), or n points as (n, {d}).")
     return points.reshape(-1, d).T, points.shape[: points.ndim - one.ndim]

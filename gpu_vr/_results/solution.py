@@ -62,7 +62,9 @@ class Solution(Saved):
         return self.y0.converged
 
     def _locate(self, t: float, x: Any) -> tuple[Place, np.ndarray, tuple[int, ...]]:
-        t, end, shortest = _checks.real("t", t), self.times[-1], np.diff(self.times).min()
+        t = _checks.real("t", t)
+        end = self.times[-1]
+        shortest = np.diff(self.times).min()
         slack = _TIME_ROUNDING * max(t, shortest)
         if not -slack <= t <= end + slack:
             raise ValueError(f"t must lie between 0 and T = {end:g}, not {t}")
@@ -97,15 +99,19 @@ class Solution(Saved):
         """
         from gpu_vr._results.plots import Curve, plot_curves
 
-        names, end = self._fit.axis_names(), self.times[-1]
+        names = self._fit.axis_names()
+        end = self.times[-1]
         axis = _checks.count("axis", axis, 0, len(names) - 1)
-        noise, y_curves, z_curves = min(axis, np.size(self.z0) - 1), [], []
+        noise = min(axis, np.size(self.z0) - 1)
+        y_curves = []
+        z_curves = []
         for t, along, line in self._fit.sections(self.times, axis):
             points = line.reshape(-1, *self._x0.shape)
             y_curves.append(Curve(t, along, self.y(t, points)))
             if t < end:
                 z_curves.append(Curve(t, along, self.z(t, points).reshape(len(line), -1)[:, noise]))
-        z_name, x_name = f"z[{noise}]" if np.ndim(self.z0) else "z", names[axis] if self._x0.ndim else "x"
+        z_name = f"z[{noise}]" if np.ndim(self.z0) else "z"
+        x_name = names[axis] if self._x0.ndim else "x"
         return plot_curves(axes, {"y(t, x)": y_curves, f"{z_name}(t, x)": z_curves}, x_name, end)
 
     def _rows(self) -> list[list[str]]:

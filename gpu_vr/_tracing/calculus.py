@@ -70,7 +70,9 @@ _SAFE_SLOPES = (
 
 def _through(node: Node, position: int, change: Node) -> Node:
     """``change`` times the derivative of ``node`` in one argument. Both modes need only this."""
-    op, args, first = node.op, node.args, position == 0
+    op = node.op
+    args = node.args
+    first = position == 0
     if op in _SLOPES:
         return change * _SLOPES[op](node, args[0])
     match op:
@@ -147,11 +149,14 @@ def gradient(root: Node, variables: Sequence[Node], is_guarded: bool = False) ->
 
     ``is_guarded`` keeps a NaN in a branch that was not taken out of the result, as it is kept out of a tangent.
     """
-    order, moving = walk([root]), set(variables)
+    order = walk([root])
+    moving = set(variables)
     for node in order:
         if any(arg in moving for arg in node.args):
             moving.add(node)
-    adjoints, in_a_branch, may_fail = {root: ONE}, set[Node](), _may_fail(order) if is_guarded else set()
+    adjoints = {root: ONE}
+    in_a_branch = set[Node]()
+    may_fail = _may_fail(order) if is_guarded else set()
     for node in reversed(order):
         if (adjoint := adjoints.get(node, ZERO)) is not ZERO:
             if node in in_a_branch or node.op in ("where", "select"):

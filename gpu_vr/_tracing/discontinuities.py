@@ -30,7 +30,8 @@ def across_border(
     for _ in range(_BISECTIONS):
         between = (near + far) / 2
         same = evaluate([switch], between, others)[0] == side
-        near, far = np.where(same, between, near), np.where(same, far, between)
+        near = np.where(same, between, near)
+        far = np.where(same, far, between)
     return near, far
 
 

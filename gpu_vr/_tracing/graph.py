@@ -80,19 +80,29 @@ class Node:
         index: int = 0,
         data: np.ndarray = NO_DATA,
     ) -> None:
-        self.op, self.args, self.value, self.index, self.data = op, args, value, index, data
+        self.op = op
+        self.args = args
+        self.value = value
+        self.index = index
+        self.data = data
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __add__ = _operator("add")
+    __radd__ = _operator("add", reflected=True)
+    __sub__ = _operator("sub")
+    __rsub__ = _operator("sub", reflected=True)
+    __mul__ = _operator("mul")
+    __rmul__ = _operator("mul", reflected=True)
+    __truediv__ = _operator("div")
+    __rtruediv__ = _operator("div", reflected=True)
 
     def __neg__(self) -> "Node":
         return apply("neg", self)
 
 
 Number = Node | float
-ZERO, ONE, TIME = Node("literal", value=0.0), Node("literal", value=1.0), Node("t")
+ZERO = Node("literal", value=0.0)
+ONE = Node("literal", value=1.0)
+TIME = Node("t")
 
 
 def literal(value: Number) -> Node:
@@ -277,7 +287,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
 
 def substitute(roots: Iterable[Node], old: Iterable[Node], new: Iterable[Number]) -> list[Node]:
     """Replace nodes, all at once."""
-    roots, done = list(roots), dict(zip(old, map(literal, new), strict=True))
+    roots = list(roots)
+    done = dict(zip(old, map(literal, new), strict=True))
     for node in walk(roots):
         if node.args and node.value is None and node not in done:
             done[node] = rebuild(node, [done.get(arg, arg) for arg in node.args])

@@ -30,7 +30,8 @@ class Labels:
     """The labels of the state's entries. If x0 has none, the objects that have some must at least agree."""
 
     def __init__(self, names: list[Hashable] | None, owner: str = "x0") -> None:
-        self.names, self.owner = names, owner
+        self.names = names
+        self.owner = owner
         self._seen: dict[frozenset[Hashable], list[Hashable]] = {}
 
     @classmethod

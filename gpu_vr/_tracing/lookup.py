@@ -12,8 +12,10 @@ import numpy as np
 from gpu_vr._tracing.graph import ZERO, Node, Seam, apply, lookup, maximum, minimum, parameter, search, select, total
 
 _BUCKETS_PER_GAP = 2  # so that a bucket, with its margins, holds at most one knot
-_MOST_BUCKETS_PER_KNOT, _ENOUGH_BUCKETS = 8, 4096  # knots that crowd more than these allow are found by bisection
-_MARGIN, _FLOAT32_ROUNDING = 0.2, 4e-7  # of a bucket and of a knot: how far off a computed bucket may be
+_MOST_BUCKETS_PER_KNOT = 8
+_ENOUGH_BUCKETS = 4096  # knots that crowd more than these allow are found by bisection
+_MARGIN = 0.2
+_FLOAT32_ROUNDING = 4e-7  # of a bucket and of a knot: how far off a computed bucket may be
 
 
 class Axis(NamedTuple):
@@ -30,11 +32,14 @@ class Pieces:
     """``coefficients`` has an axis of cells for each of ``axes``, and then an axis of powers for each."""
 
     def __init__(self, axes: Sequence[Axis], coefficients: np.ndarray) -> None:
-        self.axes, self.shape, self.is_finite = axes, coefficients.shape, bool(np.isfinite(coefficients).all())
+        self.axes = axes
+        self.shape = coefficients.shape
+        self.is_finite = bool(np.isfinite(coefficients).all())
         # A cell's row ends with its anchor on the last axis, the one most likely to differ from path to path.
         rows = coefficients.reshape(*self.shape[: len(axes)], -1)
         anchors = np.broadcast_to(axes[-1].anchors[:, None], (*rows.shape[:-1], 1))
-        self.row, self.data = rows.shape[-1] + 1, np.concatenate([rows, anchors], axis=-1).ravel()
+        self.row = rows.shape[-1] + 1
+        self.data = np.concatenate([rows, anchors], axis=-1).ravel()
 
     def at(self, point: Sequence[Node]) -> Node:
         d = len(self.axes)
@@ -90,7 +95,8 @@ def polyline(value: Node, x: Node, knots: np.ndarray, values: np.ndarray) -> Nod
 
 def as_ramps(line: Node) -> Node:
     """A polyline, written with the maxima and minima that it is made of."""
-    (knots, values), x = line.data, line.args[1]
+    knots, values = line.data
+    x = line.args[1]
     result = parameter(values[0])
     for low, high, slope in zip(knots, knots[1:], np.diff(values) / np.diff(knots), strict=False):
         if slope:
@@ -101,8 +107,10 @@ def as_ramps(line: Node) -> Node:
 
 def search_by_buckets(node: Node) -> Node:
     """A ``search`` as arithmetic and looks: even buckets give the first knot to try, and bisection does the rest."""
-    knots, (x,) = node.data, node.args
-    span, gaps = knots[-1] - knots[0], np.diff(np.unique(knots))
+    knots = node.data
+    (x,) = node.args
+    span = knots[-1] - knots[0]
+    gaps = np.diff(np.unique(knots))
     most = max(_ENOUGH_BUCKETS, _MOST_BUCKETS_PER_KNOT * len(knots))
     buckets = math.ceil(min(_BUCKETS_PER_GAP * span / gaps.min(), most)) if span else 1
     width = span / buckets or 1.0
@@ -116,7 +124,8 @@ def search_by_buckets(node: Node) -> Node:
     distance = (x - parameter(knots[0])) * parameter(1 / width)
     top = parameter(buckets)
     bucket = apply("floor", select(0, distance, select(distance, top, distance, top), 0))
-    padded, step = np.append(knots, np.full(1 << rounds, np.inf)), 1 << (rounds - 1)
+    padded = np.append(knots, np.full(1 << rounds, np.inf))
+    step = 1 << (rounds - 1)
     pairs = np.column_stack([first, padded[first + step - 1]]).ravel()  # one read gives the first knot to try as well
     cell = lookup(2 * bucket, pairs) + select(x, lookup(2 * bucket, pairs, 1), ZERO, step)
     while step := step // 2:

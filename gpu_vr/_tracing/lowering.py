@@ -66,9 +66,11 @@ class Lowering:
 
     @property
     def params(self) -> np.ndarray:
-        values, end = list(self._values) or [0.0], len(self._values)
+        values = list(self._values) or [0.0]
+        end = len(self._values)
         for start, data in self._data.values():
-            values[self._slot(start)], end = end, end + len(data)
+            values[self._slot(start)] = end
+            end = end + len(data)
         if end > _MAX_PARAMS:
             raise ModelError(f"the tables hold {end:,} numbers, and the limit is {_MAX_PARAMS:,}. Use fewer knots.")
         slack = np.zeros(ROW_SLACK if self._data else 0)

@@ -52,7 +52,8 @@ def straight_pieces(root: Node, variable: Node, size: float) -> Pieces | None:
     """None unless the graph's structure proves it. ``size`` is a typical value of the variable."""
     if not _is_straight(walk([root]), variable):
         return None
-    (root,), knots = substitute([root], [variable], [entry("x", 0)]), np.empty(0)
+    (root,) = substitute([root], [variable], [entry("x", 0)])
+    knots = np.empty(0)
     for node in walk([root]):
         if node.value is None and node.op in (*_COMPARISONS, "max", "min", "abs"):
             gap = _lines(node.args[0] if node.op == "abs" else node.args[0] - node.args[1], knots, size)

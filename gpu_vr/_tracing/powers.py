@@ -7,7 +7,8 @@ _FREE = frozenset({0.0})
 
 
 def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powers:
-    first, last = parts[0], parts[-1]
+    first = parts[0]
+    last = parts[-1]
     if node.op in ("add", "sub", "neg"):
         return first | last
     if node.op == "mul":
@@ -51,7 +52,8 @@ def has_factor(root: Node, variable: Node) -> bool:
     multiples = {ZERO, variable}
     for node in walk([root]):
         inside = [arg in multiples for arg in node.args]
-        is_sum, is_product = node.op in ("add", "sub", "neg") and all(inside), node.op == "mul" and any(inside)
+        is_sum = node.op in ("add", "sub", "neg") and all(inside)
+        is_product = node.op == "mul" and any(inside)
         if is_sum or is_product or (node.op == "div" and inside[0]):
             multiples.add(node)
     return root in multiples

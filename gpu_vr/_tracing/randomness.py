@@ -46,7 +46,9 @@ def _parts(value: Any, names: set[str]) -> list[Any]:
 
 
 def _reachable(function: object) -> Iterator[Any]:
-    waiting, seen, names = deque([function]), set[int](), set[str]()
+    waiting = deque([function])
+    seen = set[int]()
+    names = set[str]()
     while waiting and len(seen) < _MOST_OBJECTS:
         value = waiting.popleft()
         if id(value) in seen or isinstance(value, int | float | str | np.ndarray | type | None):
@@ -79,7 +81,8 @@ def refuse_draws(function: object, run: Callable[[], np.ndarray]) -> np.ndarray:
     makes_one = used & _MAKERS or {"random", "seed"} <= used or any(isinstance(v, random.SystemRandom) for v in found)
     generators = [np.random, random, *(value for value in found if isinstance(value, _GENERATORS))]
     for _ in range(0 if makes_one else _RUNS):
-        before, result = list(map(_state, generators)), run()
+        before = list(map(_state, generators))
+        result = run()
         if list(map(_state, generators)) == before:
             return result
     raise ModelError(

@@ -16,7 +16,8 @@ SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
 
 # A date's rounding, in units of float64's last digit: a sum of a year's daily steps is this close. Programs that guard
 # a date by 1e-12 of their own must stay clear of it.
-_DIGITS_OF_T, _DIGITS_OF_END = 32, 4
+_DIGITS_OF_T = 32
+_DIGITS_OF_END = 4
 _SHORT_BITS = 16  # a number that needs no more, like 3/8, was not rounded
 _ROWS_AT_ONCE = 1 << 14  # so that the intermediate values stay small
 
@@ -104,14 +105,16 @@ def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
 
 def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
     """Functions of time alone, as (time, root)."""
-    table, order = np.empty((len(times), len(roots))), walk(roots)
+    table = np.empty((len(times), len(roots)))
+    order = walk(roots)
     dates = [node.data for node in order if node.op == "search"]
     dates += [np.array([arg.value or 0.0]) for node in order if node.op in _COMPARISONS for arg in node.args[:2]]
     with np.errstate(all="ignore"):
         single = any(_came_from_float32(some[np.isfinite(some)]).any() for some in dates)
     longest = np.diff(times).min() / 4
     for first in range(0, len(times) if roots else 0, _ROWS_AT_ONCE):
-        rows, values = slice(first, first + _ROWS_AT_ONCE), dict[Node, np.ndarray]()
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        values = dict[Node, np.ndarray]()
         with np.errstate(all="ignore"):
             for node in order:
                 if node.value is not None:

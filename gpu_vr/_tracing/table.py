@@ -47,7 +47,8 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
         splines = [Pieces([Axis.of(knots, Seam.SMOOTH)], _cells(kind, knots, unit)) for unit in np.eye(len(knots))]
         return lambda x: (ZERO, [spline.at([x]) for spline in splines])
     # For each cell: its left knot's number, and the right knot's weight as a line in x.
-    left, is_inner = np.clip(cells - 1, 0, len(knots) - 2), (cells > 0) & (cells < len(knots))
+    left = np.clip(cells - 1, 0, len(knots) - 2)
+    is_inner = (cells > 0) & (cells < len(knots))
     rows = np.column_stack([left, cells == len(knots), is_inner / np.diff(knots)[left], knots[left]]).ravel()
 
     def linear(x: Node) -> tuple[Node, list[Node]]:
@@ -95,7 +96,8 @@ class Table:
     def __init__(self, axes: Any, values: Any, *, kind: str | Sequence[str] = "linear") -> None:
         self._axes = _checked_axes(axes)
         self._values = _checks.array("values", _in_order(plain(values), self._axes))
-        d, shape = len(self._axes), tuple(map(len, self._axes))
+        d = len(self._axes)
+        shape = tuple(map(len, self._axes))
         if self._values.shape != shape:
             remedy = "Transpose it." if self._values.shape == shape[::-1] else "Give one value for each knot."
             raise ValueError(f"values has shape {self._values.shape}, but the axes need {shape}. {remedy}")
@@ -108,7 +110,8 @@ class Table:
             raise ValueError(
                 f"this table needs {size:,.0f} coefficients, and the limit is {_MAX_COEFFICIENTS:,}. Use fewer knots."
             )
-        coefficients, searched = self._values, []
+        coefficients = self._values
+        searched = []
         for n, (knots, name) in enumerate(zip(self._axes, self._kinds, strict=True)):
             # Axis n's values become its cells, and its powers go last.
             coefficients = np.moveaxis(_cells(name, knots, np.moveaxis(coefficients, n, 0)), (0, 1), (n, -1))
@@ -137,7 +140,8 @@ class Table:
         return list(zip(self._axes, self._kinds, strict=True))
 
     def _bumps(self, point: Sequence[Node], nodes: np.ndarray) -> Node:
-        position, terms = ZERO, [(0, ONE)]
+        position = ZERO
+        terms = [(0, ONE)]
         for x, knots, stencil in zip(point, self._axes, self._stencils, strict=True):
             first, weights = stencil(x)
             position = position * parameter(len(knots)) + first

@@ -125,7 +125,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
 
 
 def _ramps(value: Any, xp: Any, fp: Any) -> Any:
-    xp, fp = np.asarray(xp), list(fp)
+    xp = np.asarray(xp)
+    fp = list(fp)
     ramps = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
     return sum(((_clip(value, a, b) - a) * ((g - f) / (b - a)) for a, b, f, g in ramps), value * 0 + fp[0])
 
@@ -198,8 +199,12 @@ class Traced(NDArrayOperatorsMixin):
     __pandas_priority__ = 10_000
 
     def __init__(self, nodes: np.ndarray, is_flag: bool = False) -> None:
-        self.nodes, self.is_flag = nodes, is_flag
-        self.shape, self.ndim, self.size, self.dtype = nodes.shape, nodes.ndim, nodes.size, np.dtype(float)
+        self.nodes = nodes
+        self.is_flag = is_flag
+        self.shape = nodes.shape
+        self.ndim = nodes.ndim
+        self.size = nodes.size
+        self.dtype = np.dtype(float)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None, **kwargs: Any) -> Any:
         name = ufunc.__name__

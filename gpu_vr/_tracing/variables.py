@@ -54,7 +54,9 @@ def variables_in(roots: Iterable[Node], in_tables: bool = True) -> set[Node]:
 
 def bound(roots: Iterable[Node], kept: Collection[Node] = ()) -> list[Node]:
     """With numbers in place of all variables but the ``kept`` ones."""
-    roots, numbers, is_still = list(roots), dict[Node, Node](), dict[int, bool]()
+    roots = list(roots)
+    numbers = dict[Node, Node]()
+    is_still = dict[int, bool]()
     for node in walk(roots):
         if node.op == "variable" and node not in kept:
             numbers[node] = node.args[0]
@@ -87,7 +89,8 @@ class Derivative:
         if id(node.data) not in self._tables:
             found = self(node.data)
             self._tables[id(node.data)] = node.data, np.array(found, object), evaluate(found, [])
-        (_, slopes, values), (position,) = self._tables[id(node.data)], node.args
+        _, slopes, values = self._tables[id(node.data)]
+        (position,) = node.args
         if set(slopes) == {ZERO}:
             return ZERO
         is_straight = all(slope.value is not None for slope in slopes)

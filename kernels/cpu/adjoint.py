@@ -36,7 +36,8 @@ def _span_of(number: int) -> int:
 def _slot_of(number: int) -> int:
     slot = 0
     while number and number % FAN == 0:
-        number, slot = number // FAN, slot + FAN
+        number = number // FAN
+        slot = slot + FAN
     return slot + number % FAN
 
 
@@ -63,16 +64,30 @@ def adjoint(
     tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer,
 ) -> None:
     # fmt: on
-    step, turn, back, finish = model[_SLOT.step], model[_SLOT.turn], model[_SLOT.back], model[_SLOT.finish]
-    size, count, outputs = model[_SLOT.state], model[_SLOT.carried], model[_SLOT.outputs]
-    on_turning, in_a_step = model[_SLOT.turn_additions], model[_SLOT.back_additions]
-    at_last, origin, bridged = model[_SLOT.finish_additions], model[_SLOT.origin], model[_SLOT.bridged]
-    kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
-    row_size, last_segment = (size + draws + signs) * LANES, (steps - 1) // segment
+    step = model[_SLOT.step]
+    turn = model[_SLOT.turn]
+    back = model[_SLOT.back]
+    finish = model[_SLOT.finish]
+    size = model[_SLOT.state]
+    count = model[_SLOT.carried]
+    outputs = model[_SLOT.outputs]
+    on_turning = model[_SLOT.turn_additions]
+    in_a_step = model[_SLOT.back_additions]
+    at_last = model[_SLOT.finish_additions]
+    origin = model[_SLOT.origin]
+    bridged = model[_SLOT.bridged]
+    kind = model[_SLOT.draw]
+    draws = model[_SLOT.draws]
+    signs = model[_SLOT.signs]
+    row_size = (size + draws + signs) * LANES
+    last_segment = (steps - 1) // segment
     tape = offset(work, begin * room)
-    snapshots, sums = offset(tape, (segment + 1) * row_size), offset(tape, (room - columns) * LANES)
+    snapshots = offset(tape, (segment + 1) * row_size)
+    sums = offset(tape, (room - columns) * LANES)
     width = (max(count, outputs) + 2 * max(on_turning, in_a_step, at_last)) * LANES
-    carried, before, noise = scratch, offset(scratch, width), offset(scratch, 2 * width)
+    carried = scratch
+    before = offset(scratch, width)
+    noise = offset(scratch, 2 * width)
     for base in range(begin, end, LANES):
         path = counting_from(first_path + base)
         for column in range(columns):
@@ -82,14 +97,16 @@ def adjoint(
         for number in range(last_segment, -1, -1):
             is_last = number == last_segment
             first = 0 if is_last else number + 1 - _span_of(number + 1)
-            stop, row = steps if is_last else (number + 1) * segment, 0
+            stop = steps if is_last else (number + 1) * segment
+            row = 0
             _copy(offset(snapshots, _slot_of(first) * size * LANES), tape, size)
             for j in range(first * segment, stop):
                 if row == segment:
                     _copy(offset(tape, row * row_size), tape, size)
                     _copy(tape, offset(snapshots, _slot_of(j // segment) * size * LANES), size)
                     row = 0
-                fresh, state = j == first * segment, offset(tape, row * row_size)
+                fresh = j == first * segment
+                state = offset(tape, row * row_size)
                 if origin == _SOBOL:
                     xi = draw_bridged(
                         noise, kind, draws, signs, bridged, tree, turns, mirrors, nets,

@@ -30,13 +30,16 @@ def project(
     coefficients: Pointer, progress: Pointer, sums: Pointer,
 ) -> None:
     # fmt: on
-    height, psi = 2 * LANES, as_doubles(scratch)
-    h, residual = offset(psi, features * height), offset(psi, (features + terms) * height)
+    height = 2 * LANES
+    psi = as_doubles(scratch)
+    h = offset(psi, features * height)
+    residual = offset(psi, (features + terms) * height)
     for task in range(begin, end):
         group, start, stop = slice_of(task, offsets, first_slices, groups, unit, parts)
         if group < 0 or progress[group * _FIELDS + _FINISHED]:
             continue
-        known, out = offset(coefficients, group * terms * features), offset(sums, task * terms * features)
+        known = offset(coefficients, group * terms * features)
+        out = offset(sums, task * terms * features)
         for n in range(terms * features):
             out[n] = 0
         for first in range(start, stop, height):
@@ -68,11 +71,16 @@ def descend(
     # fmt: on
     size = terms * features
     for group in range(begin, end):
-        step, state = offset(move, group * size), offset(progress, group * _FIELDS)
+        step = offset(move, group * size)
+        state = offset(progress, group * _FIELDS)
         result = offset(out, group * out_stride)
-        fit, own_inverse = offset(work, group * (5 + iterations) * size), offset(inverse, group * solved_stride)
-        residual, direction, total = offset(fit, size), offset(fit, 2 * size), offset(fit, 3 * size)
-        change, seen = offset(fit, 4 * size), offset(fit, 5 * size)
+        fit = offset(work, group * (5 + iterations) * size)
+        own_inverse = offset(inverse, group * solved_stride)
+        residual = offset(fit, size)
+        direction = offset(fit, 2 * size)
+        total = offset(fit, 3 * size)
+        change = offset(fit, 4 * size)
+        seen = offset(fit, 5 * size)
         if iteration < 0:
             for n in range(size):
                 result[n] = step[n] = fit[n] = start[group * solved_stride + n] if n < features else 0.0
@@ -80,9 +88,11 @@ def descend(
         if iteration < 0 or state[_FINISHED]:
             continue
 
-        first, last = group * parts, (group + 1) * parts
+        first = group * parts
+        last = (group + 1) * parts
         if not is_null(first_slices):
-            first, last = first_slices[group], first_slices[group + 1]
+            first = first_slices[group]
+            last = first_slices[group + 1]
         for row in range(0, size, features):
             for k in range(features):
                 total[row + k] = 0
@@ -97,7 +107,8 @@ def descend(
         before = state[_SQUARES] if iteration else 0.0
         if iteration == 0:
             for n in range(size):
-                residual[n], direction[n] = change[n], 0.0
+                residual[n] = change[n]
+                direction[n] = 0.0
         else:
             length = before / max(-dot(direction, change, 0, size), 1e-300)
             for n in range(size):

@@ -19,7 +19,8 @@ def accumulate(
 ) -> None:
     """``local`` says whether lanes can differ in the coefficients that they read."""
     weights = offset(parts, LANES)
-    low, high = zeros(row) - limit, zeros(row) + limit
+    low = zeros(row) - limit
+    high = zeros(row) + limit
     for output in range(count):
         psi = offset(weights, (terms + output * sets // count * features) * LANES)
         control = load(controls, output * LANES)
@@ -34,7 +35,8 @@ def accumulate(
             coefficients = offset(row, output * stride + int(parts[0]))
             for term in range(0, terms, 2):  # two terms share each load of a feature, and overlap their latencies
                 other = min(term + 1, terms - 1)
-                value, second = zeros(row), zeros(row)
+                value = zeros(row)
+                second = zeros(row)
                 for k in range(features):
                     feature = load(psi, k * LANES)
                     value += feature * coefficients[term * features + k]

@@ -17,7 +17,8 @@ from gpu_vr.kernels.cpu.vector import I32, Vector
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 
-_ERFC_CENTRE, _ERFC_ENDS = 3.75, {True: 26.5, False: 10.1}  # beyond the ends it is subnormal
+_ERFC_CENTRE = 3.75
+_ERFC_ENDS = {True: 26.5, False: 10.1}  # beyond the ends it is subnormal
 _TAYLOR_TERMS = 26  # before economising: the next term is far below float64's rounding on every interval
 
 # name: (n-th Taylor coefficient, interval, terms kept in float32, terms kept in float64)
@@ -36,10 +37,12 @@ def _coefficients(name: str, is_double: bool) -> list[float]:
     term, interval, single_terms, double_terms = _SERIES[name]
     low, high = map(Fraction, interval)
     series = [term(n) for n in range(_TAYLOR_TERMS)]
-    offset, slope = (low + high) / (low - high), 2 / (high - low)
+    offset = (low + high) / (low - high)
+    slope = 2 / (high - low)
     chebyshev = [[Fraction(1)], [offset, slope]]
     while len(chebyshev) < len(series):
-        last, pad = chebyshev[-1], [Fraction(0)]
+        last = chebyshev[-1]
+        pad = [Fraction(0)]
         rows = zip(last + pad, pad + last, chebyshev[-2] + 2 * pad, strict=True)
         chebyshev.append([2 * (offset * same + slope * lower) - older for same, lower, older in rows])
     while len(series) > (double_terms if is_double else single_terms):
@@ -169,7 +172,8 @@ def tan(x: Vector) -> Vector:
 
 def atan(x: Vector) -> Vector:
     a = abs(x)
-    middle, large = a > math.sqrt(2) - 1, a > math.sqrt(2) + 1
+    middle = a > math.sqrt(2) - 1
+    large = a > math.sqrt(2) + 1
     r = large.choose(-1, middle.choose(a - 1, a)) / large.choose(a, middle.choose(a + 1, 1))
     base = large.choose(math.pi / 2, middle.choose(a.like(math.pi / 4), 0))
     square = r * r
@@ -215,7 +219,8 @@ def asinh(x: Vector) -> Vector:
 
 
 def acosh(x: Vector) -> Vector:
-    above, large = x - 1, x > 1e9
+    above = x - 1
+    large = x > 1e9
     result = log1p(large.choose(above, above + (above * (x + 1)).call("sqrt")))
     return (x < 1).choose(math.nan, large.choose(result + float(_LN2), result))
 
@@ -231,13 +236,12 @@ def _scaled_erfc(is_double: bool) -> list[float]:
 
     The fitted points are short enough for their squares to be exact.
     """
-    last, degree = (
-        (_ERFC_ENDS[is_double] - _ERFC_CENTRE) / (_ERFC_ENDS[is_double] + _ERFC_CENTRE),
-        22 if is_double else 10,
-    )
+    last = (_ERFC_ENDS[is_double] - _ERFC_CENTRE) / (_ERFC_ENDS[is_double] + _ERFC_CENTRE)
+    degree = 22 if is_double else 10
     spread = np.interp(np.cos(np.linspace(0, math.pi, 1000)), [-1, 1], [-1, last])
     x = (_ERFC_CENTRE * (1 + spread) / (1 - spread)).astype(np.float32).astype(float)
-    t, values = (x - _ERFC_CENTRE) / (x + _ERFC_CENTRE), [(1 + 2 * a) * math.exp(a * a) * math.erfc(a) for a in x]
+    t = (x - _ERFC_CENTRE) / (x + _ERFC_CENTRE)
+    values = [(1 + 2 * a) * math.exp(a * a) * math.erfc(a) for a in x]
     series = Chebyshev.fit(t, values, degree)
     series += Chebyshev.fit(t, values - series(t), degree)  # takes out the first fit's own rounding
     return series.convert(kind=Polynomial).coef.astype(float).tolist()
@@ -255,6 +259,7 @@ def erfc(x: Vector) -> Vector:
 def power(x: Vector, y: Vector) -> Vector:
     """exp(y log x), whose error grows with |y log x|, with C's special cases."""
     result = (y.equals(0) | abs(x).equals(1)).choose(1, exp(y * log(abs(x))))
-    whole, even = y.call("floor").equals(y), (y * 0.5).call("floor").equals(y * 0.5)
+    whole = y.call("floor").equals(y)
+    even = (y * 0.5).call("floor").equals(y * 0.5)
     fractional = ((x < 0) & (x > -math.inf)).choose(math.nan, result)
     return even.choose(result, whole.choose(result.call("copysign", x), fractional))

@@ -54,7 +54,9 @@ def prior(
     # fmt: on
     item = begin
     while item < end:  # a group's column at a time
-        column, group, first = item // (groups * features), item // features % groups, item % features
+        column = item // (groups * features)
+        group = item // features % groups
+        first = item % features
         weight = math.sqrt(strength * max(1 - sizes[group] / enough, 0.0))
         for feature in range(first, min(features, first + end - item)):
             out[item] = weight * pooled[column * features + feature]

@@ -56,7 +56,8 @@ def _overload(function: Callable[..., Any], compares: bool = False) -> None:
             return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes, pairs = lanes_among(signature.args), zip(values, signature.args, strict=True)
+        lanes = lanes_among(signature.args)
+        pairs = zip(values, signature.args, strict=True)
         return function(*(_as_lanes(context, builder, value, kind, lanes) for value, kind in pairs)).value
 
     infer_global(function)(Template)
@@ -173,8 +174,12 @@ any_lane = primitive(lambda integers: types.boolean, lambda b, _, lanes: (lanes 
 total = primitive(lambda lanes: lanes.dtype, lambda b, _, lanes: lanes.total())
 dot_lanes = primitive(lambda a, b: a.dtype, _dot)
 to_type_of = primitive(lambda pointer, lanes: LanesType(pointer.dtype), lambda b, kind, _, v: _convert(b, kind, v))
-to_double, to_int64, to_uint32 = converter(types.float64), converter(types.int64), converter(types.uint32)
-as_doubles, as_int64s, as_words = pointer_cast(types.float64), pointer_cast(types.int64), pointer_cast(types.uint32)
+to_double = converter(types.float64)
+to_int64 = converter(types.int64)
+to_uint32 = converter(types.uint32)
+as_doubles = pointer_cast(types.float64)
+as_int64s = pointer_cast(types.int64)
+as_words = pointer_cast(types.uint32)
 offset = primitive(lambda pointer, index: pointer, lambda b, _, pointer, index: b.gep(pointer, [index]))
 null_like = primitive(lambda pointer: pointer, lambda b, _, pointer: ir.Constant(pointer.type, None))
 is_null = primitive(lambda pointer: types.boolean, lambda b, _, p: b.icmp_unsigned("==", b.ptrtoint(p, I64), I64(0)))

@@ -13,7 +13,9 @@ def combine(
 ) -> None:
     # fmt: on
     for item in range(begin, end):
-        group, row, column = item // (rows * columns), item // columns % rows, item % columns
+        group = item // (rows * columns)
+        row = item // columns % rows
+        column = item % columns
         a = offset(left, group * left_group + row * left_row)
         b = offset(right, group * right_group + column * right_column)
         result = 0.0
@@ -29,7 +31,8 @@ def place(
 ) -> None:
     # fmt: on
     for row in range(begin // features, (end + features - 1) // features):
-        block, fit = row // outputs % blocks, row // (blocks * outputs) * outputs + row % outputs
+        block = row // outputs % blocks
+        fit = row // (blocks * outputs) * outputs + row % outputs
         for feature in range(max(0, begin - row * features), min(features, end - row * features)):
             value = fits[row * features + feature] - (0.0 if is_null(less) else less[fit * features + feature])
             out[(fit * out_blocks + block) * features + feature] = value

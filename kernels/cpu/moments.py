@@ -18,7 +18,8 @@ from gpu_vr.kernels.cpu.lanes import (
 )
 from gpu_vr.kernels.interface import CHUNK, LANES, Moment
 
-_merged, _subtree_size = inline(pebay.merged), inline(pebay.subtree_size)
+_merged = inline(pebay.merged)
+_subtree_size = inline(pebay.subtree_size)
 _FIELDS = len(Moment)
 _COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
 
@@ -32,30 +33,44 @@ def moments(
     zero = zeros(partials)
     for item in range(begin, end):
         start = item // columns * CHUNK
-        size, chunk = min(CHUNK, paths - start), offset(values, item % columns * stride + start)
-        shift, sums = float(chunk[0]), zero
+        size = min(CHUNK, paths - start)
+        chunk = offset(values, item % columns * stride + start)
+        shift = float(chunk[0])
+        sums = zero
         for n in range(0, size, LANES):
             sums += select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - shift, zero)
         mean = shift + total(sums) / size
-        second, third, fourth = zero, zero, zero
+        second = zero
+        third = zero
+        fourth = zero
         for n in range(0, size, LANES):
             centred = select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - mean, zero)
             square = centred * centred
-            second, third, fourth = second + square, third + square * centred, fourth + square * square
-        bad, first_bad = 0, CHUNK
+            second = second + square
+            third = third + square * centred
+            fourth = fourth + square * square
+        bad = 0
+        first_bad = CHUNK
         if not math.isfinite(mean):
             for n in range(size):
                 if not math.isfinite(chunk[n]):
-                    bad, first_bad = bad + 1, min(first_bad, n)
+                    bad = bad + 1
+                    first_bad = min(first_bad, n)
         out = offset(partials, (item // columns * (1 + scrambles) * columns + item % columns) * _FIELDS)
         store(as_doubles(scratch), 0, sums)
         for scramble in range(scrambles):
             own = offset(out, (1 + scramble) * columns * _FIELDS)
             for field in range(_FIELDS):
                 own[field] = 0
-            own[_COUNT], own[_MEAN] = size, shift + as_doubles(scratch)[scramble] * LANES / size
-        out[_COUNT], out[_MEAN], out[_BAD], out[_FIRST_BAD] = size, mean, bad, first_bad
-        out[_M2], out[_M3], out[_M4] = total(second), total(third), total(fourth)
+            own[_COUNT] = size
+            own[_MEAN] = shift + as_doubles(scratch)[scramble] * LANES / size
+        out[_COUNT] = size
+        out[_MEAN] = mean
+        out[_BAD] = bad
+        out[_FIRST_BAD] = first_bad
+        out[_M2] = total(second)
+        out[_M3] = total(third)
+        out[_M4] = total(fourth)
 
 
 @inline
@@ -69,12 +84,14 @@ def merge(
     partials: Pointer, first_chunk: int, whole_chunks: int, columns: int, out: Pointer,
 ) -> None:
     # fmt: on
-    stop, pitch = first_chunk + whole_chunks, columns * _FIELDS
+    stop = first_chunk + whole_chunks
+    pitch = columns * _FIELDS
     for item in range(begin, end):
         chunk = first_chunk
         for _ in range(item // columns):
             chunk += _subtree_size(chunk, stop)
-        size, gap = _subtree_size(chunk, stop), 1
+        size = _subtree_size(chunk, stop)
+        gap = 1
         tree = offset(partials, (chunk - first_chunk) * pitch + item % columns * _FIELDS)
         while gap < size:
             for n in range(0, size, 2 * gap):

@@ -20,7 +20,8 @@ from gpu_vr.kernels.interface import LANES, Origin
 from gpu_vr.kernels.signatures import KERNELS
 
 _SLOT = KERNELS["paths"].slots
-_SOBOL, _GIVEN = int(Origin.SOBOL), int(Origin.GIVEN)
+_SOBOL = int(Origin.SOBOL)
+_GIVEN = int(Origin.GIVEN)
 
 
 # fmt: off
@@ -36,16 +37,29 @@ def paths(
     tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, given: Pointer, given_stride: int,
 ) -> None:
     # fmt: on
-    step, branch, finish = model[_SLOT.step], model[_SLOT.branch], model[_SLOT.finish]
-    size, outputs, finish_draws = model[_SLOT.state], model[_SLOT.outputs], model[_SLOT.finish_draws]
-    kind, draws, signs = model[_SLOT.draw], model[_SLOT.draws], model[_SLOT.signs]
-    origin, bridged = model[_SLOT.origin], model[_SLOT.bridged]
-    controls, local = model[_SLOT.controls], model[_SLOT.local]
-    terms, features, sets = model[_SLOT.terms], model[_SLOT.features], model[_SLOT.feature_sets]
+    step = model[_SLOT.step]
+    branch = model[_SLOT.branch]
+    finish = model[_SLOT.finish]
+    size = model[_SLOT.state]
+    outputs = model[_SLOT.outputs]
+    finish_draws = model[_SLOT.finish_draws]
+    kind = model[_SLOT.draw]
+    draws = model[_SLOT.draws]
+    signs = model[_SLOT.signs]
+    origin = model[_SLOT.origin]
+    bridged = model[_SLOT.bridged]
+    controls = model[_SLOT.controls]
+    local = model[_SLOT.local]
+    terms = model[_SLOT.terms]
+    features = model[_SLOT.features]
+    sets = model[_SLOT.feature_sets]
     room = max(size + 1 + terms + sets * features, outputs) * LANES
-    state, following, noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
+    state = scratch
+    following = offset(scratch, room)
+    noise = offset(scratch, 2 * room)
     for base in range(begin, end, LANES):
-        live, path = end - base, counting_from(first_path + base)
+        live = end - base
+        path = counting_from(first_path + base)
         for i in range(size):
             if i < loaded:
                 value = load_first(source, i * source_stride + base, live) if source_stride else spread(source, i)
@@ -54,7 +68,9 @@ def paths(
             else:
                 value = zeros(state)
             store(state, i * LANES, value)
-        xi, snapshot, due = noise, 0, first_step + record_every
+        xi = noise
+        snapshot = 0
+        due = first_step + record_every
         for j in range(first_step, last_step + finish_draws):
             fresh = j == first_step
             if origin == _SOBOL:
@@ -70,7 +86,8 @@ def paths(
             if j == last_step:
                 break
             now = offset(schedule, j * schedule_width)
-            row, parts = offset(table, j * table_width), offset(following, size * LANES)
+            row = offset(table, j * table_width)
+            parts = offset(following, size * LANES)
             call(step, now, state, xi, outcomes, params, row, following)
             if controls:
                 sums = offset(following, (size - controls) * LANES)
@@ -83,9 +100,11 @@ def paths(
             if j + 1 == due:
                 for i in range(size):
                     store_first(record, (snapshot * size + i) * out_stride + base, live, load(state, i * LANES))
-                snapshot, due = snapshot + 1, due + record_every
+                snapshot = snapshot + 1
+                due = due + record_every
         if not is_null(out):
-            now, row = offset(schedule, last_step * schedule_width), offset(table, last_step * table_width)
+            now = offset(schedule, last_step * schedule_width)
+            row = offset(table, last_step * table_width)
             call(finish, now, state, xi, outcomes, params, row, following)
             for i in range(outputs):
                 store_first(out, i * out_stride + base, live, load(following, i * LANES))

@@ -27,7 +27,8 @@ from gpu_vr.kernels.interface import LANES, Draw
 _LOW = 0xFFFFFFFF
 _SIGN_STREAM = 1 << 31
 _SIXTH = 715827883  # 2^32 / 6, rounded
-_NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
+_NORMAL = int(Draw.NORMAL)
+_UNIFORM = int(Draw.UNIFORM)
 
 
 def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path: Vector) -> tuple[Vector, ...]:
@@ -40,13 +41,21 @@ def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path:
     # With the even paths first and the odd ones after them, packing the words is a blend that crosses no lanes.
     path = path.shuffle([*range(0, LANES, 2), *range(1, LANES, 2)])
     key0, a, b = (Vector.splat(builder, scalar, LANES) for scalar in (seed, block, stream))
-    key1, c, d = key0 >> 32, path, path >> 32
+    key1 = key0 >> 32
+    c = path
+    d = path >> 32
     for _ in range(9):
-        first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
-        a, b, c, d = (second >> 32) ^ (b ^ key0), second, (first >> 32) ^ (d ^ key1), first
-        key0, key1 = key0 + 0x9E3779B9, key1 + 0xBB67AE85
+        first = (a & _LOW) * 0xD2511F53
+        second = (c & _LOW) * 0xCD9E8D57
+        a = (second >> 32) ^ (b ^ key0)
+        b = second
+        c = (first >> 32) ^ (d ^ key1)
+        d = first
+        key0 = key0 + 0x9E3779B9
+        key1 = key1 + 0xBB67AE85
     # The last round packs the words as it goes.
-    first, second = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+    first = (a & _LOW) * 0xD2511F53
+    second = (c & _LOW) * 0xCD9E8D57
     a, c = (halves(top, 1) ^ halves(old, 0) ^ halves(key, 0) for top, old, key in ((second, b, key0), (first, d, key1)))
     return a, halves(second, 0), c, halves(first, 0)
 
@@ -87,9 +96,11 @@ def convert_pair(out: Pointer, kind: int, first: Lanes, second: Lanes) -> None:
     if kind == _NORMAL:
         a, b = normal_pair(out, first, second)
     elif kind == _UNIFORM:
-        a, b = uniform(out, first), uniform(out, second)
+        a = uniform(out, first)
+        b = uniform(out, second)
     else:
-        a, b = three_point(out, first), three_point(out, second)
+        a = three_point(out, first)
+        b = three_point(out, second)
     store(out, 0, a)
     store(out, LANES, b)
 
@@ -113,14 +124,16 @@ def draw(
 
     The buffer has ``draws + signs + 8`` entries: four of words for the signs, and then the noise.
     """
-    words, xi = as_words(buffer), offset(buffer, 4 * LANES)
+    words = as_words(buffer)
+    xi = offset(buffer, 4 * LANES)
     packed = signs == 0 and 0 < draws <= 2
     position = (step * draws) & 3 if packed else 0
     if fresh or position == 0:
         draw_words(xi, kind, 4 if packed else draws, seed, stream, path, (step * draws) >> 2 if packed else step)
     if signs:
         share = max(128 // signs, 1)
-        block, bit = step // share * ((signs + 127) >> 7), step % share * signs
+        block = step // share * ((signs + 127) >> 7)
+        bit = step % share * signs
         for k in range(signs):
             if (bit + k) & 127 == 0 or (fresh and k == 0):
                 for n, word in enumerate(philox(seed, stream | _SIGN_STREAM, block + (k >> 7), path)):

@@ -44,7 +44,8 @@ _ARRAYS = (*INPUTS, "out")
 _FROM_C_LIBRARY = ("erf", "atan2", "cbrt")
 _INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
 _CALL_LENGTH = 30  # instructions in a typical elementary function
-_SHORT_FUNCTION, _LONG_FUNCTION = 600, 4000  # instructions; past each, the wider vectors spill more than they save
+_SHORT_FUNCTION = 600
+_LONG_FUNCTION = 4000  # instructions; past each, the wider vectors spill more than they save
 
 
 def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
@@ -80,9 +81,12 @@ class _Function:
     """
 
     def __init__(self, module: Any, name: str, listing: Listing, real: Any) -> None:
-        self.module, self.real, code = module, real, listing.instructions
+        self.module = module
+        self.real = real
+        code = listing.instructions
         calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
-        self.inline, self.width = calls <= _INLINED_CALLS, _width(len(code), calls, real)
+        self.inline = calls <= _INLINED_CALLS
+        self.width = _width(len(code), calls, real)
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real.as_pointer()] * len(_ARRAYS)), name)
         self.arrays = dict(zip(_ARRAYS, function.args, strict=True))
         self.before, self.body, leave = (ir.IRBuilder(function.append_basic_block()) for _ in range(3))
@@ -116,7 +120,8 @@ class _Function:
         if (position, block) not in self.rows:
             last = max(n % ROW_SLACK for other, n in self.lookups if (other, n // ROW_SLACK) == (position, block))
             base = self.body.gep(self.arrays["params"], [I64(block * ROW_SLACK)])
-            lanes, indices = self._lanes(position).convert("fptosi", I32), self.before.alloca(I32, self.width)
+            lanes = self._lanes(position).convert("fptosi", I32)
+            indices = self.before.alloca(I32, self.width)
             self.rows[position, block] = lanes.rows(base, self.real, 1 << last.bit_length(), indices)
         return self.rows[position, block][place]
 
@@ -144,7 +149,8 @@ class _Function:
     def _apply(self, op: str, operands: list[int], vectors: list[Vector]) -> Vector:
         if op in _SHORT:
             return _SHORT[op](*vectors)
-        builder, name = vectors[0].builder, "sincos" if op in ("sin", "cos") else op
+        builder = vectors[0].builder
+        name = "sincos" if op in ("sin", "cos") else op
         key = (name, *operands)
         if key not in self.called:
             helper = _helper(self.module, name, vectors[0].value.type, len(vectors), self.inline)

@@ -33,17 +33,23 @@ def _reflector(height: int) -> Any:
     def reflect(r: Pointer, tile: Pointer, features: int, columns: int, kept: Pointer, reuse: int) -> None:
         """Leaves each reflection's vector in its column of the tile, and its head and scale in ``kept``."""
         for k in range(features):
-            v, row = load_column(tile, k * height), offset(r, k * columns)
+            v = load_column(tile, k * height)
+            row = offset(r, k * columns)
             if reuse:
-                head, scale = kept[2 * k], kept[2 * k + 1]
+                head = kept[2 * k]
+                scale = kept[2 * k + 1]
             else:
-                squares, head, scale = dot_lanes(v, v), 0.0, 0.0
+                squares = dot_lanes(v, v)
+                head = 0.0
+                scale = 0.0
                 if not squares < _NEGLIGIBLE:
                     norm = math.copysign(math.sqrt(row[k] * row[k] + squares), row[k])
                     head = row[k] + norm
-                    scale, row[k] = 1 / (norm * head), -norm
+                    scale = 1 / (norm * head)
+                    row[k] = -norm
                 if not is_null(kept):
-                    kept[2 * k], kept[2 * k + 1] = head, scale
+                    kept[2 * k] = head
+                    kept[2 * k + 1] = scale
             if scale == 0:
                 continue
             for c in range(features if reuse else k + 1, columns):
@@ -55,7 +61,8 @@ def _reflector(height: int) -> Any:
     return reflect
 
 
-_reflect_tall, _reflect_short = _reflector(TILE), _reflector(LANES)
+_reflect_tall = _reflector(TILE)
+_reflect_short = _reflector(LANES)
 
 
 # fmt: off
@@ -70,8 +77,11 @@ def fold(
     out: Pointer, exact: Pointer, group_stride: int, feature_stride: int, target_stride: int,
 ) -> None:
     # fmt: on
-    columns, tile, in_place = features + targets, as_doubles(scratch), null_like(order)
-    r, first_column = offset(tile, columns * TILE), features if reuse else 0
+    columns = features + targets
+    tile = as_doubles(scratch)
+    in_place = null_like(order)
+    r = offset(tile, columns * TILE)
+    first_column = features if reuse else 0
     for task in range(begin, end):
         group, start, stop = slice_of(task, offsets, first_slices, groups, unit, parts)
         if group < 0:
@@ -87,7 +97,8 @@ def fold(
             if reuse:
                 stage(tile, height, reflectors, reflectors_stride, features, in_place, start, stop)
             if not is_null(stacked):
-                source, into = offset(stacked, first_column * stride), offset(tile, first_column * height)
+                source = offset(stacked, first_column * stride)
+                into = offset(tile, first_column * height)
                 stage(into, height, source, stride, columns - first_column, order, start, stop)
             else:
                 stage(tile, height, design, stride, features - first_column, order, start, stop)

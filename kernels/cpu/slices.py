@@ -22,15 +22,18 @@ def slice_of(
     task: int, offsets: Pointer, first_slices: Pointer, groups: int, unit: int, parts: int
 ) -> tuple[int, int, int]:
     """The group, or -1 for a spare task, and the slice's first and last rows."""
-    group, part = task // parts, task % parts
+    group = task // parts
+    part = task % parts
     if not is_null(first_slices):
         if task >= first_slices[groups]:
             return -1, 0, 0
-        group, after = 0, groups
+        group = 0
+        after = groups
         while after - group > 1:
             middle = (group + after) // 2
             group, after = (middle, after) if first_slices[middle] <= task else (group, middle)
-        part, parts = task - first_slices[group], first_slices[group + 1] - first_slices[group]
+        part = task - first_slices[group]
+        parts = first_slices[group + 1] - first_slices[group]
     first, last = (group, group + 1) if is_null(offsets) else (offsets[group], offsets[group + 1])
     size = (last - first) * unit
     return group, first * unit + size * part // parts, first * unit + size * (part + 1) // parts

@@ -37,7 +37,8 @@ _KEPT = 3  # Philox blocks, for the finest depths, whose splits come in the orde
 _KEPT_ROOM = 5 * LANES
 _ROW = DIGITS + KEYS * SCRAMBLES
 _STEPS, _SOBOL_SPLITS, _HOLD, _SOBOL_HOLDS, _MIRRORS, _RANKS = map(int, Tree)
-_THREE_POINT, _SIXTH = int(Draw.THREE_POINT), quantile.SIXTH
+_THREE_POINT = int(Draw.THREE_POINT)
+_SIXTH = quantile.SIXTH
 
 
 def _emit_scrambled(_: Any, __: Any, word: Vector, first: Vector, second: Vector, third: Vector) -> Vector:
@@ -67,7 +68,8 @@ normal_quantile = primitive(lambda like, word: LanesType(like.dtype), _emit_quan
 
 @inline
 def _scrambled_point(row: Pointer, path: int) -> Lanes:
-    point, word = path // SCRAMBLES, 0
+    point = path // SCRAMBLES
+    word = 0
     while point:
         word ^= row[trailing_zeros(point)]
         point &= point - 1
@@ -83,7 +85,8 @@ def _normals(
     name = as_int64s(offset(kept, 4 * LANES))
     for k in range(count):
         if is_null(rows):
-            block, place = (number * count + k) >> 2, (number * count + k) & 3
+            block = (number * count + k) >> 2
+            place = (number * count + k) & 3
             if name[0] != block:
                 name[0] = block
                 for n, filled in enumerate(philox(seed, stream, block, counting_from(path))):
@@ -115,14 +118,18 @@ def draw_bridged(
 
     The buffer has the kept Philox blocks, and then the noise, a split's new draws, and the pending halves.
     """
-    words, xi = as_words(buffer), offset(buffer, (_KEPT + 1) * _KEPT_ROOM)
+    words = as_words(buffer)
+    xi = offset(buffer, (_KEPT + 1) * _KEPT_ROOM)
     for n in range(_KEPT + 1 if fresh else 0):
         as_int64s(offset(words, n * _KEPT_ROOM + 4 * LANES))[0] = -1
-    z, held = offset(xi, (draws + signs) * LANES), draws + signs - bridged
-    pending, steps = offset(z, bridged * LANES), tree[_STEPS]
+    z = offset(xi, (draws + signs) * LANES)
+    held = draws + signs - bridged
+    pending = offset(z, bridged * LANES)
+    steps = tree[_STEPS]
     top = 64 - leading_zeros(steps - 1)
     depth = top + 1 if fresh else trailing_zeros(step)
-    interval, is_split = offset(pending, depth * bridged * LANES), False
+    interval = offset(pending, depth * bridged * LANES)
+    is_split = False
     while depth > 0:
         depth -= 1
         split = 0 if depth == top else (step >> depth | 1) << depth
@@ -131,13 +138,16 @@ def draw_bridged(
             rows = offset(nets, rank * bridged * _ROW) if rank < tree[_SOBOL_SPLITS] else null_like(nets)
             kept = offset(words, min(depth, _KEPT - 1) * _KEPT_ROOM)
             _normals(z if split else xi, bridged, kept, rows, seed, stream, path, rank)
-            c, s = turns[2 * split], turns[2 * split + 1]
+            c = turns[2 * split]
+            s = turns[2 * split + 1]
             for k in range(bridged if split else 0):
-                whole, new = load(interval, k * LANES), load(z, k * LANES)
+                whole = load(interval, k * LANES)
+                new = load(z, k * LANES)
                 right = whole * s - new * c
                 store(pending, (depth * bridged + k) * LANES, right)
                 store(xi, k * LANES, right if step >= split else whole * c + new * s)
-            interval, is_split = xi, True
+            interval = xi
+            is_split = True
     for k in range(0 if is_split else bridged):
         store(xi, k * LANES, load(interval, k * LANES))
     for n in range(tree[_MIRRORS]):
@@ -150,6 +160,8 @@ def draw_bridged(
         _normals(offset(xi, bridged * LANES), held, kept, rows, seed, stream | _HELD_STREAM, path, number)
     zero = zeros(xi)
     for k in range(0 if kind == _THREE_POINT else draws, draws + signs):
-        normal, edge, size = load(xi, k * LANES), _SIXTH if k < draws else 0.0, math.sqrt(3) if k < draws else 1.0
+        normal = load(xi, k * LANES)
+        edge = _SIXTH if k < draws else 0.0
+        size = math.sqrt(3) if k < draws else 1.0
         store(xi, k * LANES, select(normal < -edge, zero - size, select(normal >= edge, zero + size, zero)))
     return xi

@@ -19,7 +19,8 @@ def dot(a: Pointer, b: Pointer, start: int, stop: int) -> float:
 def solve(r: Pointer, features: int, targets: int, tolerance: float) -> None:
     """The coefficients take the place of each Q^T b."""
     scales = offset(r, (features + targets) * features)
-    left, pivots = offset(scales, features), offset(scales, 2 * features)
+    left = offset(scales, features)
+    pivots = offset(scales, 2 * features)
     taint = 0.0
     for c in range(features):
         column = offset(r, c * features)
@@ -28,19 +29,23 @@ def solve(r: Pointer, features: int, targets: int, tolerance: float) -> None:
         taint += 0 * norm
         for k in range(c + 1):
             column[k] *= scales[c]
-    rank, depth = 0, 0
+    rank = 0
+    depth = 0
     while rank < features:
-        largest, pivot = 0.0, 0
+        largest = 0.0
+        pivot = 0
         for c in range(features):
             largest = max(largest, left[c])
         if not largest > tolerance * tolerance:
             break
         while not left[pivot] >= _PIVOT_SHARE * largest:
             pivot += 1
-        v, depth = offset(r, pivot * features), max(depth, pivot + 1)
+        v = offset(r, pivot * features)
+        depth = max(depth, pivot + 1)
         norm = math.copysign(math.sqrt(left[pivot]), v[rank])
         head = v[rank] + norm
-        left[pivot], pivots[rank] = -1.0, pivot
+        left[pivot] = -1.0
+        pivots[rank] = pivot
         for c in range(features + targets):
             if c >= features or left[c] > 0:
                 column = offset(r, c * features)
@@ -55,7 +60,8 @@ def solve(r: Pointer, features: int, targets: int, tolerance: float) -> None:
             v[rank] = -norm
         rank += 1
     for target in range(targets):
-        b, x = offset(r, (features + target) * features), left
+        b = offset(r, (features + target) * features)
+        x = left
         for c in range(features):
             x[c] = taint
         for n in range(rank - 1, -1, -1):

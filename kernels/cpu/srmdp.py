@@ -38,7 +38,8 @@ from gpu_vr.kernels.signatures import KERNELS
 _SLOT = KERNELS["compute_responses"].slots
 _Y_LOW, _Y_HIGH, _Z_LOW, _Z_HIGH = map(int, Bound)
 _START_STREAM = 1 << 30
-_NORMAL, _UNIFORM = int(Draw.NORMAL), int(Draw.UNIFORM)
+_NORMAL = int(Draw.NORMAL)
+_UNIFORM = int(Draw.UNIFORM)
 _GROUP = 16  # lanes whose rows are read together
 
 
@@ -100,12 +101,16 @@ def load_stratum_bounds(
     while covered < LANES:
         stratum = (first_path + covered) // paths
         if stratum != loaded:
-            mine, rest, axis_grid = counting_from(0) >= covered, stratum, grid
+            mine = counting_from(0) >= covered
+            rest = stratum
+            axis_grid = grid
             for axis in range(d):
                 for n in range(3):
-                    at, value = (3 * axis + n) * LANES, spread(axis_grid, rest % cells[axis] * 3 + n)
+                    at = (3 * axis + n) * LANES
+                    value = spread(axis_grid, rest % cells[axis] * 3 + n)
                     store(out, at, select(mine, value, load(out, at)))
-                rest, axis_grid = rest // cells[axis], offset(axis_grid, 3 * cells[axis])
+                rest = rest // cells[axis]
+                axis_grid = offset(axis_grid, 3 * cells[axis])
             loaded = -1 if covered else stratum
         covered = (stratum + 1) * paths - first_path
     return loaded
@@ -122,20 +127,34 @@ def compute_responses(
     out: Pointer, stride: int,
 ) -> None:
     # fmt: on
-    simulate_x, locate, advance = model[_SLOT.simulate_x], model[_SLOT.locate], model[_SLOT.advance]
-    gain, terminal = model[_SLOT.gain], model[_SLOT.terminal]
-    d, m, features = model[_SLOT.dimension], model[_SLOT.noises], model[_SLOT.features]
+    simulate_x = model[_SLOT.simulate_x]
+    locate = model[_SLOT.locate]
+    advance = model[_SLOT.advance]
+    gain = model[_SLOT.gain]
+    terminal = model[_SLOT.terminal]
+    d = model[_SLOT.dimension]
+    m = model[_SLOT.noises]
+    features = model[_SLOT.features]
     room = (d + 1 + m + ROW_SLACK) * LANES
-    here, there, first_noise = scratch, offset(scratch, room), offset(scratch, 2 * room)
-    next_z, place = offset(first_noise, m * LANES), offset(first_noise, 2 * m * LANES)
-    local, stratum_bounds = offset(place, 2 * LANES), offset(place, (2 + d) * LANES)
+    here = scratch
+    there = offset(scratch, room)
+    first_noise = offset(scratch, 2 * room)
+    next_z = offset(first_noise, m * LANES)
+    place = offset(first_noise, 2 * m * LANES)
+    local = offset(place, 2 * LANES)
+    stratum_bounds = offset(place, (2 + d) * LANES)
     rows = offset(stratum_bounds, 3 * d * LANES)
     noise = offset(rows, 2 * LANES)
-    y_response, next_y, start = features + m, features + m + 1, features + m + 2  # columns of `out`
+    y_response = features + m
+    next_y = features + m + 1
+    start = features + m + 2  # columns of `out`
     loaded = -1
     for base in range(begin, end, LANES):
-        live, own_path, column = end - base, counting_from(first_path + base), offset(out, base)
-        path, sign = own_path - (own_path & paired), 1 - 2 * to_type_of(out, own_path & paired)
+        live = end - base
+        own_path = counting_from(first_path + base)
+        column = offset(out, base)
+        path = own_path - (own_path & paired)
+        sign = 1 - 2 * to_type_of(out, own_path & paired)
         loaded = load_stratum_bounds(stratum_bounds, grid, cells, d, first_path + base, paths, loaded)
         draw_words(noise, _UNIFORM, d, seed, stream | _START_STREAM, path, 0)
         call(simulate_x, params, stratum_bounds, noise, params, params, start_frame, here)
@@ -151,8 +170,12 @@ def compute_responses(
 
         # Two passes come before the steps, so that the look-up is compiled once. They take X_i into step i + 1's fit,
         # which centres the Z response, and then into its own fit.
-        centre_pass, own_pass = step - 2, step - 1
-        centre, response, first_gain, xi = zeros(out), zeros(out), zeros(out), noise
+        centre_pass = step - 2
+        own_pass = step - 1
+        centre = zeros(out)
+        response = zeros(out)
+        first_gain = zeros(out)
+        xi = noise
         for j in range(centre_pass, steps):
             if j == own_pass and not whole:
                 continue
@@ -208,17 +231,25 @@ def compute_y_responses(
     out: Pointer, stride: int,
 ) -> None:
     # fmt: on
-    gain, d, m, features = model[_SLOT.gain], model[_SLOT.dimension], model[_SLOT.noises], model[_SLOT.features]
-    y_response, next_y, start = features + m, features + m + 1, features + m + 2  # columns of `out`
-    here, xi = scratch, offset(scratch, (d + 1 + m + ROW_SLACK) * LANES)
+    gain = model[_SLOT.gain]
+    d = model[_SLOT.dimension]
+    m = model[_SLOT.noises]
+    features = model[_SLOT.features]
+    y_response = features + m
+    next_y = features + m + 1
+    start = features + m + 2  # columns of `out`
+    here = scratch
+    xi = offset(scratch, (d + 1 + m + ROW_SLACK) * LANES)
     local = offset(xi, m * LANES)
     rows = offset(local, features * LANES)
     for k in range(m):
         store(xi, k * LANES, zeros(xi))
     for base in range(begin, end, LANES):
-        live, column = end - base, offset(out, base)
+        live = end - base
+        column = offset(out, base)
         stratum = base // paths
-        starts, covered = (counting_from(0) & 0) + stratum, (stratum + 1) * paths - base
+        starts = (counting_from(0) & 0) + stratum
+        covered = (stratum + 1) * paths - base
         while covered < min(live, LANES):
             starts = select(counting_from(0) >= covered, starts + 1, starts)
             covered += paths

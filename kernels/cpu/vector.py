@@ -5,8 +5,11 @@ from typing import Any
 
 from llvmlite import ir
 
-F32, F64 = ir.FloatType(), ir.DoubleType()
-I1, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+F32 = ir.FloatType()
+F64 = ir.DoubleType()
+I1 = ir.IntType(1)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 
 # Fused multiply-adds are the only liberty taken: any other fast-math flag would let LLVM delete the NaN checks.
 _FLAGS = ("contract",)
@@ -72,10 +75,15 @@ class Vector:
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
-    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", reflected=True)
-    __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
-    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+    __sub__ = _arithmetic("fsub", "sub")
+    __rsub__ = _arithmetic("fsub", "sub", reflected=True)
+    __truediv__ = _arithmetic("fdiv", "")
+    __rtruediv__ = _arithmetic("fdiv", "", reflected=True)
+    __and__ = _arithmetic("", "and_")
+    __or__ = _arithmetic("", "or_")
+    __xor__ = _arithmetic("", "xor")
+    __lshift__ = _arithmetic("", "shl")
+    __rshift__ = _arithmetic("", "lshr")
     signed_shift = _arithmetic("", "ashr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals = _comparison("==")
@@ -96,7 +104,8 @@ class Vector:
 
     def seldom(self, rare: Callable[[], list["Vector"]], usual: Sequence["Vector"]) -> list["Vector"]:
         """Take ``rare()`` where this flag is set. It is computed only if some lane needs it."""
-        builder, before = self.builder, self.builder.block
+        builder = self.builder
+        before = self.builder.block
         with builder.if_then(self.any(), likely=False):
             mixed = [self.choose(yes, no) for yes, no in zip(rare(), usual, strict=True)]
             inside = builder.block
@@ -173,7 +182,8 @@ class Vector:
 
     def each_lane(self, name: str, *others: "Vector") -> "Vector":
         """Call the C library's function once per lane."""
-        builder, kinds = self.builder, [self.element] * (1 + len(others))
+        builder = self.builder
+        kinds = [self.element] * (1 + len(others))
         function = declare(builder.module, name + ("" if self.is_double else "f"), self.element, kinds)
         result = self.value
         for lane in map(I32, range(self.width)):

@@ -53,7 +53,8 @@ def dense_products(listing: Listing) -> list[Product]:
                 sums[number] = [first, last]
 
     # A sum's depth is the most sums that lie under it, one on another.
-    depths, by_depth = list[int](), dict[int, Product]()
+    depths = list[int]()
+    by_depth = dict[int, Product]()
     for number, instruction in enumerate(code):
         depths.append(max((depths[operand] for operand in operands_of(instruction)), default=0))
         if len(sums.get(number, ())) >= _FEWEST_TERMS:

@@ -103,7 +103,8 @@ def _loop(label: str, product: Product) -> list[str]:
 
 def _function(name: str, listing: Listing, suffix: str) -> str:
     """Each value is printed just before its first use. The terms of a sum that a loop computes are left out."""
-    code, body = listing.instructions, list[str]()
+    code = listing.instructions
+    body = list[str]()
     products = {f"{name}_product{n}": product for n, product in enumerate(dense_products(listing))}
     rows = {number: (label, row) for label, product in products.items() for row, number in enumerate(product.rows)}
     printed: set[int | str] = set()  # values by number, and products by label
@@ -111,12 +112,15 @@ def _function(name: str, listing: Listing, suffix: str) -> str:
     while waiting:
         needed: Sequence[int | str]
         if isinstance(item := waiting[-1], str):
-            needed, lines = products[item].operands, _loop(item, products[item])
+            needed = products[item].operands
+            lines = _loop(item, products[item])
         elif item in rows:
             label, row = rows[item]
-            needed, lines = [label], [f"const real v{item} = {label}[{row}];"]
+            needed = [label]
+            lines = [f"const real v{item} = {label}[{row}];"]
         else:
-            needed, lines = operands_of(code[item]), [_statement(item, code[item], suffix)]
+            needed = operands_of(code[item])
+            lines = [_statement(item, code[item], suffix)]
         if not printed.issuperset(needed):
             waiting += [operand for operand in needed[::-1] if operand not in printed]
         elif waiting.pop() not in printed:
