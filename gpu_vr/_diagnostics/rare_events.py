@@ -15,7 +15,7 @@ import numpy as np
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.program import build_program
 from gpu_vr._diagnostics.scales import reach_of
-from gpu_vr._tracing.discontinuities import across_border
+from gpu_vr._tracing.discontinuities import across_boundary
 from gpu_vr._tracing.graph import (
     TIME,
     Node,
@@ -170,7 +170,7 @@ class _Search:
         for switch in [each for each in walk([node]) if each.op in _BORDERS and inputs([each], "x")][-_FEW:]:
             gap = switch.args[0] if switch.op == "abs" else switch.args[0] - switch.args[1]
             for by in (1.0, 2.0):
-                if (sides := across_border(apply("lt", gap, 0), self.cloud(by), self.time)) is not None:
+                if (sides := across_boundary(apply("lt", gap, 0), self.cloud(by), self.time)) is not None:
                     points = np.hstack(sides)
                     if len(inside := _woken(node, usual, evaluate_all([node], points, self.time))):
                         size = self._size(node, usual, points[:, inside])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._tracing.graph import (
     ONE,
     ZERO,
@@ -24,7 +25,7 @@ from gpu_vr._tracing.graph import (
     walk,
 )
 
-_SIMPLIFIABLE = 100  # operations; SymPy can take minutes over more
+_MOST_OPERATIONS_TO_SIMPLIFY = 100  # SymPy can take minutes over more
 
 # The derivative of y = op(a). Where it is infinite, as for sqrt(max(v, 0)) at v < 0, the inner derivative is usually
 # zero, and `finite` keeps their product from being NaN.
@@ -50,7 +51,9 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "erf": lambda y, a: 2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
     "erfc": lambda y, a: -2 / math.sqrt(math.pi) * apply("exp", -(a * a)),
 }
-_PARTIAL = ("div", "sqrt", "log", "log1p", "power", "exp", "asin", "acos", "acosh", "atanh")
+# These can give NaN or infinity for finite arguments.
+_MAY_FAIL = ("div", "sqrt", "log", "log1p", "power", "exp", "asin", "acos", "acosh", "atanh")
+# The derivatives of these are finite whatever their arguments are.
 _SAFE_SLOPES = (
     "add",
     "sub",
@@ -68,37 +71,43 @@ _SAFE_SLOPES = (
 )
 
 
-def _through(node: Node, position: int, change: Node) -> Node:
-    """``change`` times the derivative of ``node`` in one argument. Both modes need only this."""
+def _chain_rule(node: Node, position: int, change: Node) -> Node:
+    """``change`` times the derivative of ``node`` in its argument at ``position``. Both modes are built on this."""
     op = node.op
     args = node.args
-    first = position == 0
+    is_first = position == 0
     if op in _SLOPES:
         return change * _SLOPES[op](node, args[0])
     match op:
         case "add":
             return change
-        case "polyline" if first:
+        case "polyline" if is_first:
             return change
-        case "sub" | "neg":
-            return change if op == "sub" and first else -change
+        case "sub":
+            return change if is_first else -change
+        case "neg":
+            return -change
         case "mul":
             return change * args[1 - position]
         case "div":
-            return change * (1 / args[1]) if first else -change * (node * (1 / args[1]))
+            reciprocal = 1 / args[1]
+            return change * reciprocal if is_first else -change * (node * reciprocal)
         case "abs":
             return select(args[0], 0, -change, change)
         case "max" | "min":
-            low, high = args if op == "max" else args[::-1]
-            return select(low, high, 0, change) if first else select(low, high, change, 0)
-        case "where" | "select" if position >= len(args) - 2:
+            a, b = args if op == "max" else args[::-1]  # the result is the second argument where a < b
+            return select(a, b, 0, change) if is_first else select(a, b, change, 0)
+        case "where" | "select" if position >= len(args) - 2:  # the last two arguments are the branches
             branches = (ZERO, change) if position == len(args) - 1 else (change, ZERO)
             return apply(op, *args[:-2], *branches)
         case "power":
             base, exponent = args
-            return change * finite(exponent * apply("power", base, exponent - 1) if first else node * log(base))
+            slope = exponent * apply("power", base, exponent - 1) if is_first else node * log(base)
+            return change * finite(slope)
         case "atan2":
-            return change * finite((args[1] if first else -args[0]) / (args[0] * args[0] + args[1] * args[1]))
+            y, x = args
+            numerator = x if is_first else -y
+            return change * finite(numerator / (y * y + x * x))
     return ZERO
 
 
@@ -107,8 +116,8 @@ def tangent(roots: Iterable[Node], variables: Iterable[Node], direction: Iterabl
     roots = list(roots)
     changes = {leaf: change for leaf, change in zip(variables, direction, strict=True) if change is not ZERO}
     for node in walk(roots):
-        moved = [_through(node, n, changes[arg]) for n, arg in enumerate(node.args) if arg in changes]
-        if moved and (change := total(moved)) is not ZERO:
+        change = total(_chain_rule(node, n, changes[arg]) for n, arg in enumerate(node.args) if arg in changes)
+        if change is not ZERO:
             changes[node] = change
     return [changes.get(root, ZERO) for root in roots]
 
@@ -119,11 +128,13 @@ def have_slopes(roots: Iterable[Node], variables: Sequence[Node]) -> list[bool]:
 
 
 def slope_along_any(root: Node, variables: Sequence[Node]) -> Node:
-    """Along a direction in which no derivatives cancel."""
-    return tangent([root], variables, map(parameter, np.random.default_rng(0).uniform(1, 2, len(variables))))[0]
+    """The derivative along a fixed random direction, in which the partial derivatives will not cancel."""
+    direction = np.random.default_rng(0).uniform(1, 2, len(variables))
+    return tangent([root], variables, map(parameter, direction))[0]
 
 
 def partial(roots: Iterable[Node], variable: Node) -> list[Node]:
+    """The partial derivatives of ``roots`` in one variable."""
     return tangent(roots, [variable], [ONE])
 
 
@@ -138,8 +149,8 @@ def _may_fail(order: Sequence[Node]) -> set[Node]:
     """The nodes that can be NaN or infinite though all inputs are finite."""
     found: set[Node] = set()
     for node in order:
-        is_partial = node.op in _PARTIAL and node.value is None
-        if is_partial or not found.isdisjoint(node.args):
+        fails_itself = node.op in _MAY_FAIL and node.value is None
+        if fails_itself or not found.isdisjoint(node.args):
             found.add(node)
     return found
 
@@ -158,16 +169,19 @@ def gradient(root: Node, variables: Sequence[Node], is_guarded: bool = False) ->
     in_a_branch = set[Node]()
     may_fail = _may_fail(order) if is_guarded else set()
     for node in reversed(order):
-        if (adjoint := adjoints.get(node, ZERO)) is not ZERO:
-            if node in in_a_branch or node.op in ("where", "select"):
-                in_a_branch.update(node.args)
-            for n, arg in enumerate(node.args):
-                if arg in moving:
-                    change = _through(node, n, adjoint)
-                    slope = node.args[1 - n] if node.op == "mul" else node
-                    if node in in_a_branch and slope in may_fail and node.op not in _SAFE_SLOPES:
-                        change = select(0, apply("abs", adjoint), change, 0)
-                    adjoints[arg] = adjoints.get(arg, ZERO) + change
+        adjoint = adjoints.get(node, ZERO)
+        if adjoint is ZERO:
+            continue
+        if node in in_a_branch or node.op in ("where", "select"):
+            in_a_branch.update(node.args)
+        for n, arg in enumerate(node.args):
+            if arg not in moving:
+                continue
+            change = _chain_rule(node, n, adjoint)
+            slope = node.args[1 - n] if node.op == "mul" else node
+            if node in in_a_branch and slope in may_fail and node.op not in _SAFE_SLOPES:
+                change = select(0, apply("abs", adjoint), change, 0)  # a zero adjoint means the branch was not taken
+            adjoints[arg] = adjoints.get(arg, ZERO) + change
     return [adjoints.get(variable, ZERO) for variable in variables]
 
 
@@ -175,25 +189,32 @@ def provably_equal(left: Node, right: Node, near: np.ndarray) -> bool:
     """Whether two functions of t and x are the same. Trial points around ``near`` settle most cases without SymPy."""
     if left is right:
         return True
-    trials = np.random.default_rng(0).uniform(0.5, 1.5, (len(near), 8)) * np.where(near == 0, 1, near)[:, None]
+    sizes = np.where(near == 0, 1, near)
+    trials = np.random.default_rng(0).uniform(0.5, 1.5, (len(near), 8)) * sizes[:, None]
     first, second = evaluate([left, right], trials)
-    if not np.allclose(first, second, rtol=1e-9, atol=1e-300, equal_nan=True):
+    if not np.allclose(first, second, rtol=1e-9, atol=TINY_IN_FLOAT64, equal_nan=True):
         return False
+    return _equal_by_sympy(left, right)
+
+
+def _equal_by_sympy(left: Node, right: Node) -> bool:
     import sympy
 
     known: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
     known |= {"neg": operator.neg, "power": operator.pow}
-    known |= {
-        name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-    }
+    for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"):
+        known[name] = getattr(sympy, name)
     forms: dict[Node, Any] = {}
     for node in walk([left, right]):
         if node.value is not None:
             forms[node] = sympy.Rational(node.value) if math.isfinite(node.value) else sympy.Symbol(repr(node.value))
         elif node.args:  # max, where and the like stay opaque: SymPy's own are slow
             name = f"op_{node.op}_{node.index}_{id(node.data)}"
-            forms[node] = known.get(node.op, sympy.Function(name))(*(forms[arg] for arg in node.args))
+            function = known.get(node.op, sympy.Function(name))
+            forms[node] = function(*(forms[arg] for arg in node.args))
         else:
             forms[node] = sympy.Symbol(f"{node.op}_{node.index}", real=True)
     difference = sympy.expand(forms[left] - forms[right])
-    return bool(difference == 0 or (sympy.count_ops(difference) < _SIMPLIFIABLE and sympy.simplify(difference) == 0))
+    if difference == 0:
+        return True
+    return bool(sympy.count_ops(difference) < _MOST_OPERATIONS_TO_SIMPLIFY and sympy.simplify(difference) == 0)

@@ -9,18 +9,21 @@ import math
 import operator
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
-from functools import cache, reduce
+from functools import reduce
 from typing import Any, SupportsFloat
 
 import numpy as np
 
 
 def _truth(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The comparison as an operation that gives 1 or 0, or NaN if an operand is NaN."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
 
 def _each(function: Callable[[float], float], values: Any) -> Any:
-    return np.reshape(list(map(function, np.ravel(values).tolist())), np.shape(values))
+    """Apply a function of one float, which NumPy lacks, to every entry."""
+    results = [function(value) for value in np.ravel(values).tolist()]
+    return np.reshape(results, np.shape(values))
 
 
 # Every operation, and what it means.
@@ -50,12 +53,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-# Python's own are ten times as quick on numbers.
+# On single numbers Python's operators are ten times as quick as NumPy's, and these four never raise.
 _NEVER_FAIL: dict[str, Callable[..., float]] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
 NO_DATA = np.empty(0)
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
+    """The method of ``Node`` for an arithmetic operator. With an array, it lets NumPy go entry by entry."""
+
     def method(self: "Node", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
@@ -67,7 +72,8 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
 class Node:
     """An operation on other nodes, or a leaf. ``value`` is known if the node depends on numbers alone.
 
-    A ``series``, a ``search``, a ``lookup``, a ``bump`` and a ``polyline`` have an array as their ``data``.
+    ``index`` is the position of an input's entry, or the offset of a lookup. A ``series``, a ``search``, a ``lookup``,
+    a ``bump`` and a ``polyline`` have an array as their ``data``.
     """
 
     __slots__ = ("op", "args", "value", "index", "data")
@@ -106,6 +112,7 @@ TIME = Node("t")
 
 
 def literal(value: Number) -> Node:
+    """A number that is printed in the generated source. A node is returned as it is."""
     if isinstance(value, Node):
         return value
     if value in (0, 1):
@@ -114,6 +121,7 @@ def literal(value: Number) -> Node:
 
 
 def parameter(value: SupportsFloat) -> Node:
+    """A number that reaches the kernel at run time."""
     return Node("parameter", value=float(value))
 
 
@@ -121,8 +129,12 @@ _ENTRIES: dict[tuple[str, int], Node] = {}
 
 
 def entry(array: str, index: int) -> Node:
-    """An entry of one of a generated function's inputs: ``x``, ``xi``, ``extra`` or ``table``."""
-    return _ENTRIES.get((array, index)) or _ENTRIES.setdefault((array, index), Node(array, index=index))
+    """An entry of one of a generated function's inputs: ``x``, ``xi``, ``extra`` or ``table``.
+
+    There is one node for each entry, so entries can be compared by identity.
+    """
+    key = (array, index)
+    return _ENTRIES.get(key) or _ENTRIES.setdefault(key, Node(array, index=index))
 
 
 def entries(array: str, count: int, start: int = 0) -> list[Node]:
@@ -142,12 +154,12 @@ def gather(position: Node, offset: int) -> Node:
 
 
 def series(values: np.ndarray, is_time: bool = False) -> Node:
-    """A number for each time of the grid."""
+    """A leaf that has one of ``values`` at each time of the grid. ``is_time`` says that they are times too."""
     return Node("series", index=int(is_time), data=values)
 
 
 class Seam(IntEnum):
-    """What a function does at its knots, at worst."""
+    """How smooth a piecewise function is at the roughest of its knots."""
 
     KINK = 0
     JUMP = 1
@@ -155,7 +167,7 @@ class Seam(IntEnum):
 
 
 def search(x: Node, knots: np.ndarray, seam: Seam) -> Node:
-    """How many of the sorted ``knots`` are at most x. ``seam`` speaks of what is looked up."""
+    """How many of the sorted ``knots`` are at most x. ``seam`` describes the function that has these knots."""
     return _folded(Node("search", (x,), index=int(seam), data=knots))
 
 
@@ -165,6 +177,7 @@ def lookup(position: Node, data: np.ndarray, offset: int = 0) -> Node:
 
 
 def _folded(node: Node) -> Node:
+    """A search or a lookup as a parameter, if its argument is a known number. Otherwise the node itself."""
     if node.op == "bump" or any(arg.value is None for arg in node.args):
         return node
     return parameter(compute(node, [np.float64(arg.value) for arg in node.args]))
@@ -176,10 +189,13 @@ def compute(node: Node, operands: Sequence[Any]) -> Any:
         return np.searchsorted(node.data, operands[0], side="right") * 1.0
     if node.op == "lookup":
         return node.data[node.index + np.asarray(operands[0]).astype(np.intp)]
-    return operands[0] * 0 if node.op == "bump" else OPERATIONS[node.op](*operands)
+    if node.op == "bump":
+        return operands[0] * 0
+    return OPERATIONS[node.op](*operands)
 
 
 def _simplified(op: str, a: Node, b: Node) -> Node | None:
+    """The result of an operation that a literal 0 or 1 makes trivial, or else None."""
     if op == "mul" and (a is ZERO or b is ZERO):
         return ZERO
     if (op == "add" and a is ZERO) or (op == "mul" and a is ONE):
@@ -188,35 +204,58 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
         return a
     if op == "sub" and a is ZERO:
         return -b
-    return ZERO if op == "div" and a is ZERO else None
+    if op == "div" and a is ZERO:
+        return ZERO
+    return None
 
 
 def apply(op: str, *operands: Number) -> Node:
+    """The node for an operation. Plain numbers count as literals, and what is known already is computed here."""
     args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
     if len(args) == 2 and (simpler := _simplified(op, *args)):
         return simpler
     if op in ("where", "select") and args[-1] is ZERO and args[-2] is ZERO:
         return ZERO
-    if None in (values := [arg.value for arg in args]):
+    values = [arg.value for arg in args]
+    if None in values:
         return Node(op, args)
     if op in _NEVER_FAIL:
         value = _NEVER_FAIL[op](*values)
     else:
         with np.errstate(all="ignore"):
             value = float(OPERATIONS[op](*map(np.float64, values)))
-    return literal(value) if {arg.op for arg in args} == {"literal"} else Node(op, args, value)
+    if {arg.op for arg in args} == {"literal"}:
+        return literal(value)
+    return Node(op, args, value)
 
 
-@cache
-def _function(op: str) -> Callable[..., Node]:
-    return lambda *operands: apply(op, *operands)
+def exp(a: Number) -> Node:
+    return apply("exp", a)
 
 
-exp, log, sqrt, maximum, minimum, select = map(_function, ("exp", "log", "sqrt", "max", "min", "select"))
+def log(a: Number) -> Node:
+    return apply("log", a)
+
+
+def sqrt(a: Number) -> Node:
+    return apply("sqrt", a)
+
+
+def maximum(a: Number, b: Number) -> Node:
+    return apply("max", a, b)
+
+
+def minimum(a: Number, b: Number) -> Node:
+    return apply("min", a, b)
+
+
+def select(a: Any, b: Any, below: Any, otherwise: Any) -> Node:
+    """``below`` where a < b, and ``otherwise`` elsewhere, also for NaN. Each is a node or a number."""
+    return apply("select", a, b, below, otherwise)
 
 
 def where(flag: Node, if_set: Number, otherwise: Number) -> Node:
-    """For a flag of our own, which is 1 or 0. NaN counts as 0, while a user's ``np.where`` passes NaN on."""
+    """Choose by a flag that is 1 or 0. NaN counts as 0 here, while a user's ``np.where`` passes NaN on."""
     return select(0, flag, if_set, otherwise)
 
 
@@ -239,6 +278,7 @@ def tainted(node: Node, by: Iterable[Node]) -> Node:
 
 
 def whole_power(base: Node, exponent: int) -> Node:
+    """An integer power, by repeated squaring."""
     if exponent < 0:
         return 1 / whole_power(base, -exponent)
     if exponent < 2:
@@ -250,7 +290,8 @@ def whole_power(base: Node, exponent: int) -> Node:
 def walk(roots: Iterable[Node], numbers_are_leaves: bool = True, known: Container[Any] = ()) -> list[Node]:
     """The nodes under ``roots``, each after its arguments. It does not recurse, so any depth will do.
 
-    Those that are ``known`` are left out, with what lies under them.
+    With ``numbers_are_leaves``, it does not look under a node whose value is known. Nodes in ``known`` are left out,
+    with what lies under them.
     """
     order: list[Node] = []
     seen: set[Node] = set()
@@ -265,7 +306,7 @@ def walk(roots: Iterable[Node], numbers_are_leaves: bool = True, known: Containe
                     waiting = iter(node.args)
                     break
                 order.append(node)
-        else:
+        else:  # all of the parent's arguments are done
             if not parents:
                 return order
             node, waiting = parents.pop()
@@ -278,6 +319,7 @@ def inputs(roots: Iterable[Node], array: str) -> set[int]:
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on other arguments."""
     if tuple(args) == node.args:
         return node
     if node.data is not NO_DATA:
@@ -286,7 +328,7 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
 
 
 def substitute(roots: Iterable[Node], old: Iterable[Node], new: Iterable[Number]) -> list[Node]:
-    """Replace nodes, all at once."""
+    """The roots, with each of ``old`` replaced by its counterpart in ``new``, all at once."""
     roots = list(roots)
     done = dict(zip(old, map(literal, new), strict=True))
     for node in walk(roots):
@@ -314,10 +356,11 @@ def evaluate_all(roots: Iterable[Node], x: Iterable[Any], others: Mapping[Node, 
 
 
 def evaluate(roots: Sequence[Node], x: Iterable[Any], others: Mapping[Node, Any] | None = None) -> np.ndarray:
-    """Evaluate with NumPy, as (root, ...)."""
+    """The roots' values by NumPy, with shape (root, ...). The arguments are those of ``evaluate_all``."""
     x = list(x)
     values = evaluate_all(roots, x, others)
-    shape = np.broadcast_shapes(*{np.shape(value) for value in (*x, *(values[root] for root in roots))})
+    shapes = {np.shape(value) for value in x} | {np.shape(values[root]) for root in roots}
+    shape = np.broadcast_shapes(*shapes)
     result = np.empty((len(roots), *shape))
     for n, root in enumerate(roots):
         result[n] = values[root]

@@ -9,7 +9,7 @@ from typing import Any
 from gpu_vr.host.errors import ModelError
 
 VARIANCE = "the variance"  # labels the entry that follows the assets in a model of stochastic volatility
-_SHOWN = 6  # labels in a message
+_SHOWN = 6  # labels in a message; so many fit on a line
 
 
 def is_pandas(value: object) -> bool:
@@ -22,7 +22,7 @@ def _listed(labels: list[Hashable]) -> str:
 
 
 def _are_positions(labels: list[Hashable]) -> bool:
-    """pandas numbers what was given no labels."""
+    """Whether these are 0, 1, 2, ..., which pandas gives to an object that has no labels."""
     return labels == list(range(len(labels)))
 
 
@@ -41,10 +41,12 @@ class Labels:
     def order(self, name: str, labels: list[Hashable], per_entry: bool) -> list[int] | None:
         """Where each of the state's entries stands in ``labels``, or None to go by position.
 
-        Unless the object is known to be ``per_entry``, labels that share none with x0's may be those of something else.
+        ``per_entry`` says that the object is known to have one value for each entry of the state. Otherwise, labels
+        that share none with x0's are taken to be those of something else.
         """
         if self.names is None:
-            if (first := self._seen.setdefault(frozenset(labels), labels)) != labels:
+            first = self._seen.setdefault(frozenset(labels), labels)
+            if first != labels:
                 raise ModelError(
                     f"{name} has the labels {_listed(labels)}, and elsewhere they come as {_listed(first)}. Give x0 as "
                     "a pandas Series, whose order then counts."
@@ -60,14 +62,21 @@ class Labels:
             return [labels.index(label) for label in self.names]
         if _are_positions(labels) or _are_positions(self.names) or (foreign == labels and not per_entry):
             return None
-        faults = [f"{verb} {_listed(some)}" for verb, some in (("lacks", missing), ("adds", foreign)) if some]
+        faults = []
+        if missing:
+            faults.append(f"lacks {_listed(missing)}")
+        if foreign:
+            faults.append(f"adds {_listed(foreign)}")
         raise ModelError(
             f"{name} must have {self.owner}'s labels, {_listed(self.names)}, but it "
             f"{' and '.join(faults) or 'repeats some'}. Select or rename them, or pass .to_numpy() to go by position."
         )
 
     def aligned(self, name: str, value: Any, per_entry: bool = True, square: bool = False) -> Any:
-        """``per_entry`` speaks of the rows, and for a ``square`` matrix of the columns too."""
+        """A pandas object in the order of the state's entries. Any other value is returned as it is.
+
+        ``per_entry`` says that it has a row for each entry, and with ``square`` a column for each too.
+        """
         if is_pandas(value):
             for axis, labels in enumerate(value.axes):
                 if order := self.order(name, list(labels), per_entry and (axis == 0 or square)):
@@ -80,6 +89,7 @@ _current: ContextVar[Labels | None] = ContextVar("labels", default=None)
 
 @contextlib.contextmanager
 def tracing_with(labels: Labels | None) -> Iterator[None]:
+    """Within this block a function is being traced, for a state with these labels."""
     token = _current.set(labels)
     try:
         yield
@@ -96,7 +106,7 @@ def align(value: Any, per_entry: bool = False) -> Any:
     labels = _current.get()
     if labels is None or not is_pandas(value):
         return value
-    per_entry &= len(value) == len(labels.names or ())
+    per_entry = per_entry and len(value) == len(labels.names or ())
     return labels.aligned(f"a pandas {type(value).__name__}", value, per_entry)
 
 
@@ -105,6 +115,5 @@ def order_for(owner: Any) -> list[int] | None:
     labels = _current.get()
     if labels is None:
         return None
-    return labels.order(
-        f"a pandas {type(owner).__name__}", list(owner.axes[-1]), owner.shape[-1] == len(labels.names or ())
-    )
+    per_entry = owner.shape[-1] == len(labels.names or ())
+    return labels.order(f"a pandas {type(owner).__name__}", list(owner.axes[-1]), per_entry)

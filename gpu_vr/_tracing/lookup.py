@@ -1,6 +1,6 @@
 """Piecewise polynomials whose knots and coefficients are data, so that their size does not show in the code.
 
-n knots make n + 1 cells. Cell c holds the points that c knots are at most, so a knot belongs to the cell on its right.
+n knots make n + 1 cells. A point lies in cell c if c knots are at or below it, so a knot is in the cell on its right.
 """
 
 import math
@@ -12,13 +12,17 @@ import numpy as np
 from gpu_vr._tracing.graph import ZERO, Node, Seam, apply, lookup, maximum, minimum, parameter, search, select, total
 
 _BUCKETS_PER_GAP = 2  # so that a bucket, with its margins, holds at most one knot
+# These two cap the memory of the buckets, at whichever allows more. Knots that crowd further are found by bisection.
+_MOST_BUCKETS = 4096
 _MOST_BUCKETS_PER_KNOT = 8
-_ENOUGH_BUCKETS = 4096  # knots that crowd more than these allow are found by bisection
-_MARGIN = 0.2
-_FLOAT32_ROUNDING = 4e-7  # of a bucket and of a knot: how far off a computed bucket may be
+# A kernel may compute a point's bucket in float32, so each bucket also covers the sum of these beyond its edges.
+_MARGIN = 0.2  # of a bucket's width
+_FLOAT32_ROUNDING = 4e-7  # of the largest knot: about three units of float32's last digit
 
 
 class Axis(NamedTuple):
+    """The knots of a piecewise polynomial in one of its arguments."""
+
     knots: np.ndarray
     anchors: np.ndarray  # each cell's polynomial is in the distance from its anchor
     seam: Seam
@@ -29,7 +33,10 @@ class Axis(NamedTuple):
 
 
 class Pieces:
-    """``coefficients`` has an axis of cells for each of ``axes``, and then an axis of powers for each."""
+    """A piecewise polynomial in one argument for each of ``axes``.
+
+    ``coefficients`` has an axis of cells for each argument, and then an axis of powers for each.
+    """
 
     def __init__(self, axes: Sequence[Axis], coefficients: np.ndarray) -> None:
         self.axes = axes
@@ -42,6 +49,7 @@ class Pieces:
         self.data = np.concatenate([rows, anchors], axis=-1).ravel()
 
     def at(self, point: Sequence[Node]) -> Node:
+        """The graph of its value at a point."""
         d = len(self.axes)
         strides = [self.row * math.prod(self.shape[n + 1 : d]) for n in range(d)]
         strides += [math.prod(self.shape[n + 1 :]) for n in range(d, 2 * d)]
@@ -54,11 +62,12 @@ class Pieces:
         ]
 
         def polynomial(n: int, offset: int) -> Node:
-            """In axes n onwards, by Horner's rule."""
+            """The polynomial in arguments n onwards whose coefficients start at ``offset``, by Horner's rule."""
             if n == d:
                 return lookup(position, self.data, offset)
-            *lower, result = (polynomial(n + 1, offset + power * strides[d + n]) for power in range(self.shape[d + n]))
-            if not lower:
+            powers = range(self.shape[d + n])
+            *lower, result = [polynomial(n + 1, offset + power * strides[d + n]) for power in powers]
+            if not lower:  # a constant must still pass a NaN on
                 return result + apply("taint", held[n])
             for coefficient in reversed(lower):
                 rise = result * distances[n]
@@ -81,11 +90,12 @@ def with_outer_cells(inner: np.ndarray, low: np.ndarray, high: np.ndarray) -> np
 
 
 def linear_cells(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The inner cells' coefficients. A cell between equal knots holds no point."""
+    """The coefficients of linear interpolation in the inner cells. A cell between equal knots holds no point."""
     gaps = np.diff(knots).reshape(-1, *[1] * (values.ndim - 1))
     with np.errstate(all="ignore"):
-        level = (gaps == 0) | (values[1:] == values[:-1])
-        return np.stack([values[:-1], np.where(level, 0, np.diff(values, axis=0) / gaps)], axis=1)
+        is_flat = (gaps == 0) | (values[1:] == values[:-1])
+        slopes = np.where(is_flat, 0, np.diff(values, axis=0) / gaps)
+    return np.stack([values[:-1], slopes], axis=1)
 
 
 def polyline(value: Node, x: Node, knots: np.ndarray, values: np.ndarray) -> Node:
@@ -106,28 +116,39 @@ def as_ramps(line: Node) -> Node:
 
 
 def search_by_buckets(node: Node) -> Node:
-    """A ``search`` as arithmetic and looks: even buckets give the first knot to try, and bisection does the rest."""
+    """A ``search``, written with arithmetic and lookups.
+
+    The knots' range is cut into equal buckets. A table gives the number of knots below each bucket, and a fixed number
+    of rounds of bisection counts those within it.
+    """
     knots = node.data
     (x,) = node.args
     span = knots[-1] - knots[0]
-    gaps = np.diff(np.unique(knots))
-    most = max(_ENOUGH_BUCKETS, _MOST_BUCKETS_PER_KNOT * len(knots))
-    buckets = math.ceil(min(_BUCKETS_PER_GAP * span / gaps.min(), most)) if span else 1
+    buckets = 1
+    if span:
+        least_gap = np.diff(np.unique(knots)).min()
+        most = max(_MOST_BUCKETS, _MOST_BUCKETS_PER_KNOT * len(knots))
+        buckets = math.ceil(min(_BUCKETS_PER_GAP * span / least_gap, most))
     width = span / buckets or 1.0
     edges = knots[0] + width * np.arange(buckets + 2)
     margin = _MARGIN * width + _FLOAT32_ROUNDING * np.abs(knots).max()
-    first = np.searchsorted(knots, edges[:-1] - margin, side="right")
-    rounds = int((np.searchsorted(knots, edges[1:] + margin, side="right") - first).max()).bit_length()
+    below_start = np.searchsorted(knots, edges[:-1] - margin, side="right")
+    below_end = np.searchsorted(knots, edges[1:] + margin, side="right")
+    rounds = int((below_end - below_start).max()).bit_length()
 
     last = parameter(knots[-1])
-    x = select(x, last, x, last)  # NaN too, so that every index is in range
+    x = select(x, last, x, last)  # NaN becomes the last knot too, so that every index is in range
     distance = (x - parameter(knots[0])) * parameter(1 / width)
     top = parameter(buckets)
-    bucket = apply("floor", select(0, distance, select(distance, top, distance, top), 0))
+    capped = select(distance, top, distance, top)
+    bucket = apply("floor", select(0, distance, capped, 0))
+
     padded = np.append(knots, np.full(1 << rounds, np.inf))
     step = 1 << (rounds - 1)
-    pairs = np.column_stack([first, padded[first + step - 1]]).ravel()  # one read gives the first knot to try as well
+    # A bucket's count lies beside the first knot to try, so that one read gives both.
+    pairs = np.column_stack([below_start, padded[below_start + step - 1]]).ravel()
     cell = lookup(2 * bucket, pairs) + select(x, lookup(2 * bucket, pairs, 1), ZERO, step)
-    while step := step // 2:
+    while step > 1:
+        step //= 2
         cell = cell + select(x, lookup(cell, padded, step - 1), ZERO, step)
     return cell

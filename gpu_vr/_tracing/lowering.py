@@ -16,7 +16,7 @@ from gpu_vr.host import memory
 from gpu_vr.host.errors import ModelError
 from gpu_vr.kernels.interface import GATHERS, ROW_SLACK, Instruction, Listing
 
-MAX_OPERATIONS = 250_000
+MAX_OPERATIONS = 250_000  # in one function; a longer one is refused, since compiling it would seem to hang
 _MAX_PARAMS = 1 << 24  # positions among them are exact in float32
 _LARGE_SCHEDULE = 1 << 24  # bytes, beyond which the free memory is looked up
 
@@ -35,13 +35,14 @@ _COSTS = {
 }
 _COSTS |= dict.fromkeys(("log1p", "tan", "sinh", "cosh", "tanh", "atan", "asin", "acos"), 1.8)
 _COSTS |= dict.fromkeys(("power", "erfc", "asinh", "acosh", "atanh"), 3.0)
-_COSTS |= dict.fromkeys(("erf", "atan2", "cbrt"), 20.0)
+_COSTS |= dict.fromkeys(("erf", "atan2", "cbrt"), 20.0)  # these call the C library for each lane
 
 
 _MARKS = ("frozen", "polyline")  # each has the value of its first argument
 
 
 def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> list[Node]:
+    """The roots, with ``rewrite(node)`` in place of each node of the operation ``op``."""
     done: dict[Node, Node] = {}
     for node in walk(roots):
         if node.args and node.value is None:
@@ -51,11 +52,15 @@ def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> l
 
 
 def cost(listing: Listing) -> float:
+    """The modelled time of one call, in nanoseconds."""
     return sum(_COSTS.get(instruction[0], SIMPLE_COST) for instruction in listing.instructions)
 
 
 class Lowering:
-    """Lowers functions that share one array of parameters."""
+    """Turns graphs into listings that share one array of parameters and one schedule.
+
+    Call it on each function's outputs, and then read ``params`` and ``schedule``.
+    """
 
     def __init__(self) -> None:
         self._values: list[float] = []
@@ -66,6 +71,7 @@ class Lowering:
 
     @property
     def params(self) -> np.ndarray:
+        """The numbers that the listings read at run time, followed by the tables' data."""
         values = list(self._values) or [0.0]
         end = len(self._values)
         for start, data in self._data.values():
@@ -77,12 +83,18 @@ class Lowering:
         return np.concatenate([values, *(data for _, data in self._data.values()), slack])
 
     def schedule(self, times: np.ndarray, series: Mapping[Node, Node] | None = None) -> np.ndarray:
-        """For other times than the graphs were built for, ``series`` gives each one's stand-in."""
-        if (size := 8 * len(times) * len(self._columns)) > _LARGE_SCHEDULE:
+        """The functions of time alone, as (time, column).
+
+        For other times than the graphs were built for, ``series`` maps each series to its replacement.
+        """
+        size = 8 * len(times) * len(self._columns)
+        if size > _LARGE_SCHEDULE:
             what = f"tabulating {len(self._columns):,} functions of time"
             memory.require(2 * size, memory.free_bytes(), "the host", what, "Take fewer steps.")
         columns = [node for _, node in self._columns.values()]
-        return tabulate(substitute(columns, series, series.values()) if series else columns, times)
+        if series:
+            columns = substitute(columns, series, series.values())
+        return tabulate(columns, times)
 
     def _number(self, root: Node) -> int:
         """Two nodes share a number if they are the same formula, never because their values happen to be equal."""
@@ -92,6 +104,7 @@ class Lowering:
         return self._numbers[root]
 
     def _formula(self, node: Node) -> Hashable:
+        """A key that is equal for two nodes if they apply the same operation to the same formulas."""
         if node.op == "literal":
             return repr(node.value)
         if not node.args:
@@ -99,28 +112,37 @@ class Lowering:
         return node.op, node.index, id(node.data), *(self._numbers[arg] for arg in node.args)
 
     def _slot(self, constant: Node) -> int:
-        if (number := self._number(constant)) not in self._slots:
+        """The position of a constant among the parameters. A new one is added at the end."""
+        number = self._number(constant)
+        if number not in self._slots:
             self._slots[number] = len(self._values)
             self._values.append(constant.value or 0.0)
         return self._slots[number]
 
     def _column(self, node: Node) -> Node:
-        return entry("schedule", self._columns.setdefault(self._number(node), (len(self._columns), node))[0])
+        """The entry of the schedule that holds a function of time alone. A new one is added at the end."""
+        column, _ = self._columns.setdefault(self._number(node), (len(self._columns), node))
+        return entry("schedule", column)
 
     def _placed(self, node: Node) -> Node:
-        """A lookup that counts from the start of the parameters."""
+        """The same lookup, with its data placed among the parameters. ``params`` fills in where they start."""
         start, _ = self._data.setdefault(id(node.data), (parameter(0), node.data))
         return lookup(node.args[0] + start, node.data, node.index)
 
     def _without_tables(self, roots: list[Node]) -> list[Node]:
-        def expanded(node: Node) -> Node:
-            key = id(node.data), node.args[0]
-            return searches.get(key) or searches.setdefault(key, search_by_buckets(node))
-
-        searches: dict[tuple[int, Node], Node] = {}
+        """The roots, with searches written out and all lookups reading from the parameters."""
         if not any(node.op in ("search", "lookup") for node in walk(roots)):
             return roots
-        return _rewritten(_rewritten(roots, "search", expanded), "lookup", self._placed)
+        searches: dict[tuple[int, Node], Node] = {}
+
+        def written_out(search: Node) -> Node:
+            key = (id(search.data), search.args[0])
+            if key not in searches:
+                searches[key] = search_by_buckets(search)
+            return searches[key]
+
+        roots = _rewritten(roots, "search", written_out)
+        return _rewritten(roots, "lookup", self._placed)
 
     def _instruction(self, node: Node, numbers: dict[Node, int]) -> Instruction:
         assert node.op != "symbol"
@@ -135,9 +157,11 @@ class Lowering:
         return node.op, node.index
 
     def __call__(self, outputs: Sequence[Node]) -> Listing:
+        """The listing of a function with these outputs."""
         order = walk(outputs)
         if any(node.op in ("variable", "bump") for node in order):
-            order = walk(outputs := bound(outputs))
+            outputs = bound(outputs)
+            order = walk(outputs)
         if any(node.op in ("t", "series", "search", "lookup") for node in order):
             outputs = self._without_tables(hoist(outputs, self._column))
             order = walk(outputs)
@@ -148,7 +172,10 @@ class Lowering:
             stores.setdefault(node, []).append(position)
         for node in order:
             instruction = self._instruction(node, numbers)
-            numbers[node] = instruction[1] if instruction[0] in _MARKS else code.setdefault(instruction, len(code))
+            if instruction[0] in _MARKS:
+                numbers[node] = instruction[1]
+            else:
+                numbers[node] = code.setdefault(instruction, len(code))
             for position in stores.get(node, ()):
                 code["out", numbers[node], position] = len(code)
         if len(code) > MAX_OPERATIONS:

@@ -20,6 +20,7 @@ from gpu_vr._tracing.graph import (
 )
 from gpu_vr._tracing.variables import bound
 
+# The number of arguments of each operation that takes more than one.
 ARITY = dict.fromkeys(("add", "sub", "mul", "div", "max", "min", "lt", "le", "eq", "and", "power", "atan2"), 2)
 ARITY |= {"polyline": 2, "where": 3, "select": 4}
 _NAMES_IN_FILES = {"select": "pick", "lookup": "look"}
@@ -27,6 +28,11 @@ _NAMES_IN_GRAPHS = {in_files: name for name, in_files in _NAMES_IN_FILES.items()
 
 
 def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
+    """The arrays that stand for the graph in a file, with a row for each node.
+
+    A row of operands has the numbers of the node's arguments. For a leaf, a search or a lookup, its index follows, and
+    then the number of its data. The rest of the row is -1.
+    """
     roots = bound(roots)
     order = walk(roots)
     numbers = {node: n for n, node in enumerate(order)}
@@ -41,7 +47,8 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
                 data.setdefault(id(node.data), node.data)
                 given.append(list(data).index(id(node.data)))
         row[: len(given)] = given
-    return {f"graph_data{n}": array for n, array in enumerate(data.values())} | {
+    tables = {f"graph_data{n}": array for n, array in enumerate(data.values())}
+    return tables | {
         "graph_ops": np.array([_NAMES_IN_FILES.get(op, op) for op in ops], "U12"),
         "graph_operands": operands,
         "graph_values": np.array([node.value or 0.0 for node in order]),
@@ -50,27 +57,32 @@ def pack_graph(roots: Sequence[Node]) -> dict[str, np.ndarray]:
 
 
 def _with_data(op: str, argument: Node, index: int, data: np.ndarray) -> Node:
-    """Kernels index by these, so a file's word for their range is not taken."""
-    if data.dtype != float or data.ndim != 1 or len(data) <= (index if op == "lookup" else 0):
+    """A search or a lookup from a file. Kernels index memory by these, so their range is enforced here."""
+    first_read = index if op == "lookup" else 0
+    if data.dtype != float or data.ndim != 1 or len(data) <= first_read:
         raise ValueError("a table in its graph has the wrong shape")
     if op == "lookup":
         last = parameter(len(data) - 1 - index)
-        return lookup(select(0, argument, select(argument, last, argument, last), 0), data, index)
+        capped = select(argument, last, argument, last)
+        return lookup(select(0, argument, capped, 0), data, index)
     if not (np.isfinite(data).all() and (np.diff(data) >= 0).all()):
         raise ValueError("a table in its graph has knots out of order")
     return search(argument, data, Seam(index))
 
 
 def unpack_graph(arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> list[Node]:
-    """``sizes`` has the length of each input array that the graph may read."""
+    """The roots that ``pack_graph`` was given. ``sizes`` has the length of each input that they may read."""
     nodes: list[Node] = []
-    for op, operands, value in zip(
-        *(arrays[f"graph_{name}"].tolist() for name in ("ops", "operands", "values")), strict=True
-    ):
+    rows = zip(
+        arrays["graph_ops"].tolist(), arrays["graph_operands"].tolist(), arrays["graph_values"].tolist(), strict=True
+    )
+    for op, operands, value in rows:
         op = _NAMES_IN_GRAPHS.get(op, op)
         operands = [int(n) for n in operands if n >= 0]
-        if op in ("literal", "parameter"):
-            nodes.append(literal(float(value)) if op == "literal" else parameter(value))
+        if op == "literal":
+            nodes.append(literal(float(value)))
+        elif op == "parameter":
+            nodes.append(parameter(value))
         elif op in sizes and operands[0] < sizes[op]:
             nodes.append(entry(op, operands[0]))
         elif op in ("search", "lookup"):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._tracing.graph import Node
@@ -21,15 +22,17 @@ class Parameter(Traced):
     too. It cannot be changed. Making a new one compiles nothing.
     """
 
-    def __new__(cls, value: Any, name: str | None = None) -> "Parameter":
-        return super().__new__(_ArrayParameter if _checks.array("value", value).ndim else cls)
+    def __new__(cls, value: ArrayLike, name: str | None = None) -> "Parameter":
+        is_array = _checks.array("value", value).ndim > 0
+        return super().__new__(_ArrayParameter if is_array else cls)
 
-    def __init__(self, value: Any, name: str | None = None) -> None:
+    def __init__(self, value: ArrayLike, name: str | None = None) -> None:
         if is_pandas(value):
             raise TypeError("a Parameter has no labels. Put the values in the model's order, and pass .to_numpy().")
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, not {name!r}")
-        if not (values := _checks.array("value", value)).size:
+        values = _checks.array("value", value)
+        if not values.size:
             raise ValueError("value must hold at least one number")
         super().__init__(elementwise(variable, values))
         self.nodes.flags.writeable = False
@@ -43,18 +46,19 @@ class Parameter(Traced):
 
     def __repr__(self) -> str:
         value = np.array2string(np.asarray(self.value), threshold=8, separator=", ")
-        return f"Parameter({value}{f', {self.name!r}' if self.name else ''})"
+        return f"Parameter({value}, {self.name!r})" if self.name else f"Parameter({value})"
 
 
 class _ArrayParameter(Parameter, TracedArray):
-    pass
+    """A parameter that is an array, and so can be indexed."""
 
 
-# For plots, by identity: the knots of the last table whose values a parameter was.
+# For each parameter, by its id, the knots of the last table that took it as its values. Plots of Greeks use them.
 KNOTS: dict[int, tuple[np.ndarray, ...]] = {}
 
 
-def lay_on(values: object, knots: tuple[np.ndarray, ...]) -> None:
+def remember_knots(values: object, knots: tuple[np.ndarray, ...]) -> None:
+    """If a table's values are a ``Parameter``, keep the table's knots for as long as that lives."""
     if isinstance(values, Parameter):
         if id(values) not in KNOTS:
             weakref.finalize(values, KNOTS.pop, id(values))
@@ -66,17 +70,17 @@ def holds_parameters(value: object) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """With each ``Parameter`` taken for its value."""
+    """The value, with each ``Parameter`` in it replaced by its number or array."""
     return traced(nodes_of(value)).value if holds_parameters(value) else value
 
 
 def checked(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
-    """What the check returns, or if the value holds parameters and passes, that as one expression."""
+    """Run a check on the value's numbers. Returns what the check does, or one traced value if it holds parameters."""
     numbers = check(name, plain(value), *limits)
     return traced(nodes_of(value).copy()) if holds_parameters(value) else numbers
 
 
 def as_differentiated(value: Any) -> list[Node] | None:
-    """Its entries, if they depend on what is being differentiated."""
+    """The value's entries as nodes, or None if none of them depends on what is being differentiated."""
     nodes = bound(nodes_of(value).flat, differentiated()) if holds_parameters(value) else []
     return nodes if any(node.value is None for node in nodes) else None

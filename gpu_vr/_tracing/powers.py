@@ -2,11 +2,12 @@
 
 from gpu_vr._tracing.graph import ZERO, Node, walk
 
-Powers = frozenset[float] | None
-_FREE = frozenset({0.0})
+Powers = frozenset[float] | None  # the exponents in a sum of powers, or None for any other function
+_FREE = frozenset({0.0})  # of an expression that does not depend on the variable
 
 
 def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powers:
+    """The powers in a node, from ``parts``, which are those in its arguments."""
     first = parts[0]
     last = parts[-1]
     if node.op in ("add", "sub", "neg"):
@@ -20,7 +21,9 @@ def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powe
     if positive and node.op == "sqrt" and len(first) == 1:
         return frozenset(a / 2 for a in first)
     if positive and node.op in ("max", "abs") and {arg.op for arg in node.args if arg.value != 0} == {"x"}:
-        return max(parts, key=lambda part: 1.0 in part) if sum(1.0 in part for part in parts) == 1 else None
+        # The guard does nothing to a positive variable.
+        guarded = [part for part in parts if 1.0 in part]
+        return guarded[0] if len(guarded) == 1 else None
     return None
 
 
@@ -43,6 +46,7 @@ def powers_of(root: Node, variable: Node, positive: bool = False) -> Powers:
 
 
 def has_only(roots: list[Node], variable: Node, *powers: float, positive: bool = False) -> bool:
+    """Whether each root is a sum of these powers of the variable, and of no others."""
     found = (powers_of(root, variable, positive) for root in roots)
     return all(each is not None and each <= set(powers) for each in found)
 

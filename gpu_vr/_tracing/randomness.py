@@ -11,12 +11,15 @@ import numpy as np
 
 from gpu_vr.host.errors import ModelError
 
+_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
+# Code that uses one of these names makes a generator of its own.
 _MAKERS = frozenset({"default_rng", "RandomState", "SystemRandom", "Random", "PCG64", "MT19937", "urandom"})
-_MOST_OBJECTS = 500  # to search for generators, nearest first
-_RUNS = 3  # that must all move a generator, since another thread may be using it too
+_MOST_OBJECTS = 500  # that are searched for generators, nearest first, so that large data does not slow tracing
+_RUNS = 3  # a generator must move in each of so many, since another thread may be using it too
 
 
 def _names(code: types.CodeType) -> set[str]:
+    """The global and attribute names that the code uses, and the functions defined inside it."""
     inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return set(code.co_names).union(*map(_names, inner))
 
@@ -26,9 +29,10 @@ def _is_library(value: object) -> bool:
 
 
 def _parts(value: Any, names: set[str]) -> list[Any]:
-    """What code that holds ``value``, and that uses ``names``, could reach next."""
+    """The objects that code can get from ``value`` in one step, if it uses ``names``. A function adds to those."""
     if isinstance(value, types.FunctionType):
-        names |= (used := _names(value.__code__))
+        used = _names(value.__code__)
+        names.update(used)
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
         named = [value.__globals__[name] for name in sorted(used) if name in value.__globals__]
         return [*cells, *named, value.__defaults__, value.__kwdefaults__]
@@ -37,7 +41,8 @@ def _parts(value: Any, names: set[str]) -> list[Any]:
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, list | tuple | dict):
-        return list(value.values() if isinstance(value, dict) else value)[:_MOST_OBJECTS]
+        items = value.values() if isinstance(value, dict) else value
+        return list(items)[:_MOST_OBJECTS]
     attributes = getattr(value, "__dict__", {})
     if isinstance(value, types.ModuleType):  # its generators, but not its code
         return [attributes[name] for name in names & attributes.keys() if not callable(attributes[name])]
@@ -46,6 +51,7 @@ def _parts(value: Any, names: set[str]) -> list[Any]:
 
 
 def _reachable(function: object) -> Iterator[Any]:
+    """The objects that the function can get at, breadth first. Libraries' own code is not searched."""
     waiting = deque([function])
     seen = set[int]()
     names = set[str]()
@@ -55,16 +61,18 @@ def _reachable(function: object) -> Iterator[Any]:
             continue
         seen.add(id(value))
         yield value
-        if not (_is_library(value) if isinstance(value, types.FunctionType) else _is_library(type(value))):
+        definition = value if isinstance(value, types.FunctionType) else type(value)
+        if not _is_library(definition):
             waiting.extend(_parts(value, names))
-        elif isinstance(owner := getattr(value, "__self__", None) or getattr(value, "random_state", None), _GENERATORS):
+            continue
+        # It may be a generator's method, or one of SciPy's distributions.
+        owner = getattr(value, "__self__", None) or getattr(value, "random_state", None)
+        if isinstance(owner, _GENERATORS):
             waiting.append(owner)
 
 
-_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
-
-
 def _state(generator: Any) -> object:
+    """A value that changes whenever the generator is drawn from."""
     if isinstance(generator, np.random.Generator):
         return repr(generator.bit_generator.state)
     if isinstance(generator, random.Random) or generator is random:
@@ -78,13 +86,15 @@ def refuse_draws(function: object, run: Callable[[], np.ndarray]) -> np.ndarray:
     found = list(_reachable(function))
     own = [value for value in found if isinstance(value, types.FunctionType) and not _is_library(value)]
     used = set[str]().union(*(_names(value.__code__) for value in own))
-    makes_one = used & _MAKERS or {"random", "seed"} <= used or any(isinstance(v, random.SystemRandom) for v in found)
-    generators = [np.random, random, *(value for value in found if isinstance(value, _GENERATORS))]
-    for _ in range(0 if makes_one else _RUNS):
-        before = list(map(_state, generators))
-        result = run()
-        if list(map(_state, generators)) == before:
-            return result
+    makes_a_generator = not used.isdisjoint(_MAKERS) or {"random", "seed"} <= used
+    has_stateless_generator = any(isinstance(value, random.SystemRandom) for value in found)
+    if not (makes_a_generator or has_stateless_generator):
+        generators = [np.random, random, *(value for value in found if isinstance(value, _GENERATORS))]
+        for _ in range(_RUNS):
+            before = [_state(generator) for generator in generators]
+            result = run()
+            if [_state(generator) for generator in generators] == before:
+                return result
     raise ModelError(
         "it draws from np.random or random. It is traced once, so every path and step would get that one draw. Put "
         "noise in the diffusion, or use a Scheme's xi; for more draws a step, give the diffusion more columns. Numbers "

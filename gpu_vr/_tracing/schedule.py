@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, rebuild, select, series, substitute, walk
+from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, rebuild, series, substitute, walk, where
 from gpu_vr._tracing.variables import bound
 
 _COMPARISONS = ("lt", "le", "eq", "select")
@@ -16,22 +16,23 @@ SWITCHES = (*_COMPARISONS, "floor", "rint", "search", "max", "min", "abs")
 
 # A date's rounding, in units of float64's last digit: a sum of a year's daily steps is this close. Programs that guard
 # a date by 1e-12 of their own must stay clear of it.
-_DIGITS_OF_T = 32
-_DIGITS_OF_END = 4
+_DIGITS_OF_T = 32  # relative to the date itself
+_DIGITS_OF_END = 4  # relative to the grid's end, for a date that was counted back from there
 _SHORT_BITS = 16  # a number that needs no more, like 3/8, was not rounded
 _ROWS_AT_ONCE = 1 << 14  # so that the intermediate values stay small
 
 
 def _came_from_float32(values: np.ndarray) -> np.ndarray:
-    """float32 holds such a number exactly, and needs most of its digits to."""
+    """Flags for the numbers that float32 holds exactly, and that need most of its digits."""
     mantissas = np.frexp(values)[0]
     return (np.ldexp(mantissas, 24) % 1 == 0) & (np.ldexp(mantissas, _SHORT_BITS) % 1 != 0)
 
 
 def rounding(times: np.ndarray, end: float, single: np.ndarray | bool = False) -> np.ndarray:
     """How far a date may be from each time, and still be that time. ``single`` says that one was kept in float32."""
-    double = np.finfo(float).eps * (_DIGITS_OF_T * times + _DIGITS_OF_END * end) * (times > 0)
-    return np.where(single | _came_from_float32(times), 2 * float(np.finfo(np.float32).eps) * times, double)
+    in_float64 = np.where(times > 0, np.finfo(float).eps * (_DIGITS_OF_T * times + _DIGITS_OF_END * end), 0.0)
+    in_float32 = 2 * float(np.finfo(np.float32).eps) * times
+    return np.where(single | _came_from_float32(times), in_float32, in_float64)
 
 
 def of_time_alone(order: Iterable[Node]) -> set[Node]:
@@ -54,7 +55,8 @@ def switches_in_time(roots: Iterable[Node]) -> list[Node]:
 def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
     """The roots, with ``column(node)`` in place of each largest part that depends on time alone."""
     order = walk(roots)
-    if not (timed := of_time_alone(order)):
+    timed = of_time_alone(order)
+    if not timed:
         return list(roots)
     done: dict[Node, Node] = {}
 
@@ -66,7 +68,9 @@ def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
             continue
         compared = [arg for arg in node.args[:2] if arg.value is None]
         if node.op == "select" and compared and timed.issuperset(compared):
-            done[node] = select(0, column(apply("lt", *node.args[:2])), *map(outside, node.args[2:]))
+            # The comparison depends on time alone, though the branches do not.
+            a, b, below, otherwise = node.args
+            done[node] = where(column(apply("lt", a, b)), outside(below), outside(otherwise))
         else:
             done[node] = rebuild(node, [outside(arg) for arg in node.args])
     return [outside(root) for root in roots]
@@ -91,10 +95,15 @@ def _crosses_zero(values: np.ndarray) -> np.ndarray:
 
 
 def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
-    """Values are (before, at, after). What is compared or rounded takes its value at the time in all three."""
+    """A node's values just before, at and just after each time, from the same three of its operands.
+
+    A comparison whose sides cross within the three is taken at equality, and a floor or a search that steps within them
+    has stepped. These results are the same in all three.
+    """
     if node.op in _COMPARISONS:
         a, b = np.broadcast_arrays(*operands[:2])
-        return compute(node, [np.where(_crosses_zero(a - b), b[1], a[1]), b[1], *operands[2:]])
+        snapped_a = np.where(_crosses_zero(a - b), b[1], a[1])
+        return compute(node, [snapped_a, b[1], *operands[2:]])
     values = compute(node, operands)
     if node.op in ("floor", "search"):
         return np.fmax.reduce(values)
@@ -103,28 +112,42 @@ def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
     return values
 
 
-def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
-    """Functions of time alone, as (time, root)."""
-    table = np.empty((len(times), len(roots)))
-    order = walk(roots)
+def _has_float32_dates(order: Sequence[Node]) -> bool:
+    """Whether any number that time is compared with, or any knot, was kept in float32."""
     dates = [node.data for node in order if node.op == "search"]
     dates += [np.array([arg.value or 0.0]) for node in order if node.op in _COMPARISONS for arg in node.args[:2]]
     with np.errstate(all="ignore"):
-        single = any(_came_from_float32(some[np.isfinite(some)]).any() for some in dates)
-    longest = np.diff(times).min() / 4
-    for first in range(0, len(times) if roots else 0, _ROWS_AT_ONCE):
+        return any(_came_from_float32(some[np.isfinite(some)]).any() for some in dates)
+
+
+def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
+    """The values of functions of time alone, as (time, root)."""
+    table = np.empty((len(times), len(roots)))
+    if not roots:
+        return table
+    order = walk(roots)
+    single = _has_float32_dates(order)
+    longest_shift = np.diff(times).min() / 4
+
+    def before_at_after(at: np.ndarray) -> np.ndarray:
+        shift = np.minimum(rounding(at, times[-1], single), longest_shift)
+        return at + np.outer([-1, 0, 1], shift)
+
+    for first in range(0, len(times), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        values = dict[Node, np.ndarray]()
+        values: dict[Node, np.ndarray] = {}
         with np.errstate(all="ignore"):
             for node in order:
                 if node.value is not None:
                     value = np.array(node.value)
                 elif node.args:
                     value = _snapped(node, [values[arg] for arg in node.args])
+                elif node is TIME:
+                    value = before_at_after(times[rows])
+                elif node.index:  # a series of times
+                    value = before_at_after(node.data[rows])
                 else:
-                    value = times[rows] if node is TIME else node.data[rows]
-                    if node is TIME or node.index:
-                        value = value + np.outer([-1, 0, 1], np.minimum(rounding(value, times[-1], single), longest))
+                    value = node.data[rows]
                 values[node] = np.broadcast_to(value, (3, len(table[rows])))
         for column, root in enumerate(roots):
             table[rows, column] = values[root][1]

@@ -6,21 +6,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._tracing.graph import ONE, ZERO, Node, Seam, entries, evaluate, lookup, parameter, search, total
 from gpu_vr._tracing.labels import is_pandas, is_tracing
 from gpu_vr._tracing.lookup import Axis, Pieces, linear_cells, polyline, with_outer_cells
-from gpu_vr._tracing.parameter import holds_parameters, lay_on, plain
-from gpu_vr._tracing.traced import elementwise, holds_traced, nodes_of, traced
+from gpu_vr._tracing.parameter import holds_parameters, plain, remember_knots
+from gpu_vr._tracing.traced import Traced, elementwise, holds_traced, nodes_of, traced
 from gpu_vr._tracing.variables import bump, differentiated, variables_in
 from gpu_vr.host.errors import ModelError
 
-_POWERS = {"previous": 1, "linear": 2, "cubic": 4}
+_POWERS = {"previous": 1, "linear": 2, "cubic": 4}  # coefficients in a cell, for each kind of interpolation
 _MAX_COEFFICIENTS = 1 << 23  # with room for other tables, positions are exact in float32
-_MOST_WEIGHTS = 256
+_MOST_WEIGHTS = 256  # knots that one value may depend on; for derivatives, each is a term in the generated code
 
-Stencil = Callable[[Node], tuple[Node, list[Node]]]  # from x to the first knot that counts, and the weights from it on
+# Along one axis, a value is a weighted sum of the values at adjacent knots. A stencil maps x to the number of the first
+# of those knots, and their weights.
+Stencil = Callable[[Node], tuple[Node, list[Node]]]
 
 
 def _cells(kind: str, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -37,6 +40,7 @@ def _cells(kind: str, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _stencil(knots: np.ndarray, kind: str) -> Stencil:
+    """The stencil for one kind of interpolation on these knots."""
     cells = np.arange(len(knots) + 1)
     if len(knots) == 1:
         return lambda x: (ZERO, [ONE])
@@ -46,10 +50,12 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
     if kind == "cubic":
         splines = [Pieces([Axis.of(knots, Seam.SMOOTH)], _cells(kind, knots, unit)) for unit in np.eye(len(knots))]
         return lambda x: (ZERO, [spline.at([x]) for spline in splines])
-    # For each cell: its left knot's number, and the right knot's weight as a line in x.
+    # A row for each cell holds its left knot's number, and the right knot's weight as a line in x.
     left = np.clip(cells - 1, 0, len(knots) - 2)
     is_inner = (cells > 0) & (cells < len(knots))
-    rows = np.column_stack([left, cells == len(knots), is_inner / np.diff(knots)[left], knots[left]]).ravel()
+    intercepts = np.where(cells == len(knots), 1.0, 0.0)
+    slopes = np.where(is_inner, 1 / np.diff(knots)[left], 0.0)
+    rows = np.column_stack([left, intercepts, slopes, knots[left]]).ravel()
 
     def linear(x: Node) -> tuple[Node, list[Node]]:
         row = 4 * search(x, knots, Seam.KINK)
@@ -61,6 +67,7 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
 
 
 def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
+    """The knots of each axis, from one array of knots or a sequence of such arrays."""
     several = isinstance(axes, list | tuple | np.ndarray) and np.iterable(axes) and len(axes) and np.ndim(axes[0])
     result = tuple(_checks.array("axes", axis) for axis in (axes if several else [axes]))
     for n, knots in enumerate(result):
@@ -68,7 +75,8 @@ def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
             raise ValueError(
                 f"axes must be an array of knots, or a tuple of them, but axis {n} has shape {knots.shape}"
             )
-        if len(faults := np.flatnonzero(np.diff(knots) <= 0)):
+        faults = np.flatnonzero(np.diff(knots) <= 0)
+        if len(faults):
             raise ValueError(
                 f"axes must increase, but on axis {n} the knot {knots[faults[0] + 1]:g} follows {knots[faults[0]]:g}. "
                 "Sort the knots, and the values with them, and drop any that repeat."
@@ -77,11 +85,31 @@ def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
 
 
 def _in_order(values: Any, axes: Sequence[np.ndarray]) -> Any:
-    """A pandas object whose labels are the knots goes by its labels."""
-    for n, (labels, knots) in enumerate(zip(values.axes if is_pandas(values) else (), axes, strict=False)):
+    """The values, sorted by their labels if they are a pandas object whose labels are the knots."""
+    if not is_pandas(values):
+        return values
+    for n, (labels, knots) in enumerate(zip(values.axes, axes, strict=False)):
         if labels.dtype.kind in "if" and np.array_equal(np.sort(labels), knots):
             values = values.take(np.argsort(labels), axis=n)
     return values
+
+
+def _pieces(axes: Sequence[np.ndarray], kinds: Sequence[str], values: np.ndarray) -> Pieces:
+    """The interpolant as a piecewise polynomial, built one axis at a time."""
+    coefficients = values
+    searched = []
+    for n, (knots, kind) in enumerate(zip(axes, kinds, strict=True)):
+        # Axis n's values become its cells, and its powers go last.
+        cells = _cells(kind, knots, np.moveaxis(coefficients, n, 0))
+        coefficients = np.moveaxis(cells, (0, 1), (n, -1))
+        if kind == "cubic":
+            seam = Seam.SMOOTH
+        elif kind == "previous" and np.diff(values, axis=n).any():
+            seam = Seam.JUMP
+        else:
+            seam = Seam.KINK
+        searched.append(Axis.of(knots, seam))
+    return Pieces(searched, coefficients)
 
 
 class Table:
@@ -93,7 +121,13 @@ class Table:
     a ``Parameter``.
     """
 
-    def __init__(self, axes: Any, values: Any, *, kind: str | Sequence[str] = "linear") -> None:
+    def __init__(
+        self,
+        axes: ArrayLike | Sequence[ArrayLike],
+        values: ArrayLike | Traced | Sequence[ArrayLike | Traced],
+        *,
+        kind: str | Sequence[str] = "linear",
+    ) -> None:
         self._axes = _checked_axes(axes)
         self._values = _checks.array("values", _in_order(plain(values), self._axes))
         d = len(self._axes)
@@ -110,25 +144,21 @@ class Table:
             raise ValueError(
                 f"this table needs {size:,.0f} coefficients, and the limit is {_MAX_COEFFICIENTS:,}. Use fewer knots."
             )
-        coefficients = self._values
-        searched = []
-        for n, (knots, name) in enumerate(zip(self._axes, self._kinds, strict=True)):
-            # Axis n's values become its cells, and its powers go last.
-            coefficients = np.moveaxis(_cells(name, knots, np.moveaxis(coefficients, n, 0)), (0, 1), (n, -1))
-            jumps = name == "previous" and np.diff(self._values, axis=n).any()
-            searched.append(Axis.of(knots, Seam.JUMP if jumps else Seam.SMOOTH if name == "cubic" else Seam.KINK))
-        self._pieces = Pieces(searched, coefficients)
+        self._pieces = _pieces(self._axes, self._kinds, self._values)
         self._nodes = nodes_of(values).flatten() if holds_parameters(values) else None
         self._variables = set() if self._nodes is None else variables_in(self._nodes)
-        lay_on(values, self._axes)
+        remember_knots(values, self._axes)
 
     def __repr__(self) -> str:
-        return f"Table({' × '.join(map(str, self._values.shape))} knots, {', '.join(dict.fromkeys(self._kinds))})"
+        sizes = " × ".join(map(str, self._values.shape))
+        kinds = ", ".join(dict.fromkeys(self._kinds))
+        return f"Table({sizes} knots, {kinds})"
 
     @cached_property
     def _stencils(self) -> list[Stencil]:
-        """They give the value as a weighted sum of the values at knots."""
-        if math.prod(len(knots) if kind == "cubic" else _POWERS[kind] for knots, kind in self._by_axis) > _MOST_WEIGHTS:
+        """A stencil for each axis. Only derivatives in the table's values need them."""
+        weights = math.prod(len(knots) if kind == "cubic" else _POWERS[kind] for knots, kind in self._by_axis)
+        if weights > _MOST_WEIGHTS:
             raise ModelError(
                 f"a cubic spline depends on all of its knots at once, and for derivatives {self} has more than "
                 f'{_MOST_WEIGHTS:,} such. Use kind="linear", or fewer knots.'
@@ -140,8 +170,9 @@ class Table:
         return list(zip(self._axes, self._kinds, strict=True))
 
     def _bumps(self, point: Sequence[Node], nodes: np.ndarray) -> Node:
+        """A sum that is zero, but has the table's derivatives in its values ``nodes``. See ``variables.py``."""
         position = ZERO
-        terms = [(0, ONE)]
+        terms = [(0, ONE)]  # each is an offset from `position` among the values, and that value's weight
         for x, knots, stencil in zip(point, self._axes, self._stencils, strict=True):
             first, weights = stencil(x)
             position = position * parameter(len(knots)) + first
@@ -150,12 +181,13 @@ class Table:
 
     def _at(self, *point: Node) -> Node:
         value = self._pieces.at(point)
-        value = polyline(value, point[0], self._axes[0], self._values) if self._kinds == ["linear"] else value
+        if self._kinds == ["linear"]:
+            value = polyline(value, point[0], self._axes[0], self._values)
         if self._nodes is None or (is_tracing() and self._variables.isdisjoint(differentiated())):
             return value
         return value + self._bumps(point, self._nodes)
 
-    def __call__(self, *point: Any) -> Any:
+    def __call__(self, *point: ArrayLike | Traced) -> Any:
         """The value at a point, given as one argument for each axis. Arrays broadcast, as in NumPy."""
         if len(point) != len(self._axes):
             raise ModelError(

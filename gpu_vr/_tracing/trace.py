@@ -18,6 +18,7 @@ from gpu_vr.host.errors import ModelError
 
 
 def shaped(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
+    """The nodes as an array of objects with that shape."""
     return np.array(nodes, object).reshape(shape)
 
 
@@ -38,6 +39,7 @@ def trace(
         return nodes_of(result)
 
     def run_either_way() -> np.ndarray:
+        """If the function fails, try it with ``_SymbolicNumpy``. If that fails too, the first error is raised."""
         try:
             return run(function)
         except Exception:
@@ -54,17 +56,18 @@ def trace(
     return shaped(bound(nodes.flat, differentiated()), nodes.shape)
 
 
-def _is_a_look_up(error: Exception) -> bool:
-    """Whether it comes from SciPy's interpolation, or from NumPy's or pandas's refusal of an index."""
-    files = [frame.filename.replace("\\", "/") for frame in traceback.extract_tb(error.__traceback__)]
-    if any(part in file for file in files for part in ("scipy/interpolate", "scipy/ndimage", "pandas/core/index")):
-        return True
-    return isinstance(error, IndexError | KeyError | TypeError) and any(
-        text in str(error) for text in ("valid indices", "used as indices", "unhashable type: 'Traced", "traced value")
-    )
+def _is_from_a_lookup(error: Exception) -> bool:
+    """Whether the error comes from SciPy's interpolation, or from NumPy's or pandas's refusal of an index."""
+    for frame in traceback.extract_tb(error.__traceback__):
+        file = frame.filename.replace("\\", "/")
+        if any(part in file for part in ("scipy/interpolate", "scipy/ndimage", "pandas/core/index")):
+            return True
+    signs = ("valid indices", "used as indices", "unhashable type: 'Traced", "traced value")
+    return isinstance(error, IndexError | KeyError | TypeError) and any(sign in str(error) for sign in signs)
 
 
 def _explained(error: Exception, function: Any, call: str, arguments: dict[str, Any]) -> Exception:
+    """A ``ModelError`` that says where in the user's function the error arose, and what to do about it."""
     with contextlib.suppress(ValueError):  # some built-in functions have no signature
         try:
             if callable(function):
@@ -75,7 +78,7 @@ def _explained(error: Exception, function: Any, call: str, arguments: dict[str, 
     file = getattr(getattr(function, "__code__", None), "co_filename", None)
     lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     place = f" at line {lines[-1].lineno}" if lines else ""
-    if _is_a_look_up(error):
+    if _is_from_a_lookup(error):
         return ModelError(f"in {call}{place}: an index or an interpolator cannot take a traced value. {USE_TABLE}")
     if isinstance(cause, ModelError):
         return ModelError(f"in {call}{place}: {cause}")
@@ -106,11 +109,16 @@ class _SymbolicNumpy:
         if self._target in (np.array, np.asarray) and isinstance(args[0], Traced):
             return traced(args[0].nodes.copy())
         result = self._target(*args, **kwargs)
-        writable = self._target in (np.zeros, np.ones, np.empty, np.full, np.eye) and result.dtype.kind == "f"
-        return traced(nodes_of(np.zeros_like(result) if self._target is np.empty else result)) if writable else result
+        makes_an_array = self._target in (np.zeros, np.ones, np.empty, np.full, np.eye)
+        if not (makes_an_array and result.dtype.kind == "f"):
+            return result
+        if self._target is np.empty:
+            result = np.zeros_like(result)
+        return traced(nodes_of(result))  # so that traced values can be stored in it)) if writable else result
 
 
 def _symbolic(value: Any) -> Any:
+    """A list or an array that holds traced values, as one traced array. Anything else is returned as it is."""
     if holds_traced(value) and not isinstance(value, Traced):
         with contextlib.suppress(ModelError):  # a ragged list, as np.concatenate takes
             return traced(nodes_of(value))
@@ -118,7 +126,10 @@ def _symbolic(value: Any) -> Any:
 
 
 def _with_symbolic_numpy(function: types.FunctionType, copies: dict[Any, Any]) -> Any:
-    """A copy of the function, and of the helpers from its module that it names. The originals are not touched."""
+    """A copy of the function that has ``_SymbolicNumpy`` for NumPy. The original is not touched.
+
+    Functions of its module that it names are copied likewise. ``copies`` holds those made so far.
+    """
 
     def replaced(value: Any) -> Any:
         if isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__:
@@ -127,7 +138,8 @@ def _with_symbolic_numpy(function: types.FunctionType, copies: dict[Any, Any]) -
 
     scope = {name: replaced(value) if value is np else value for name, value in function.__globals__.items()}
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    copy = copies[function] = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+    copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+    copies[function] = copy
     copy.__kwdefaults__ = function.__kwdefaults__
     scope.update({name: replaced(scope[name]) for name in function.__code__.co_names if name in scope})
     for cell, original in zip(cells, function.__closure__ or (), strict=True):

@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -41,7 +41,11 @@ def holds_traced(value: object) -> bool:
 
 
 def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
-    """Anything array-like as an array of nodes. Numbers become parameters, but zeros can be left out of the code."""
+    """Anything array-like, as an array of nodes.
+
+    Numbers become parameters. A zero becomes the literal 0, which drops out of the generated code, if
+    ``zero_is_structure`` or if it stands in a matrix.
+    """
     if isinstance(value, Traced):
         return value.nodes
     if isinstance(value, list | tuple) and value:
@@ -55,11 +59,14 @@ def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
     array = np.asarray(align(value))
     if array.dtype.kind not in "biufO":
         raise ModelError(f"{value!r} is not a real number or an array of them")
-    zero_is_structure |= array.ndim > 1
+    if array.ndim > 1:
+        zero_is_structure = True
 
     def lift(item: Any) -> Node:
-        if isinstance(item, Node | Traced):
-            return item if isinstance(item, Node) else item.nodes.item()
+        if isinstance(item, Node):
+            return item
+        if isinstance(item, Traced):
+            return item.nodes.item()
         if item is None:
             raise ModelError("None stands where a number is needed. Is a `return` missing?")
         return ZERO if zero_is_structure and item == 0 else parameter(item)
@@ -68,13 +75,15 @@ def nodes_of(value: Any, zero_is_structure: bool = True) -> np.ndarray:
 
 
 def elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function of single nodes to arrays, which broadcast. The result is an array of objects."""
     with np.errstate(all="ignore"):  # constants are folded inside NumPy's loop, which would report their flags
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
 def traced(nodes: Any, is_flag: bool = False) -> "Traced":
+    """Wrap nodes as a value that NumPy's functions accept. ``is_flag`` marks truth values."""
     nodes = np.asarray(nodes, object)
-    return (TracedArray if nodes.ndim else Traced)(nodes, is_flag)
+    return TracedArray(nodes, is_flag) if nodes.ndim else Traced(nodes, is_flag)
 
 
 def _reduction(name: str, value: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> "Traced":
@@ -98,13 +107,16 @@ def _norm(value: Any, ord: Any = None, axis: Any = None, keepdims: bool = False)
     if ord in (np.inf, -np.inf):
         return _reduction("maximum" if ord > 0 else "minimum", abs(value), axis, keepdims=keepdims)
     power = 2 if ord in (None, "fro") else ord
-    return np.sum((abs(value) if power % 2 else value) ** power, axis, keepdims=keepdims) ** (1 / power)
+    if power % 2:
+        value = abs(value)
+    return np.sum(value**power, axis, keepdims=keepdims) ** (1 / power)
 
 
 def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     value = traced(nodes_of(value))
     for end, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
-        value = value if end is None else limit(value, end)
+        if end is not None:
+            value = limit(value, end)
     return value
 
 
@@ -114,29 +126,46 @@ def _where(*operands: Any) -> "Traced":
     return traced(elementwise(partial(apply, "where"), *map(nodes_of, operands)))
 
 
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    result = default
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        result = _where(condition, choice, result)
+    return result
+
+
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: float | None = None) -> Any:
     if _as_in_format_1.get():
         return _ramps(x, xp, fp)
-    knots, values = (nodes_of(np.asarray(data) if is_pandas(data) else data) for data in (xp, fp))
+    # Knots and values go by position, whatever their labels are.
+    knots = nodes_of(np.asarray(xp) if is_pandas(xp) else xp)
+    values = nodes_of(np.asarray(fp) if is_pandas(fp) else fp)
     if knots.ndim != 1 or values.ndim != 1:
         raise ModelError(f"np.interp takes knots and values of one dimension. {USE_TABLE}")
-    left, right = (None if end is None else nodes_of(end).item() for end in (left, right))
-    return traced(elementwise(interpolator(list(knots), list(values), left, right, period), nodes_of(x)))
+    left = None if left is None else nodes_of(left).item()
+    right = None if right is None else nodes_of(right).item()
+    interpolate = interpolator(list(knots), list(values), left, right, period)
+    return traced(elementwise(interpolate, nodes_of(x)))
 
 
 def _ramps(value: Any, xp: Any, fp: Any) -> Any:
-    xp = np.asarray(xp)
-    fp = list(fp)
-    ramps = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
-    return sum(((_clip(value, a, b) - a) * ((g - f) / (b - a)) for a, b, f, g in ramps), value * 0 + fp[0])
+    """``np.interp`` as the first value plus a ramp for each interval."""
+    knots = np.asarray(xp)
+    values = list(fp)
+    result = value * 0 + values[0]
+    for start, end, at_start, at_end in zip(knots[:-1], knots[1:], values[:-1], values[1:], strict=True):
+        slope = (at_end - at_start) / (end - start)
+        result = result + (_clip(value, start, end) - start) * slope
+    return result
 
 
 def _sort(value: Any, axis: int = -1) -> "Traced":
-    """An odd-even sorting network."""
+    """Sort by an odd-even network, whose comparisons do not depend on the values."""
     rows = list(np.moveaxis(value, axis, 0))
     for sweep in range(len(rows)):
         for n in range(sweep % 2, len(rows) - 1, 2):
-            rows[n], rows[n + 1] = np.minimum(rows[n], rows[n + 1]), np.maximum(rows[n], rows[n + 1])
+            a, b = rows[n : n + 2]
+            rows[n] = np.minimum(a, b)
+            rows[n + 1] = np.maximum(a, b)
     return traced(np.moveaxis(nodes_of(rows), 0, axis))
 
 
@@ -145,20 +174,25 @@ def _filled(value: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -
 
 
 def _on_nodes(function: Callable[..., Any], operands: int, *args: Any, **kwargs: Any) -> Any:
-    """Let NumPy do it, on arrays of nodes: the function only moves, adds and multiplies entries."""
+    """Call a NumPy function that only moves, adds and multiplies entries, on arrays of nodes.
+
+    The first ``operands`` of its arguments are arrays, or the subscripts of ``np.einsum``.
+    """
     kwargs.pop("dtype", None)
     arrays = [arg if isinstance(arg, str) else nodes_of(align(arg, function is np.dot)) for arg in args[:operands]]
     result = function(*arrays, *args[operands:], **kwargs)
     if isinstance(result, list | tuple):
         return [traced(part) for part in result]
-    shares = isinstance(result, np.ndarray) and all(isinstance(item, Node) for item in result.flat)
-    return traced(result if shares else nodes_of(result))
+    # An array of nodes is not copied, so that a view stays a view.
+    is_nodes = isinstance(result, np.ndarray) and all(isinstance(item, Node) for item in result.flat)
+    return traced(result if is_nodes else nodes_of(result))
 
 
 def _join(function: Callable[..., Any], arrays: Any, *args: Any, **kwargs: Any) -> "Traced":
     return traced(function([nodes_of(array) for array in arrays], *args, **kwargs))
 
 
+# What stands in for each NumPy function that is not elementwise.
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((np.max, np.amax), partial(_reduction, "maximum")),
     **dict.fromkeys((np.min, np.amin), partial(_reduction, "minimum")),
@@ -171,9 +205,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: _norm,
     np.clip: _clip,
     np.where: _where,
-    np.select: lambda condlist, choicelist, default=0: reduce(
-        lambda rest, case: _where(*case, rest), list(zip(condlist, choicelist, strict=True))[::-1], default
-    ),
+    np.select: _select,
     np.interp: _interp,
     np.sort: _sort,
     np.full_like: _filled,
@@ -210,7 +242,7 @@ class Traced(NDArrayOperatorsMixin):
         name = ufunc.__name__
         operands = tuple(align(value, per_entry=self.ndim == 1) for value in operands)
         if name == "add" and method == "__call__" and all(getattr(value, "is_flag", False) for value in operands):
-            name = "logical_or"
+            name = "logical_or"  # as NumPy adds booleans
         if name == "matmul":
             result = _on_nodes(np.matmul, 2, *operands)
         elif name not in UFUNCS or method not in ("__call__", "reduce", "outer") or (kwargs and method != "reduce"):
@@ -218,7 +250,7 @@ class Traced(NDArrayOperatorsMixin):
         elif method == "reduce":
             result = _reduction(name, *operands, **{"axis": 0, **kwargs})
         else:
-            arrays = [nodes_of(operand, name not in ARITHMETIC) for operand in operands]
+            arrays = [nodes_of(operand, zero_is_structure=name not in ARITHMETIC) for operand in operands]
             if method == "outer":
                 arrays[0] = arrays[0].reshape(arrays[0].shape + (1,) * arrays[1].ndim)
             result = traced(elementwise(UFUNCS[name], *arrays), name in PREDICATES)
@@ -230,12 +262,15 @@ class Traced(NDArrayOperatorsMixin):
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return _FUNCTIONS[function](*args, **kwargs) if function in _FUNCTIONS else _unsupported(function.__name__)
+        if function not in _FUNCTIONS:
+            _unsupported(function.__name__)
+        return _FUNCTIONS[function](*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
         """NumPy's methods. On arrays of objects, NumPy also looks for ``exp`` and the like as methods."""
         if name in _METHODS.split() or (name in UFUNCS and hasattr(np, name)):
-            return partial(_FUNCTIONS.get(getattr(np, name), getattr(np, name)), self)
+            function = getattr(np, name)
+            return partial(_FUNCTIONS.get(function, function), self)
         raise AttributeError(f"a traced value has no attribute {name!r}")
 
     @property
@@ -260,7 +295,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def value(self) -> Any:
-        """Of an expression in parameters alone."""
+        """The number or the array that this is, if it depends on parameters alone."""
         if not self._is_constant:
             raise ModelError("this traced value differs from path to path, so it has no .value")
         values = evaluate(list(self.nodes.flat), []).reshape(self.shape)
@@ -275,7 +310,8 @@ class Traced(NDArrayOperatorsMixin):
         )
 
     def __float__(self) -> float:
-        if self._is_constant and (variables := variables_in(self.nodes.flat)):
+        variables = variables_in(self.nodes.flat)
+        if variables and self._is_constant:
             if is_tracing() and variables.isdisjoint(differentiated()):
                 return float(self.value)
             raise ModelError(
@@ -297,6 +333,8 @@ class Traced(NDArrayOperatorsMixin):
 
 
 class TracedArray(Traced):
+    """A symbolic array, which can be indexed and assigned to."""
+
     def __len__(self) -> int:
         return len(self.nodes)
 
@@ -305,9 +343,10 @@ class TracedArray(Traced):
         result = elementwise(traced, self.nodes, np.array(self.is_flag))
         caller = sys._getframe(1)  # noqa: SLF001
         owner: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
-        if is_pandas(owner):
-            order = order_for(owner) if len(self) == owner.shape[-1] else None
-            result = result[np.argsort(order)] if order else result
+        if is_pandas(owner) and len(self) == owner.shape[-1]:
+            order = order_for(owner)
+            if order:
+                result = result[np.argsort(order)]
         return result if dtype is None else result.astype(dtype)
 
     def __iter__(self) -> Iterator[Traced]:
@@ -320,7 +359,8 @@ class TracedArray(Traced):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, Traced) and key.is_flag:
-            key, value = ..., _where(key, value, self)
+            value = _where(key, value, self)
+            key = ...
         nodes = nodes_of(value)
         self.nodes[key] = nodes if nodes.ndim else nodes.item()
 

@@ -9,11 +9,11 @@ from typing import Any
 from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, select, sqrt, whole_power
 
 _LARGEST_UNROLLED_POWER = 64  # beyond it, products save nothing over exp and log
-_LOWEST_EXPONENT = -80  # exp of its negative is finite in float32, and so is the slope
+_LOWEST_LOGIT = -80  # exp of its negative is finite in float32, and so is the sigmoid's slope
 
 
 def _power(base: Node, exponent: Node) -> Node:
-    """The usual exponents become products and square roots, so a new one of these compiles again."""
+    """A power. Small multiples of 1/4 become products and square roots, so a new one of these compiles again."""
     value = exponent.value
     if value is None or not abs(value) <= _LARGEST_UNROLLED_POWER or 4 * value % 1:
         return apply("power", base, exponent)
@@ -25,6 +25,7 @@ def _power(base: Node, exponent: Node) -> Node:
 
 
 def _as_flag(node: Node) -> Node:
+    """The node as a truth value: 1 wherever it is not zero."""
     return node if node.op in ("lt", "le", "eq", "and") else 1 - apply("eq", node, 0)
 
 
@@ -37,12 +38,13 @@ def _floor_divide(a: Node, b: Node) -> Node:
 
 
 def _log_add_exp(a: Node, b: Node) -> Node:
+    """log(exp(a) + exp(b)), without overflow. The result does not depend on the shift, so that is frozen."""
     top = apply("frozen", maximum(a, b))
     return top + apply("log1p", apply("expm1", a - top) + exp(b - top))
 
 
 def _sigmoid(a: Node) -> Node:
-    return 1 / (1 + exp(-maximum(a, _LOWEST_EXPONENT)))
+    return 1 / (1 + exp(-maximum(a, _LOWEST_LOGIT)))
 
 
 # These give truth values.

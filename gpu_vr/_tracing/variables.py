@@ -20,11 +20,12 @@ _differentiated: ContextVar[frozenset[Node]] = ContextVar("differentiated", defa
 
 
 def variable(value: float) -> Node:
+    """A new variable that has this value."""
     return Node("variable", (parameter(value),), index=next(_serial))
 
 
 def bump(position: Node, nodes: np.ndarray, offset: int = 0) -> Node:
-    """Of ``nodes[offset + position]``."""
+    """The bump of ``nodes[offset + position]``."""
     return Node("bump", (position,), index=offset, data=nodes)
 
 
@@ -39,6 +40,7 @@ def differentiating(variables: Iterable[Node]) -> Iterator[None]:
 
 
 def differentiated() -> frozenset[Node]:
+    """The variables that ``differentiating`` has named, or none outside it."""
     return _differentiated.get()
 
 
@@ -47,23 +49,28 @@ def bumps_in(roots: Iterable[Node]) -> list[Node]:
 
 
 def variables_in(roots: Iterable[Node], in_tables: bool = True) -> set[Node]:
+    """The variables that the roots depend on. ``in_tables`` counts those among tables' values too."""
     order = walk(roots)
-    tables = {id(node.data): node.data for node in order if node.op == "bump" and in_tables}
-    return {node for node in order if node.op == "variable"}.union(*map(variables_in, tables.values()))
+    found = {node for node in order if node.op == "variable"}
+    if in_tables:
+        tables = {id(node.data): node.data for node in order if node.op == "bump"}
+        for table in tables.values():
+            found |= variables_in(table)
+    return found
 
 
 def bound(roots: Iterable[Node], kept: Collection[Node] = ()) -> list[Node]:
-    """With numbers in place of all variables but the ``kept`` ones."""
+    """The roots, with numbers in place of all variables but the ``kept`` ones."""
     roots = list(roots)
-    numbers = dict[Node, Node]()
-    is_still = dict[int, bool]()
+    numbers: dict[Node, Node] = {}
+    is_fixed: dict[int, bool] = {}  # for each table, by its id: whether it holds none of the kept variables
     for node in walk(roots):
         if node.op == "variable" and node not in kept:
             numbers[node] = node.args[0]
         elif node.op == "bump":
-            if id(node.data) not in is_still:
-                is_still[id(node.data)] = not kept or variables_in(node.data).isdisjoint(kept)
-            if is_still[id(node.data)]:
+            if id(node.data) not in is_fixed:
+                is_fixed[id(node.data)] = not kept or variables_in(node.data).isdisjoint(kept)
+            if is_fixed[id(node.data)]:
                 numbers[node] = ZERO
     return substitute(roots, numbers, numbers.values()) if numbers else roots
 
@@ -79,13 +86,14 @@ def constants_in(order: Iterable[Node]) -> set[Node]:
 
 
 class Derivative:
-    """In one variable. It keeps what it has found of each table, so that all its results share that data."""
+    """Differentiates graphs in the variable ``by``. Each table is done once, so all results share its data."""
 
     def __init__(self, by: Node) -> None:
         self.by = by
         self._tables: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def _of_bump(self, node: Node) -> Node:
+        """The derivative of a bump: a lookup in the derivatives of its table's values."""
         if id(node.data) not in self._tables:
             found = self(node.data)
             self._tables[id(node.data)] = node.data, np.array(found, object), evaluate(found, [])
@@ -93,8 +101,10 @@ class Derivative:
         (position,) = node.args
         if set(slopes) == {ZERO}:
             return ZERO
-        is_straight = all(slope.value is not None for slope in slopes)
-        return lookup(position, values, node.index) + (ZERO if is_straight else bump(position, slopes, node.index))
+        slope = lookup(position, values, node.index)
+        if all(each.value is not None for each in slopes):
+            return slope
+        return slope + bump(position, slopes, node.index)  # the slopes have derivatives of their own
 
     def __call__(self, roots: Iterable[Node], state: Sequence[Node] = (), direction: Sequence[Node] = ()) -> list[Node]:
         """The total derivative, if ``state`` moves along ``direction`` with the variable."""
