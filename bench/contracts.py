@@ -12,8 +12,8 @@ from bench.peers import RATE, S0, STRIKE, Run
 from bench.problems import CALL, STOCK
 
 _STEPS = 73
-_DAYS_A_STEP = 5
-_BARRIER = 90.0  # QuantLib's dates are whole days
+_DAYS_A_STEP = 5  # QuantLib's dates are whole days
+_BARRIER = 90.0
 _OUR_PATHS = 1 << 19
 _PEER_PATHS = 1 << 14
 _CONTRACTS = {

@@ -12,12 +12,14 @@ import numpy as np
 import gpu_vr as vr
 from bench.measure import Row, Rows, on_one_core, side_by_side
 
+# These four are the paper's.
 _D = 100
 _STEPS = 20
 _BATCH = 64
-_WIDTH = 110  # the paper's
-_ROUND = 100
-_ROUNDS = 40  # iterations, over which y0 is averaged
+_WIDTH = 110
+
+_ROUND = 100  # iterations, over which y0 is averaged
+_ROUNDS = 40
 _GOAL = 1e-3
 
 

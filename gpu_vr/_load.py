@@ -16,10 +16,14 @@ from gpu_vr._results.solution import Solution, restore_solution
 from gpu_vr.host import archive
 
 
-def restore(kind: str, header: archive.Header, arrays: Mapping[str, ArrayLike]) -> archive.Saved:
-    """Pickles name this function, so it keeps its place and its arguments."""
-    reader = {"solution": restore_solution, "fitted": restore_fitted, "bounds": restore_bounds}[kind]
-    return reader(header, {name: np.asarray(array) for name, array in arrays.items()})
+def restore(kind: str, header: archive.Header, arrays: Mapping[str, ArrayLike]) -> Solution | Bounds | Fitted:
+    """The object with these contents. Pickles name this function, so it keeps its place and its arguments."""
+    readers: dict[str, Callable[..., Solution | Bounds | Fitted]] = {
+        "solution": restore_solution,
+        "fitted": restore_fitted,
+        "bounds": restore_bounds,
+    }
+    return readers[kind](header, {name: np.asarray(array) for name, array in arrays.items()})
 
 
 def _pickled(saved: archive.Saved) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -29,10 +33,11 @@ def _pickled(saved: archive.Saved) -> tuple[Callable[..., Any], tuple[Any, ...]]
 copyreg.pickle(Solution, _pickled)
 copyreg.pickle(Fitted, _pickled)
 copyreg.pickle(Bounds, _pickled)
-sys.modules["gpu_vr._expectation"] = paths  # where release 0.1.0's pickles of simulated paths look for their class
+# Pickles of simulated paths from the time of format version 1 look for their class here.
+sys.modules["gpu_vr._expectation"] = paths
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Solution | Bounds | Fitted:
     """The ``Solution``, the ``Bounds`` or the fitted method that was saved at ``path``. No code in the file is run."""
     header, arrays = archive.read(path)
     if header.get("kind") == "checkpoint":

@@ -10,7 +10,7 @@ from gpu_vr.kernels.interface import FAN, LANES, Source
 from gpu_vr.kernels.signatures import Adjoint
 
 _TAPE = 1024  # numbers for each path, which a CPU core's cache holds for all its lanes
-_SHORTEST_SEGMENT = 16
+_SHORTEST_SEGMENT = 16  # steps, even if they overfill the tape, so that a large state does not need a snapshot a step
 
 
 @dataclass(frozen=True)
@@ -26,27 +26,35 @@ class Sweep(Program):
 
     @property
     def _row(self) -> int:
+        """The numbers that the tape keeps of one step: its state and its noise."""
         sizes = self.source.sizes
         return int(sizes.state + sizes.draws + sizes.signs)
 
     @property
     def segment(self) -> int:
-        """The segments are as even as they can be."""
-        return math.ceil(self.steps / math.ceil(self.steps / max(_TAPE // self._row, _SHORTEST_SEGMENT)))
+        """The steps that are taped at a time. The segments fit the tape, and are as even as they can be."""
+        longest = max(_TAPE // self._row, _SHORTEST_SEGMENT)
+        segments = math.ceil(self.steps / longest)
+        return math.ceil(self.steps / segments)
 
     @property
     def room(self) -> int:
-        last = (self.steps - 1) // self.segment
+        """The numbers that a path keeps: the tape, the state at some segments' starts, and the columns' sums."""
+        last_segment = (self.steps - 1) // self.segment
         ranks = 1
-        while FAN**ranks <= last:
+        while FAN**ranks <= last_segment:
             ranks += 1
-        return (self.segment + 1) * self._row + (ranks * FAN if last else 1) * self.source.sizes.state + self.columns
+        snapshots = ranks * FAN if last_segment else 1
+        tape = (self.segment + 1) * self._row
+        return tape + snapshots * self.source.sizes.state + self.columns
 
     def launcher(self, device: Device, dtype: str, seed: int, stream: int, table: Array) -> Launcher:
         return _Sweeper(device, self, dtype, seed, stream)
 
 
 class _Sweeper(Launcher):
+    """A ``Sweep`` on a device."""
+
     program: Sweep
 
     def results(self, first: int, last: int) -> Array:

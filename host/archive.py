@@ -21,6 +21,8 @@ Header = dict[str, Any]  # JSON
 
 
 class Contents(NamedTuple):
+    """What a file or a pickle keeps of a result."""
+
     kind: str
     header: Header
     arrays: Mapping[str, ArrayLike]
@@ -62,16 +64,18 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write(path: str | os.PathLike[str], kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
+    """Write a whole file, or none. The header is stored as UTF-8 JSON, in an array of its own."""
     text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
     with replacing(Path(path).expanduser()) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, dict[str, np.ndarray]]:
+    """A file's header and arrays. A foreign, damaged or newer file raises a ``ValueError`` that says which."""
     foreign = ValueError(f"{path} is not a gpu_vr file. Give the path of one that .save or checkpoint= wrote.")
     with open(Path(path).expanduser(), "rb") as file:
         start = file.read(4)
-        if not b"PK\x03\x04".startswith(start):
+        if not b"PK\x03\x04".startswith(start):  # a zip file's signature; less of it means a truncated one
             raise foreign
         file.seek(0)
         with _damage_reported(path):

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from gpu_vr.host.archive import replacing
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
 
 def folder() -> Path:
     if chosen := os.environ.get("GPU_VR_CACHE_DIR"):
@@ -24,8 +26,9 @@ def fetch(key: str, build: Callable[[], bytes]) -> bytes:
 
     with contextlib.suppress(OSError):
         entry = path.read_bytes()
-        if entry[:32] == checksum(entry[32:]):
-            return entry[32:]
+        code = entry[_CHECKSUM_BYTES:]
+        if entry[:_CHECKSUM_BYTES] == checksum(code):
+            return code
     code = build()
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -2,36 +2,47 @@
 
 A job and its updates are the results of tasks, not scattered data. So the scheduler sends each to a worker once, and
 can make it again when a worker dies.
+
+Workers must have the client's version of gpu_vr, and one may join at any time. So every task checks the version before
+it touches gpu_vr's code, and jobs travel as pickled bytes, which Dask moves between workers without opening them.
 """
 
+import importlib
+import io
+import pickle
 import socket
 import threading
 import uuid
 import warnings
+import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpu_vr.host import discovery
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.host.device import Device
+from gpu_vr.host.errors import DeviceError
 
+# Tasks in flight, for each worker and in addition: enough that one slow worker idles no other.
 _QUEUED_PER_WORKER = 4
-_QUEUED = 16  # tasks in flight: enough that one slow worker idles no other
+_QUEUED = 16
+
+Answer = tuple[str, str | None, Any]  # a worker's address, its version of gpu_vr if it has one, and a task's result
 
 
-class _Parcel:
-    """A job on a worker, with its state on that worker's device. Both go when Dask forgets the task."""
+class _JobState:
+    """What a worker keeps of a job between its batches."""
 
-    def __init__(self, job: Any) -> None:
-        self.job = job
+    def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.bound: Any = None
-        self.updates = 0
+        self.bound: Any = None  # the job, bound to the worker's device
+        self.updates = 0  # that it has received
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (self.job,)
+
+# By the pickled job, so that a state goes when Dask forgets the task that holds those bytes.
+_states: weakref.WeakKeyDictionary[io.BytesIO, _JobState] = weakref.WeakKeyDictionary()
 
 
 class Place(NamedTuple):
@@ -53,26 +64,52 @@ def _survey(device: str) -> Place:
     return _place_of(discovery.select(device))
 
 
-def _keep(value: Any) -> Any:
-    return value
-
-
-def _work(parcel: _Parcel, device: str, threads: int, method: str, item: Any, *updates: Any) -> tuple[Place, Any]:
-    with parcel.lock:
-        if parcel.bound is None:
+def _work(
+    job: io.BytesIO, device: str, threads: int, method: str, item: Any, *updates: io.BytesIO
+) -> tuple[Place, Any]:
+    """Do one batch on a worker, after any updates that are new to it. Returns where it ran, and its result."""
+    state = _states.setdefault(job, _JobState())
+    with state.lock:
+        if state.bound is None:
             chosen = discovery.select(device, threads)
             with chosen.active():
-                parcel.bound = parcel.job.bind(chosen)
-        with parcel.bound.device.active():
-            for update in updates[parcel.updates :]:
-                parcel.bound.receive(*update)
-        parcel.updates = max(parcel.updates, len(updates))
-    own = parcel.bound.device
+                state.bound = pickle.loads(job.getvalue()).bind(chosen)
+        with state.bound.device.active():
+            for update in updates[state.updates :]:
+                state.bound.receive(*pickle.loads(update.getvalue()))
+        state.updates = max(state.updates, len(updates))
+    own = state.bound.device
     with own.active():
-        return _place_of(own), own.arrived(getattr(parcel.bound, method)(item))
+        result = getattr(state.bound, method)(item)
+        return _place_of(own), own.arrived(result)
+
+
+def _version_guard() -> Callable[..., Answer]:
+    """The function that workers run. If the version is right, it calls the function of this module with that name.
+
+    Dask sends the code of a nested function, not its name. So this one also runs on a worker with another release of
+    gpu_vr, or none, as long as it refers to nothing of gpu_vr's.
+    """
+
+    def guarded(version: str, name: str | None, arguments: list[Any], dask_worker: Any = None) -> Answer:
+        from distributed import get_worker
+
+        address = (dask_worker or get_worker()).address  # `Client.run` passes the worker, and `Client.submit` does not
+        try:
+            found = getattr(importlib.import_module("gpu_vr"), "__version__", None)
+        except ImportError:
+            found = None
+        if found != version or name is None:
+            return address, found, None
+        function = getattr(importlib.import_module("gpu_vr.host.cluster"), name)
+        return address, found, function(*arguments)
+
+    return guarded
 
 
 class Cluster:
+    """The client's side of a run on Dask. ``device`` and ``threads`` are what each worker uses."""
+
     def __init__(self, client: Any, device: str, threads: int | None) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise TypeError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r}")
@@ -81,13 +118,32 @@ class Cluster:
         self.threads = threads or 1
         self.workers = max(1, sum(client.nthreads().values()))
         self.answered: set[Place] = set()
+        self._version: str = importlib.import_module("gpu_vr").__version__  # by name, since imports point down
+        self._guard = _version_guard()
+        # Refuse the present workers before any training is done. One that has just died is no reason to stop.
+        for answer in client.run(self._guard, self._version, None, [], on_error="ignore").values():
+            self._accepted(answer)
+
+    def _accepted(self, answer: Answer) -> Any:
+        """The result in a worker's answer, unless that worker has another version."""
+        address, version, result = answer
+        if version != self._version:
+            fault = "cannot import gpu_vr" if version is None else f"has gpu_vr {version}"
+            raise DeviceError(
+                f"the Dask worker at {address} {fault}, but the client has gpu_vr {self._version}. Install the same "
+                "version on the client and on every worker, and restart the workers."
+            )
+        return result
 
     @cached_property
     def places(self) -> list[Place]:
         """What the workers will run on. If none has started yet, the first to do so speaks for all."""
         if self.device == "cpu":
             return [Place("cpu", "", 1)]
-        return list(self.client.run(_survey, self.device).values()) or [self._submit(_survey, self.device).result()]
+        answers = list(self.client.run(self._guard, self._version, "_survey", [self.device]).values())
+        if not answers:
+            answers = [self._submit("_survey", self.device).result()]
+        return [self._accepted(answer) for answer in answers]
 
     @property
     def has_cards(self) -> bool:
@@ -95,35 +151,39 @@ class Cluster:
 
     @property
     def name(self) -> str:
-        """Of the devices that have answered."""
+        """The devices that have answered, as in "cpu", "cuda:0" or "cpu+3 GPUs"."""
         cards = {place.card: place.name for place in self.answered if place.card}
         names = ["cpu"] if any(not place.card for place in self.answered) else []
-        return "+".join(names + (list(cards.values()) if len(cards) < 2 else [f"{len(cards)} GPUs"]))
+        if len(cards) > 1:
+            names.append(f"{len(cards)} GPUs")
+        else:
+            names.extend(cards.values())
+        return "+".join(names)
 
-    def _submit(self, function: Any, *arguments: Any) -> Any:
-        return self.client.submit(function, *arguments, key=f"gpu_vr{function.__name__}-{uuid.uuid4().hex}")
+    def _submit(self, name: str, *arguments: Any) -> Any:
+        """A future for the ``Answer`` of a worker that calls this module's function ``name``."""
+        key = f"gpu_vr{name}-{uuid.uuid4().hex}"
+        return self.client.submit(self._guard, self._version, name, list(arguments), key=key)
 
     def share(self, value: Any) -> Any:
+        """A future that holds a job or an update, pickled, for the tasks of ``map``."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._submit(_keep, value)
+            return self.client.submit(io.BytesIO, pickle.dumps(value), key=f"gpu_vr_keep-{uuid.uuid4().hex}")
 
-    def share_job(self, job: Any) -> Any:
-        return self.share(_Parcel(job))
-
-    def map(self, parcel: Any, updates: list[Any], method: str, items: Iterable[Any]) -> Iterator[Any]:
-        """Yield the results in order, with a bounded number of tasks in flight."""
+    def map(self, job: Any, updates: list[Any], method: str, items: Iterable[Any]) -> Iterator[Any]:
+        """Yield the job's ``method`` of each item, in order, with a bounded number of tasks in flight."""
         pending: deque[Any] = deque()
 
         def collect() -> Any:
-            place, result = pending[0].result()
+            place, result = self._accepted(pending[0].result())
             pending.popleft()
             self.answered.add(place)
             return result
 
         try:
             for item in items:
-                pending.append(self._submit(_work, parcel, self.device, self.threads, method, item, *updates))
+                pending.append(self._submit("_work", job, self.device, self.threads, method, item, *updates))
                 if len(pending) > _QUEUED_PER_WORKER * self.workers + _QUEUED:
                     yield collect()
             while pending:

@@ -18,7 +18,7 @@ _VECTORS = 5  # that `descend` keeps for a group, beside the residuals
 
 
 class Products:
-    """Such regressions, of one shape, for ``count`` groups."""
+    """Regressions on ``terms`` weights times ``features`` functions, for each of ``count`` groups of rows."""
 
     def __init__(self, device: Device, dtype: str, count: int, features: int, terms: int, targets: int) -> None:
         self.device = device
@@ -32,7 +32,10 @@ class Products:
         self.extended = device.upload(np.vstack([np.zeros((features + targets, count * features)), identities]), float)
 
     def _preconditioned(self, psi: Array, responses: Array, groups: Groups, sizes: Array) -> tuple[Array, Array]:
-        """The fits on psi alone followed by R's inverse, and the matrices of the thin groups' prior, if any."""
+        """Factor psi alone. Returns each group's fit on it followed by R's inverse, and the matrices of the prior.
+
+        The latter are None if no group has too few rows.
+        """
         device = self.device
         count = self.count
         features = self.features
@@ -104,5 +107,6 @@ class Products:
                 arguments = projecting._replace(response=None if iteration else responses[n])
                 device.launch(arguments, self.dtype, groups.slices, slice_cost, width=self.features + self.terms + 1)
                 device.launch(descending._replace(iteration=iteration), self.dtype, count, step_cost)
-                if (known := device.peek(progress)) is not None and known[:, Descent.FINISHED].all():
+                known = device.peek(progress)
+                if known is not None and known[:, Descent.FINISHED].all():
                     break

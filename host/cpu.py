@@ -18,7 +18,7 @@ from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.interface import LANES, ROW_SLACK, TILE, Source
 from gpu_vr.kernels.signatures import Kernel
 
-_WORTH_A_THREAD = 1.5e5  # less work than this is done before another thread would wake
+_WORTH_A_THREAD = 1.5e5  # nanoseconds; less work than this is done before another thread would wake
 _QUEUED_PER_THREAD = 3  # enough that no thread idles while results are taken in order
 _ALIGNMENT = 64  # bytes in a cache line, and in the widest vector
 _task = threading.local()  # `stop` is set on a pool's threads
@@ -34,6 +34,8 @@ _cores = cache(memory.cores)
 
 
 class Cpu(Device):
+    """The CPU, with ``threads`` threads, or by default one for each core that the process may use."""
+
     name = "cpu"
     xp = np
     launch_cost = 2e7  # 20 ms
@@ -61,6 +63,7 @@ class Cpu(Device):
         return self._on_pool(function, chain(head, rest))
 
     def _on_pool(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield the results in order. Once the caller stops reading, running tasks end at their next launch."""
         stop = threading.Event()
         pool = _pool(self.workers, os.getpid())
         pending: deque[Future[Result]] = deque()
@@ -92,6 +95,7 @@ class Cpu(Device):
         room = shape.width * (TILE + shape.width) + LANES * (8 * lane_arrays + 4 * ROW_SLACK)
 
         def piece(span: tuple[int, int], keep_alive: NamedTuple = arguments) -> None:
+            """Run some items. ``values`` has bare addresses, so ``keep_alive`` holds the arrays behind them."""
             if hasattr(_task, "stop") and _task.stop.is_set():
                 raise CancelledError
             # One allocation holds the two words that numba returns through, and then the aligned scratch space.
@@ -102,12 +106,15 @@ class Cpu(Device):
             if function(result, exception, model, scratch, *span, *values):
                 raise DeviceError(f"the CPU kernel {kernel.name} failed")
 
-        helpers = 1 if hasattr(_task, "stop") else max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))
-        pieces = helpers * math.ceil(items * cost / self.launch_cost / helpers)
+        threads = 1  # a batch on the pool does not share its launches out again
+        if not hasattr(_task, "stop"):
+            threads = max(1, min(self.workers, int(items * cost / _WORTH_A_THREAD)))
+        pieces = threads * math.ceil(items * cost / self.launch_cost / threads)
         if pieces == 1:
             piece((0, items))
             return
         unit = 1 if kernel.block_per_item else LANES
         ranges = spans(0, items, unit * math.ceil(items / pieces / unit))
-        for _ in self._on_pool(piece, ranges) if helpers > 1 else map(piece, ranges):
+        finished = self._on_pool(piece, ranges) if threads > 1 else map(piece, ranges)
+        for _ in finished:
             pass

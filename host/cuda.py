@@ -27,14 +27,14 @@ _QUEUED_LAUNCHES = 2  # long ones: enough that the card never idles, and few eno
 
 # float32's rate over float64's, by compute capability. Most cards for data centres have 2.
 _FLOAT64_PENALTIES = {(6, 0): 2, (7, 0): 2, (7, 5): 32, (8, 0): 2, (9, 0): 2, (10, 0): 2}
-_USUAL_FLOAT64_PENALTY = 64
+_USUAL_FLOAT64_PENALTY = 64  # for every other card
 
 FREE_IT = "`nvidia-smi` shows what holds it. Free it, or pick another card, as in device='cuda:1'."
 
 
 @cache
 def _loaded(cupy: Any, index: int) -> dict[tuple[str, str, str], Any]:
-    """Modules by file, and functions by name."""
+    """What is loaded on one card: modules by their file, and functions by their name."""
     return {}
 
 
@@ -49,18 +49,23 @@ def _casts(name: str, dtype: str) -> list[Callable[[Any], Any]]:
 
 
 class _Download(NamedTuple):
+    """A copy to the host that may still be under way."""
+
     host: np.ndarray  # pinned, or the copy would wait for all that is queued
     done: Any  # an event
     source: Array  # kept until then
 
 
 def is_full_or_busy(error: BaseException) -> bool:
+    """Whether a CUDA error means that the card is out of memory, or held by another process."""
     words = str(error).lower().replace("_", " ")
     signs = ("out of memory", "memoryallocation", "busy", "devicesunavailable", "device unavailable", "already in use")
     return isinstance(error, MemoryError) or any(sign in words for sign in signs)
 
 
 class Cuda(Device):
+    """One GPU, by its CUDA index."""
+
     workers = 1
     slice_rows = 2048  # two tiles of the largest block
     panel = PANEL
@@ -127,7 +132,7 @@ class Cuda(Device):
         yield from map(self.arrived, waiting)
 
     def free_bytes(self) -> int:
-        """Freed arrays stay in CuPy's pool, where the driver counts them as used."""
+        """The free memory, with the freed arrays in CuPy's pool, which the driver counts as used."""
         pool = self.xp.get_default_memory_pool()
         free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
@@ -144,7 +149,7 @@ class Cuda(Device):
         return loaded[key]
 
     def probe(self) -> None:
-        """A missing NVRTC shows only at first use."""
+        """Compile an empty kernel, since a missing NVRTC shows only at first use."""
         loaded = _loaded(self.xp, self.index)
         if ("probe", "", "") not in loaded:
             with self.xp.cuda.Device(self.index):
@@ -158,7 +163,7 @@ class Cuda(Device):
         values = [cast(value) for cast, value in zip(_casts(kernel.name, dtype), arguments, strict=True)]
         shared = 0
         if kernel.tiled:
-            row_bytes = 8 * (shape.width | 1)
+            row_bytes = 8 * (shape.width | 1)  # an odd width avoids bank conflicts
             tile_rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes)
             values.insert(0, np.int64(tile_rows))
             shared = tile_rows * row_bytes
@@ -167,7 +172,7 @@ class Cuda(Device):
         for begin, end in spans(0, items, size):
             grid = (math.ceil((end - begin) / per_block),)
             function(grid, (shape.threads,), (np.int64(begin), np.int64(end), *values), shared_mem=shared)
-            if (end - begin) * cost > self.launch_cost / 10:
+            if (end - begin) * cost > self.launch_cost / 10:  # a long launch
                 self._queued.append(self._event())
                 if len(self._queued) > _QUEUED_LAUNCHES:
                     self._queued.popleft().synchronize()

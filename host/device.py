@@ -31,11 +31,15 @@ def _pointers(name: str, dtype: str) -> list[tuple[int, str, np.dtype]]:
 
 
 class Shape(NamedTuple):
+    """The columns of a launch's tile, and the threads of its CUDA block."""
+
     width: int
     threads: int
 
 
 class Device(ABC):
+    """The CPU or one GPU: it holds arrays, launches kernels, and runs batches."""
+
     name: str
     xp: Any  # NumPy or CuPy, for `empty` and `zeros` alone
     workers: int  # batches that can run at once
@@ -47,12 +51,14 @@ class Device(ABC):
     batch_bytes: int  # the working set of one batch
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
+        """A block in which allocations and launches go to this device."""
         return contextlib.nullcontext()
 
     def upload(self, array: ArrayLike, dtype: DTypeLike) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array, dtype))
 
     def require(self, needed: int, what: str, remedy: str) -> None:
+        """Raise a ``MemoryError`` that names ``what`` and the remedy, unless ``needed`` bytes are free."""
         if needed > _WORTH_CHECKING:
             memory.require(needed, self.free_bytes(), self.name, what, remedy)
 
@@ -65,6 +71,7 @@ class Device(ABC):
         return array
 
     def download_later(self, array: Array) -> Later:
+        """Start a copy to the host, without waiting for it."""
         return array
 
     def arrived(self, result: Later) -> Any:
@@ -72,7 +79,7 @@ class Device(ABC):
         return result
 
     def in_turn(self, results: Iterable[Later]) -> Iterator[Any]:
-        """Each result once it has arrived. A device that works by itself gets the next one's work first."""
+        """Yield each result once it has arrived. A GPU is given the next one's work before the wait."""
         return iter(results)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -100,15 +107,8 @@ class Device(ABC):
             if array is not None and array.dtype != wanted:
                 raise TypeError(f"kernel {kernel.name} takes {name} as {wanted}, and was given {array.dtype}")
         if items:
-            self._launch(
-                kernel,
-                arguments,
-                real,
-                items,
-                max(cost, 1.0),
-                source,
-                Shape(width, min(threads or kernel.threads, kernel.threads)),
-            )
+            shape = Shape(width, min(threads or kernel.threads, kernel.threads))
+            self._launch(kernel, arguments, real, items, max(cost, 1.0), source, shape)
 
     @abstractmethod
     def _launch(
@@ -128,4 +128,5 @@ def stride(array: Array, axis: int = 0) -> int:
 
 
 def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    """Cut a range into pieces of at most ``size``. Each is (first, last), and does not include ``last``."""
     return ((first, min(first + size, stop)) for first in range(start, stop, size))

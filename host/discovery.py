@@ -93,7 +93,7 @@ def _nvml() -> Iterator[Any]:
 
 
 def _gpu_present() -> bool:
-    """Answers without CuPy, which may be missing and is slow to import."""
+    """Whether there is a GPU. It does not import CuPy, which may be missing and is slow to load."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return False
     with _nvml() as nvml:
@@ -110,6 +110,7 @@ def _gpu_present() -> bool:
 
 @cache
 def _automatic() -> str:
+    """The name of the device that "auto" means in this process."""
     if not _gpu_present():
         return "cpu"
     try:
@@ -122,6 +123,7 @@ def _automatic() -> str:
 
 
 def device_name(device: Any) -> str:
+    """The user's ``device=``, checked and in its standard spelling."""
     if not isinstance(device, str):
         raise TypeError(f'device must be a string such as "auto", "cpu" or "cuda:0", not {device!r}')
     name = device.strip().lower().replace("gpu", "cuda")
@@ -131,12 +133,14 @@ def device_name(device: Any) -> str:
 
 
 def select(name: str, threads: int | None = None) -> Device:
+    """The device with a name that ``device_name`` gave."""
     if name == "auto":
         name = _automatic()
     if name == "cpu":
         return Cpu(threads)
+    _, _, index = name.partition(":")
     try:
-        return _open_gpu(int(name.partition(":")[2] or 0))
+        return _open_gpu(int(index or 0))
     except DeviceError as error:
         raise DeviceError(f'device="{name}" is not available: {error} Or pass device="cpu".') from None
 

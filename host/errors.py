@@ -6,7 +6,7 @@ class ModelError(ValueError):
 
 
 class DeviceError(RuntimeError):
-    """The device that was asked for is missing or has failed."""
+    """The device that was asked for is missing or has failed, or a Dask worker has another version of gpu_vr."""
 
 
 class NumericalError(ArithmeticError):

@@ -8,8 +8,8 @@ from gpu_vr.host.device import Array, Device
 from gpu_vr.kernels.signatures import ScanCounts, SliceGroups, SortRows
 
 _RUN_ROWS = 128  # at least, that one thread sorts; a run also has as many rows as there are groups to count
-_SORT_COST = 2
-_SCAN_COST = 1  # modelled, for a row and for a count
+_SORT_COST = 2  # modelled nanoseconds for a row
+_SCAN_COST = 1  # modelled nanoseconds for a count
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,12 @@ class Groups:
 
     @classmethod
     def even(cls, count: int, rows: int) -> "Groups":
+        """``count`` groups that have ``rows`` adjacent rows each."""
         return cls(count, rows, count * rows, rows)
 
     @classmethod
     def by_label(cls, device: Device, labels: Array, count: int, sizes: Array) -> "Groups":
-        """Adds each group's rows to ``sizes``."""
+        """Group the rows by their labels, with a counting sort. Each group's row count is added to ``sizes``."""
         rows = len(labels)
         xp = device.xp
         if count == 1:
@@ -52,10 +53,11 @@ class Groups:
         device.launch(scanning, labels.dtype, 1, _SCAN_COST * count * runs)
         device.launch(counting._replace(order=order), labels.dtype, runs, _SORT_COST * rows / runs)
         known = device.peek(offsets)
-        return cls(count, 1, rows, rows if known is None else int(np.diff(known).max()), order, offsets)
+        longest = rows if known is None else int(np.diff(known).max())
+        return cls(count, 1, rows, longest, order, offsets)
 
     def sliced(self, device: Device, dtype: str, slice_rows: int) -> "Groups":
-        """Cut by their real sizes, so that no slice has twice ``slice_rows``. Threads have no say in it."""
+        """The groups, cut into slices of fewer than twice ``slice_rows``. The cuts do not depend on threads."""
         parts = max(1, self.longest // slice_rows)
         if self.offsets is None or parts == 1:
             return replace(self, parts=parts, slices=self.count * parts)

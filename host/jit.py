@@ -43,6 +43,7 @@ def processor() -> tuple[str, str]:
 
 @cache
 def _toolchain() -> str:
+    """All that object code depends on beside the model: the kernels' source, LLVM, and the processor."""
     root = Path(kernels.__file__).parent
     files = [Path(__file__), *sorted(root.glob("*.py")), *sorted(root.glob("cpu/*.py"))]
     sources = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
@@ -62,6 +63,7 @@ def _linker() -> Any:
 
 
 def _compile(text: str, exported: list[str]) -> bytes:
+    """The object code of an LLVM module, of which only the ``exported`` functions stay visible."""
     machine = _machine()
     module = llvm.parse_assembly(text)
     module.triple = llvm.get_process_triple()
@@ -90,7 +92,8 @@ def load(key: str, names: Iterable[str], print_module: Callable[[], str]) -> lis
                     builder.export_symbol(name)
                 library = builder.link(_linker(), f"{key} {len(_loaded)}")
                 _loaded[key] = library, [library[name] for name in exported]
-    return _loaded[key][1]
+    _, addresses = _loaded[key]
+    return addresses
 
 
 @cache
@@ -117,9 +120,11 @@ def model(source: Source, dtype: str) -> int:
 
         return print_module(source, dtype)
 
-    if (key := (source.digest, dtype)) not in _models:
+    key = (source.digest, dtype)
+    if key not in _models:
         names = source.functions._fields
         addresses = load(f"{source.code_digest} {dtype}", names, print_module) if names else []
         array = np.array([*addresses, *source.sizes], np.int64)
         _models.setdefault(key, (array, array.ctypes.data))
-    return _models[key][1]
+    _, address = _models[key]
+    return address

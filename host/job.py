@@ -14,6 +14,7 @@ from gpu_vr.host.moments import SampleMoments, aligned_spans, whole_chunks_of
 from gpu_vr.host.run import PATHS, Purpose, Run
 from gpu_vr.kernels.interface import CHUNK
 
+# The part of a run that paths of each purpose count as, when a result says what ran where.
 _PARTS = {Purpose.TEST: PATHS, Purpose.LEVEL: PATHS}
 _MANY_ROUNDS = 8  # of batches; with so many, their sizes need not share out evenly
 
@@ -22,22 +23,27 @@ class Recipe(Protocol):
     """All that a device, here or on a worker, needs for a job."""
 
     @property
-    def cost(self) -> float: ...
+    def cost(self) -> float:
+        """The modelled time of one path."""
 
     @property
-    def outputs(self) -> int: ...
+    def outputs(self) -> int:
+        """The number of results of one path."""
 
     @property
-    def scrambles(self) -> int: ...
+    def scrambles(self) -> int:
+        """The number of scrambles of Sobol points, or 0 for random draws."""
 
     @property
-    def path_bytes(self) -> int: ...
+    def path_bytes(self) -> int:
+        """The memory that one path of a batch takes."""
 
     @property
-    def stream(self) -> int: ...
+    def stream(self) -> int:
+        """The Philox stream that the paths draw from."""
 
     def bind(self, device: Device) -> Any:
-        """The object whose methods each do a batch. It is ``Sampled``, at least."""
+        """The job on a device: a ``Sampled``, which may have further methods that each do a batch."""
 
 
 class Job:
@@ -50,10 +56,10 @@ class Job:
         self._device = device
         self._bound: dict[str, Any] = {}
         self.moments = SampleMoments(recipe.outputs, recipe.scrambles)
-        self._parcel = run.cluster and run.cluster.share_job(recipe)
+        self._shared = run.cluster.share(recipe) if run.cluster else None
         self._updates: list[Any] = []
-        self._head: np.ndarray | None = None
-        self._inherited: dict[int, np.ndarray] | None = None
+        self._head: np.ndarray | None = None  # the first chunks' moments, by which a later release knows this job
+        self._inherited: dict[int, np.ndarray] | None = None  # another release's moments, by their number of paths
 
     def on(self, device: Device) -> Any:
         """The recipe, bound to a device of the calling process."""
@@ -62,7 +68,10 @@ class Job:
         return self._bound[device.name]
 
     def _replay(self, span: tuple[int, int]) -> np.ndarray:
-        return self.on(self._device or self.run.device_for("", (span[1] - span[0]) * self.recipe.cost)).chunks(span)
+        """Run a span of paths in the calling process, and return each chunk's moments."""
+        first, last = span
+        device = self._device or self.run.device_for("", (last - first) * self.recipe.cost)
+        return self.on(device).chunks(span)
 
     def publish(self, *update: Any) -> None:
         """Have each worker call ``receive(*update)`` before its next batch."""
@@ -74,7 +83,7 @@ class Job:
         """The batches' results, in order. Leaving the block stops those still running."""
         results: Any
         if self.run.cluster:
-            results = self.run.cluster.map(self._parcel, self._updates, method, items)
+            results = self.run.cluster.map(self._shared, self._updates, method, items)
         else:
             results = device.map(getattr(self.on(device), method), items)
         try:
@@ -92,7 +101,7 @@ class Job:
         if checkpoint:
             self._recall(checkpoint, key, paths, title)
         if moments.paths < paths:
-            # The whole request decides, so that a resumed run goes on where an unbroken one would.
+            # The whole request decides, so that a resumed run runs where an unbroken one would.
             part = _PARTS.get(Purpose.of(self.recipe.stream), "trials")
             device = self._device or run.device_for(part, paths * self.recipe.cost)
             run.progress.begin(title, paths, "paths", moments.paths)
@@ -108,12 +117,14 @@ class Job:
         return moments
 
     def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:
+        """The merged moments of each batch that is still needed for ``paths`` paths, as ``map`` gives them."""
         run = self.run
         first = self.moments.paths
         path_bytes = self.recipe.path_bytes
         chunks = math.ceil((paths - first) / CHUNK)
         # A worker cuts its task into batches itself, so memory does not limit a task.
-        size = run.batch_size(device, chunks, CHUNK, self.recipe.cost, 0 if run.cluster else CHUNK * path_bytes)
+        chunk_bytes = 0 if run.cluster else CHUNK * path_bytes
+        size = run.batch_size(device, chunks, CHUNK, self.recipe.cost, chunk_bytes)
         is_long = chunks > _MANY_ROUNDS * size * (run.cluster or device).workers
         batches = aligned_spans(first, paths, size) if is_long else spans(first, paths, CHUNK * size)
         if run.cluster:
@@ -121,6 +132,7 @@ class Job:
         return self.map(device, "moments", batches)
 
     def _record(self, checkpoint: Checkpoint, key: str) -> None:
+        """Put the moments so far into the checkpoint, with those of the first chunks."""
         if self._head is None and self.moments.paths:
             self._head = self._replay((0, min(self.moments.paths, WITNESSES * CHUNK)))
         if self._head is not None:

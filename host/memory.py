@@ -13,7 +13,7 @@ _USABLE = 0.95  # of the free memory; the rest is for what is too small to plan
 
 
 def _fields(path: Path) -> dict[str, int]:
-    """A file of lines like ``MemAvailable: 123 kB``."""
+    """The numbers in a file of lines like ``MemAvailable: 123 kB``, by name."""
     rows = (line.split() for line in path.read_text().splitlines())
     return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
 
@@ -29,6 +29,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _memory_limits() -> Iterator[int]:
+    """The bytes left under each limit that can be read: the machine's, containers' and the process's."""
     try:
         yield _fields(_PROC / "meminfo")["MemAvailable"] * 1024
     except (OSError, KeyError):
@@ -46,7 +47,8 @@ def _memory_limits() -> Iterator[int]:
         import resource
 
         for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            cap, _ = resource.getrlimit(kind)
+            if cap != resource.RLIM_INFINITY:
                 with contextlib.suppress(OSError, KeyError):
                     yield cap - _fields(_PROC / "self/status")[used] * 1024
 
@@ -56,6 +58,7 @@ def free_bytes() -> int:
 
 
 def cores() -> int:
+    """The cores that this process may use, within its container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for group in _control_groups("cpu"):
         with contextlib.suppress(OSError, ValueError):
@@ -65,8 +68,11 @@ def cores() -> int:
 
 
 def in_units(size: int) -> str:
-    power = min(max(0, len(str(size)) - 1) // 3, 6)
-    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
+    """A number of bytes as text, as in "1.5 GB"."""
+    units = ("B", "kB", "MB", "GB", "TB", "PB", "EB")
+    digits = len(str(size))
+    power = min((digits - 1) // 3, len(units) - 1)
+    return f"{size / 1000**power:.3g} {units[power]}"
 
 
 def require(needed: int, free: int, where: str, what: str, remedy: str) -> None:

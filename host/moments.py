@@ -17,8 +17,8 @@ from gpu_vr.kernels import pebay
 from gpu_vr.kernels.interface import BLOCK, CHUNK, Moment
 from gpu_vr.kernels.signatures import Merge, Moments
 
-_CHUNK_COST = 600
-_MERGE_COST = 15
+_CHUNK_COST = 600  # modelled nanoseconds for the moments of one column of a chunk
+_MERGE_COST = 15  # modelled nanoseconds to merge two such
 _FEW_COLUMNS = 8  # these merge sooner one by one, as floats, than as arrays
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
@@ -39,15 +39,16 @@ def chunk_moments(device: Device, values: Array, scrambles: int = 0) -> Array:
 
 
 def subtree_moments(device: Device, values: Array, first_path: int = 0, scrambles: int = 0) -> Later:
-    """The same, merged, and on their way to the host."""
+    """Start the download of a batch's moments, merged into as few subtrees as the fixed tree allows."""
     partials = chunk_moments(device, values, scrambles)
     columns = partials.shape[1]
     count = values.shape[1]
-    chunk = first = first_path // CHUNK
+    first = first_path // CHUNK
+    chunk = first
     subtrees = 0
     while chunk < first + len(partials):
-        chunk = chunk + pebay.subtree_size(chunk, first + count // CHUNK)
-        subtrees = subtrees + 1
+        chunk += pebay.subtree_size(chunk, first + count // CHUNK)
+        subtrees += 1
     if subtrees == len(partials):
         return device.download_later(partials)
     out = device.xp.empty((subtrees, columns, len(Moment)), np.float64)
@@ -57,16 +58,17 @@ def subtree_moments(device: Device, values: Array, first_path: int = 0, scramble
 
 
 class Sampled(ABC):
-    """Work on a device whose paths are tallied. A span of paths starts at a whole number of chunks."""
+    """Work on a device whose paths' moments are taken. A span of paths starts at a whole number of chunks."""
 
     device: Device
     scrambles = 0  # of Sobol points
 
     @abstractmethod
     def results(self, first: int, last: int) -> Array:
-        """As (output, path)."""
+        """The outputs of paths ``first`` to ``last`` - 1, as (output, path)."""
 
     def moments(self, span: tuple[int, int]) -> Later:
+        """The moments of a span of paths, as ``subtree_moments`` gives them."""
         return subtree_moments(self.device, self.results(*span), span[0], self.scrambles)
 
     def chunks(self, span: tuple[int, int]) -> np.ndarray:
@@ -74,7 +76,7 @@ class Sampled(ABC):
         return self.device.download(chunk_moments(self.device, self.results(*span), self.scrambles))
 
     def moments_in_batches(self, task: tuple[int, int, int]) -> np.ndarray:
-        """For a worker, whose task of (first, last, bytes a path) may be more than its device holds."""
+        """The moments of a Dask task, (first, last, bytes a path), in batches that fit the device."""
         first, last, path_bytes = task
         chunks = max(1, self.device.batch_bytes // (CHUNK * path_bytes))
         subtrees = np.concatenate(list(self.device.map(self.moments, aligned_spans(first, last, chunks))))
@@ -83,7 +85,9 @@ class Sampled(ABC):
 
 def aligned_spans(first: int, last: int, chunks: int) -> Iterator[tuple[int, int]]:
     """Batches of at most so many chunks that are whole subtrees, or whole blocks, where the ends allow."""
-    size = CHUNK * (chunks // BLOCK * BLOCK or 1 << (chunks.bit_length() - 1))
+    whole_blocks = chunks // BLOCK * BLOCK
+    power_of_two = 1 << (chunks.bit_length() - 1)
+    size = CHUNK * (whole_blocks or power_of_two)
     return ((max(start, first), stop) for start, stop in spans(first // size * size, last, size))
 
 
@@ -102,7 +106,9 @@ def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray])
     """Push subtrees, the first of which starts at ``chunk``, and merge each with its sibling once both are there."""
     end = chunk * CHUNK
     for subtree in subtrees:
-        end += (size := _paths(subtree))
+        size = _paths(subtree)
+        end += size
+        # Siblings are whole chunks, have one size below a block's, and together end at a multiple of their total.
         while stack and CHUNK <= size == _paths(stack[-1]) < BLOCK * CHUNK and end % (2 * size) == 0:
             subtree = _merge(stack.pop(), subtree)
             size = 2 * size
@@ -111,7 +117,7 @@ def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray])
 
 
 def whole_chunks_of(state: np.ndarray) -> np.ndarray:
-    """As much of a moments's state as can be extended."""
+    """The part of a ``SampleMoments.state`` that covers whole chunks, and so can be extended."""
     if state[0, 0, Moment.COUNT] % CHUNK:
         return np.zeros_like(state[:1])
     return state[:-1] if state[-1, 0, Moment.COUNT] % CHUNK else state
@@ -128,6 +134,7 @@ class SampleMoments:
 
     @classmethod
     def of(cls, device: Device, values: Array) -> "SampleMoments":
+        """The moments of a (column, path) array on a device."""
         moments = cls(len(values))
         moments.add(device.arrived(subtree_moments(device, values)))
         return moments
@@ -137,8 +144,9 @@ class SampleMoments:
         return np.array([self._closed, *self._open])
 
     def restore(self, state: np.ndarray) -> None:
+        """Return to what ``state`` gave."""
         self._closed = state[0]
-        self._open = list[np.ndarray]()
+        self._open: list[np.ndarray] = []
         self._fields: np.ndarray | None = None
         self.milestones: dict[int, np.ndarray] = {}  # the scrambles' means at each power of two that a subtree ended on
         self.paths = _paths(state[0])
@@ -151,7 +159,7 @@ class SampleMoments:
             if self.stopped:
                 return
             _joined(self._open, self.paths // CHUNK, [subtree])
-            self.paths = self.paths + _paths(subtree)
+            self.paths += _paths(subtree)
             self._fields = None
             if _paths(self._open[0]) == BLOCK * CHUNK:
                 self._closed = self._merged()
@@ -161,6 +169,7 @@ class SampleMoments:
                 self.milestones[self.paths] = self.scramble_means
 
     def _merged(self) -> np.ndarray:
+        """The moments of all paths so far. The open block's subtrees are merged from the last back."""
         if self._fields is None:
             self._fields = self._closed
             if self._open:
@@ -170,11 +179,12 @@ class SampleMoments:
 
     @property
     def fields(self) -> np.ndarray:
+        """The moments as (column, field), with the fields of ``Moment``."""
         return self._merged()[: self.columns]
 
     @property
     def scramble_means(self) -> np.ndarray:
-        """As (scramble, column)."""
+        """The mean over each scramble of the Sobol points, as (scramble, column)."""
         return self._merged()[self.columns :, Moment.MEAN].reshape(self.scrambles, self.columns)
 
     @property
@@ -183,7 +193,7 @@ class SampleMoments:
 
     @property
     def variance(self) -> np.ndarray:
-        """Infinite for a single path, which says nothing of the spread."""
+        """The sample variance. It is infinite for a single path, which says nothing of the spread."""
         return self.fields[:, Moment.M2] / (self.paths - 1) if self.paths > 1 else np.full_like(self.mean, np.inf)
 
     @property

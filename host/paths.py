@@ -33,8 +33,9 @@ class Program:
     bridge: Bridge | None = None  # for Sobol points
 
     def drawing(self, origin: Origin, bridge: Bridge | None = None) -> "Program":
-        """The same paths on other noise than Philox's."""
-        bridged, pending = (bridge.bridged.shape[1], bridge.pending) if bridge else (0, 0)
+        """The same program, with its noise from Sobol points or from a given array in place of Philox."""
+        bridged = bridge.bridged.shape[1] if bridge else 0
+        pending = bridge.pending if bridge else 0
         sizes = self.source.sizes._replace(origin=int(origin), bridged=bridged, pending=pending)
         return replace(self, source=Source(self.source.functions, sizes), bridge=bridge)
 
@@ -103,7 +104,8 @@ class Launcher(Sampled):
             self.schedule = device.upload(program.schedule, dtype) if program.schedule.size else None
         self.outcomes = device.upload(program.outcomes, dtype) if program.outcomes.size else None
         self.noise: dict[str, Any] = {}  # the kernel's arguments for noise other than Philox's
-        if bridge := program.bridge:
+        bridge = program.bridge
+        if bridge:
             self.scrambles = SCRAMBLES
             tables = {
                 "tree": (bridge.tree, "int64"),
@@ -111,7 +113,7 @@ class Launcher(Sampled):
                 "mirrors": (bridge.mirrors, dtype),
                 "nets": (nets(bridge.dimensions, seed, stream, bridge.scrambles), "uint32"),
             }
-            self.noise = {name: device.upload(*table) for name, table in tables.items() if table[0].size}
+            self.noise = {name: device.upload(array, kind) for name, (array, kind) in tables.items() if array.size}
 
     def run(
         self,
@@ -141,7 +143,7 @@ class Launcher(Sampled):
                 carry = None
 
     def _stages(self, first_step: int, last_step: int, span: int, count: int) -> Iterator[_Stage]:
-        """Each but the last leaves its state in one buffer, for the next."""
+        """Stages of at most ``span`` steps. Each but the last leaves its state in one buffer, for the next."""
         if last_step - first_step > span:
             between = self.device.xp.empty((1, self.size, count), self.dtype)
             while last_step - first_step > span:
@@ -216,6 +218,7 @@ class Launcher(Sampled):
         self.run(0, count, 0, 0, out=origin)
 
         def replay(level: int, first: int, last: int, state: Array) -> Iterator[tuple[int, Array]]:
+            """Yield steps ``last`` down to ``first``, given the state at ``first``."""
             every = fan**level
             kept = snapshots[level][: (last - first) // every]
             if len(kept):
@@ -232,9 +235,12 @@ class Launcher(Sampled):
 
 
 def replay_plan(steps: int) -> tuple[int, int]:
-    """The fewest runs, and the snapshots kept in each, that reach every step with ``SNAPSHOTS`` in all."""
+    """The fewest runs, and the snapshots kept in each, that give every step's state from ``SNAPSHOTS`` in all."""
     plans = [(depth, math.floor(steps ** (1 / depth) + 1e-9) + 1) for depth in range(1, 20)]
-    return next((plan for plan in plans if math.prod(plan) <= SNAPSHOTS), min(plans, key=math.prod))
+    for depth, fan in plans:
+        if depth * fan <= SNAPSHOTS:
+            return depth, fan
+    return min(plans, key=math.prod)
 
 
 @dataclass(frozen=True)
@@ -268,6 +274,7 @@ class Sampler:
         return self.program.launcher(device, self.dtype, self.seed, self.stream, table)
 
     def pilot(self, run: Run, count: int) -> np.ndarray:
+        """The first ``count`` paths' outputs in float64, from the device that suits so much work."""
         return self.samples(run.device_for("", count * self.cost), count).astype(float)
 
     def samples(self, device: Device, count: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-_QUIET_SECONDS = 1.5
+_QUIET_SECONDS = 1.5  # a shorter run shows no bar unless it was asked to
 
 
 class Progress:

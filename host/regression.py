@@ -19,10 +19,11 @@ _PRIOR_ROWS = 0.05
 _ENOUGH_ROWS = 4  # per unknown, for a group to stand on its own
 
 _SLICE_ROWS_PER_FEATURE = 16  # at least, so that merging the slices' factors costs little
-_WARP = 32
+_WARP = 32  # threads that a GPU runs in step
 
 
 def slice_rows(device: Device, features: int) -> int:
+    """The fewest rows that are worth a slice of their own in a QR on this device."""
     return max(device.slice_rows, _SLICE_ROWS_PER_FEATURE * features)
 
 
@@ -41,22 +42,23 @@ class LeastSquares:
         self.count = count
         self.features = features
         self.targets = targets
-        self.factors = (
-            device.xp.empty((features + targets, count * features), np.float64) if factors is None else factors
-        )
+        if factors is None:
+            factors = device.xp.empty((features + targets, count * features), np.float64)
+        self.factors = factors
         self.tolerance = RANK_TOLERANCE[dtype]
         self._is_begun = False
         self._launches: list[tuple[Fold, Groups]] = []  # those of the last call, if it kept its reflections
 
     def add(self, design: Array, responses: Array, groups: Groups, out: Array = None, keep: bool = False) -> None:
-        """Both inputs have the same stride. With ``keep``, ``solve_again`` can follow."""
+        """Fold in rows. ``design`` and ``responses`` have one stride. With ``keep``, ``solve_again`` can follow."""
         self._fold(design, responses, None, groups, out, keep)
 
     def add_factors(self, stacked: Array, groups: Groups, out: Array = None) -> None:
+        """Fold in rows whose design and responses are stacked in one float64 array, as factors are."""
         self._fold(None, None, stacked, groups, out, keep=False)
 
     def solve_again(self, responses: Array, out: Array) -> None:
-        """For as many other responses, or fewer, on the one design that was added. It is not factored again."""
+        """Solve for other responses, no more than before, without factoring the design again."""
         for arguments, groups in self._launches:
             others = responses if arguments.stacked is None else None
             arguments = arguments._replace(responses=others, targets=len(responses), reuse=1)
@@ -113,7 +115,9 @@ class LeastSquares:
         targets = arguments.targets
         rows = groups.rows / groups.slices
         columns = features + targets
-        reflections = 2 * features * targets + (0 if arguments.reuse else features * features)
+        reflections = 2 * features * targets
+        if not arguments.reuse:
+            reflections += features * features
         cost = (rows + 32) * (columns + 0.05 * reflections)
         if out is not None:
             cost += 50 + 0.5 * features**2 * (features / 3 + targets)
@@ -132,6 +136,7 @@ class LeastSquares:
         self.device.launch(arguments, self.dtype, groups.slices, cost, width=columns, threads=_WARP * warps)
 
     def may_be_thin(self, sizes: Array, unknowns: int) -> bool:
+        """Whether a group may have too few rows for its unknowns. A GPU is not waited on to find out."""
         if self.count == 1:
             return False
         known = self.device.peek(sizes)

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpu_vr.kernels.interface import DIGITS, KEYS, SCRAMBLES, Tree
 
-DIMENSIONS = 1024
-FEW_SCRAMBLES = 8
-MOST_PATHS = FEW_SCRAMBLES << DIGITS
+DIMENSIONS = 1024  # that joe_kuo.txt has direction numbers for
+FEW_SCRAMBLES = 8  # the fewest that a run uses; each then has more points, which converge faster
+MOST_PATHS = FEW_SCRAMBLES << DIGITS  # a scramble has 2^DIGITS points
 _DEPTHS_AT_ONCE = 8  # of the bridge; CUDA compiles once for each multiple of this
 
 
@@ -23,7 +23,7 @@ def _lines() -> list[str]:
 
 @cache
 def _directions(dimension: int) -> np.ndarray:
-    """Counted from 0, and each with its first digit in its lowest bit."""
+    """Joe and Kuo's direction numbers of a dimension, counted from 0. Each has its first digit in its lowest bit."""
     numbers = [1] * DIGITS
     if dimension:
         _, degree, inner, *numbers = map(int, _lines()[dimension - 1].split())
@@ -33,28 +33,31 @@ def _directions(dimension: int) -> np.ndarray:
             for lag in lags:
                 following ^= numbers[-lag] << lag
             numbers.append(following)
-    return np.array([int(f"{number:0{k + 1}b}"[::-1], 2) for k, number in enumerate(numbers)], np.uint32)
+    binary = [f"{number:0{k + 1}b}" for k, number in enumerate(numbers)]
+    return np.array([int(digits[::-1], 2) for digits in binary], np.uint32)
 
 
 def nets(dimensions: np.ndarray, seed: int, stream: int, scrambles: int = SCRAMBLES) -> np.ndarray:
-    """A row for each of these dimensions. Its keys depend on the seed, the stream and the dimension alone.
+    """The direction numbers and the scrambles' keys, with a row for each of these dimensions.
 
-    With fewer ``scrambles`` than lanes, a lane's place among those of its scramble is its point's lowest digits.
+    A row's keys depend on the seed, the stream and the dimension alone. With fewer ``scrambles`` than lanes, several
+    lanes share a scramble, and a lane's place among them gives the lowest digits of its point's number.
     """
     if not len(dimensions):
         return np.empty((0, DIGITS + KEYS * SCRAMBLES), np.uint32)
     generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
     shape = (KEYS - 1, SCRAMBLES)
-    keys = generator.random_raw((dimensions.max() + 1) * math.prod(shape) // 2).view(np.uint32).reshape(-1, *shape)
+    words = (dimensions.max() + 1) * math.prod(shape)
+    keys = generator.random_raw(words // 2).view(np.uint32).reshape(-1, *shape)
     places, own = np.divmod(np.arange(SCRAMBLES), scrambles)
     directions = np.array(list(map(_directions, dimensions.tolist())))
     digits = int(places[-1]).bit_length()
     lowest = np.zeros((len(dimensions), SCRAMBLES), np.uint32)
     for digit in range(digits):
-        lowest[:, places >> digit & 1 == 1] ^= directions[:, [digit]]
-    return np.hstack(
-        [np.roll(directions, -digits, axis=1), keys[dimensions][..., own].reshape(len(lowest), -1), lowest]
-    )
+        is_set = (places >> digit) & 1 == 1
+        lowest[:, is_set] ^= directions[:, [digit]]
+    lane_keys = keys[dimensions][..., own].reshape(len(dimensions), -1)
+    return np.hstack([np.roll(directions, -digits, axis=1), lane_keys, lowest])
 
 
 @dataclass(frozen=True)
@@ -71,11 +74,13 @@ class Bridge:
 
     @property
     def pending(self) -> int:
+        """The numbers that a path keeps for intervals that it has split off and not yet reached."""
         depth = (len(self.ranks) - 1).bit_length()
-        return -(-depth // _DEPTHS_AT_ONCE) * _DEPTHS_AT_ONCE * self.bridged.shape[1]
+        return math.ceil(depth / _DEPTHS_AT_ONCE) * _DEPTHS_AT_ONCE * self.bridged.shape[1]
 
     @property
     def tree(self) -> np.ndarray:
+        """The integers that the kernel reads, in the order of ``Tree``."""
         fields = np.empty(Tree.RANKS, np.int64)
         fields[Tree.STEPS] = len(self.ranks)
         fields[Tree.HOLD] = self.hold

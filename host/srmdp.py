@@ -41,22 +41,27 @@ class Shape:
 
     @property
     def table(self) -> tuple[int, int, int, int]:
+        """The shape of the coefficient table: (step, stratum, feature, y and z)."""
         return self.steps, self.strata, self.features, 1 + self.noises
 
     @property
     def columns(self) -> int:
+        """The numbers that a path leaves: its features, the Z and Y responses, the next y, and its start point."""
         return self.features + self.noises + 2 + self.dimension
 
     @property
     def stratum_bytes(self) -> int:
+        """The memory for fitting one stratum: its paths' columns, and its QR factors."""
         factors = 8 * self.features * (2 * (self.features + self.noises) + 5)
         return np.dtype(self.dtype).itemsize * self.columns * self.paths + factors
 
     @property
     def path_steps(self) -> int:
+        """The steps of all training paths, each of which runs from its own step to the end."""
         return self.strata * self.paths * self.steps * (self.steps + 1) // 2
 
     def plan_memory(self, device: Device) -> None:
+        """Raise a ``MemoryError`` before any work, unless the table and a stratum for each thread fit."""
         table = np.dtype(self.dtype).itemsize * math.prod(self.table)
         what = f"the coefficient table of {self.strata:,} strata and {self.steps} steps"
         remedy = 'Lower the cells of Strata, the steps or the degree, or pass dtype="float32".'
@@ -131,14 +136,16 @@ class Solver(Sampled):
         self.cells = device.upload(problem.cells, np.int64)
 
     def receive(self, step: int, coefficients: np.ndarray, first: int = 0) -> None:
+        """Store one step's coefficients, from stratum ``first`` on, that were fitted elsewhere."""
         self.device.overwrite(self.table[step, first : first + len(coefficients)], coefficients)
 
     def compute_responses(self, step: int, first_path: int, count: int, last_run: bool = False) -> Array:
-        """simulate_x, build_A and the responses, in one kernel."""
+        """The paths' columns, from the paper's simulate_x, build_A and responses in one kernel."""
         problem = self.problem
         shape = self.shape
         out = self.device.xp.empty((shape.columns, count), shape.dtype)
-        stream, paths = (problem.stream, MAX_PATHS) if last_run else (Purpose.STRATA.stream(step), shape.paths)
+        stream = problem.stream if last_run else Purpose.STRATA.stream(step)
+        paths = MAX_PATHS if last_run else shape.paths  # in a stratum
         arguments = ComputeResponses(
             seed=problem.seed,
             stream=stream,
@@ -169,7 +176,7 @@ class Solver(Sampled):
         return out
 
     def compute_psi_z(self, columns: Array, fit: Array) -> regression.LeastSquares:
-        """Returns the strata's factors, which serve y too."""
+        """Regress the Z responses into ``fit``. Returns the strata's QR factors, which serve y too."""
         shape = self.shape
         features = self.shape.features
         factors = regression.LeastSquares(self.device, shape.dtype, len(fit), features, shape.noises)
@@ -179,6 +186,7 @@ class Solver(Sampled):
         return factors
 
     def compute_psi_y(self, step: int, columns: Array, fit: Array, factors: regression.LeastSquares) -> None:
+        """Complete the Y responses with the z that was just fitted, and regress them into ``fit``."""
         problem = self.problem
         shape = self.shape
         count = columns.shape[1]
@@ -196,7 +204,7 @@ class Solver(Sampled):
         factors.solve_again(columns[response : response + 1], fit[:, :, :1].transpose(0, 2, 1))
 
     def _fit(self, step: int, first: int, last: int) -> Array:
-        """Returns the paths' columns."""
+        """Fit z and then y in strata ``first`` to ``last`` - 1. Returns the paths' columns."""
         paths = self.shape.paths
         fit = self.table[step, first:last]
         columns = self.compute_responses(step, first * paths, (last - first) * paths)
@@ -212,17 +220,20 @@ class Solver(Sampled):
         return subtree_moments(self.device, fit.reshape(1, -1)) if known is None else known
 
     def kernel_bsde_to_host(self, batch: tuple[int, int, int]) -> np.ndarray:
+        """Fit a batch as ``kernel_bsde`` does, and return its coefficients on the host."""
         step, first, last = batch
         self._fit(step, first, last)
         return np.array(self.device.download(self.table[step, first:last]))
 
     def explain_failure(self, step: int, first: int, last: int) -> NoReturn:
+        """Run a batch whose fit is not finite again, and raise an error that says what failed."""
         what = f"paths of strata {first} to {last - 1} at step {step}"
         start = first * self.shape.paths
         columns = self._fit(step, first, last)
         # One failed path spoils z, and through it all Y responses, so look first at the paths as they were.
         for suspects in (self.compute_responses(step, start, columns.shape[1]), columns):
-            if (moments := SampleMoments.of(self.device, suspects)).fields[:, Moment.BAD].any():
+            moments = SampleMoments.of(self.device, suspects)
+            if moments.fields[:, Moment.BAD].any():
                 moments.check(what, _ADVICE, start)
         raise NumericalError(f"the fit to the {what} overflowed. {_ADVICE}")
 
@@ -243,9 +254,11 @@ class Solver(Sampled):
 def _inherit(checkpoint: Checkpoint, device: Device, problem: Problem) -> Problem:
     """Take another release's coefficients, if fitting a stratum again gives the same. Returns the problem that did.
 
-    That stratum is of the earliest step, so its paths pass through every later one. Format 1's release had no pairs.
+    That stratum is of the earliest step, so its paths pass through every later one. The fit is also tried without
+    antithetic pairs, which the release of format version 1 did not have.
     """
-    if not (steps := checkpoint.migration.take_steps()):
+    steps = checkpoint.migration.take_steps()
+    if not steps:
         return problem
     solver = Solver(device, problem)
     saved = np.array(steps[min(steps)][:1])
@@ -262,7 +275,7 @@ def _inherit(checkpoint: Checkpoint, device: Device, problem: Problem) -> Proble
 
 
 class _Loop:
-    """Listing 1. A step needs all of the later one, which on one device the order of launches sees to."""
+    """Listing 1's loop, backwards in time. A step needs all of the later one; one device's launch order ensures it."""
 
     def __init__(self, run: Run, device: Device, job: Job, problem: Problem) -> None:
         self.run = run
@@ -273,13 +286,15 @@ class _Loop:
         self.solver: Solver = job.on(device)
 
     def _batches(self, step: int) -> Iterator[tuple[int, int, int]]:
-        """Those that the checkpoint leaves to do."""
+        """The batches of a step that are still to do, as (step, first, last), after loading a checkpoint's."""
         shape = self.shape
         checkpoint = self.run.checkpoint
         done = 0
-        if checkpoint and (known := checkpoint.entries.get(f"step{step}")) is not None:
+        known = checkpoint.entries.get(f"step{step}") if checkpoint else None
+        if known is not None:
             self.solver.receive(step, known)
-            self.run.progress.advance((done := len(known)) * (shape.steps - step))
+            done = len(known)
+            self.run.progress.advance(done * (shape.steps - step))
         cost = self.problem.path_cost(step)
         size = self.run.batch_size(self.device, shape.strata - done, shape.paths, cost, shape.stratum_bytes)
         return ((step, *span) for span in spans(done, shape.strata, size))
@@ -288,7 +303,8 @@ class _Loop:
         run = self.run
         solver = self.solver
         started, finished = itertools.tee(batches)
-        with self.job.map(self.device, "kernel_bsde_to_host" if run.cluster else "kernel_bsde", started) as results:
+        method = "kernel_bsde_to_host" if run.cluster else "kernel_bsde"
+        with self.job.map(self.device, method, started) as results:
             for result, (step, first, last) in zip(results, finished, strict=True):
                 if run.cluster:
                     solver.receive(step, result, first)

@@ -12,12 +12,10 @@ BLOCK = 1024  # chunks that merge pairwise; blocks merge in turn
 PANEL = 8  # columns that a CUDA thread keeps in registers during a QR
 ROWS_PER_THREAD = 4  # of that panel
 TILE = 128  # rows that a CPU thread folds into a QR factor at a time
-FAN = 16  # the base in which an adjoint sweep numbers its segments, and so its snapshots of each rank
+FAN = 16  # an adjoint sweep numbers its segments in this base, and keeps so many snapshots for each digit
 ROW_SLACK = 8  # entries that a vector load may read past the end of the parameters, or of SRMDP's coefficients
-SCRAMBLES = (
-    LANES  # independent scrambles of the Sobol points. Path n is point n // SCRAMBLES in scramble n % SCRAMBLES.
-)
-DIGITS = 32  # binary, of a Sobol point's number and of each coordinate
+SCRAMBLES = LANES  # of the Sobol points, all independent. Path n is point n // SCRAMBLES in scramble n % SCRAMBLES.
+DIGITS = 32  # binary digits of a Sobol point's number and of each coordinate
 KEYS = 4  # words for each lane of a dimension: three choose its scramble, and one its place among that one's lanes
 STIRS = 0x6A09E666, 0x3C6EF372  # even multipliers of the scramble's hash, from the fractions of √2 and √5
 
@@ -57,15 +55,15 @@ class Moment(IntEnum):
     M2 = 2
     M3 = 3
     M4 = 4
-    BAD = 5
-    FIRST_BAD = 6
+    BAD = 5  # the number of paths whose value is not finite
+    FIRST_BAD = 6  # the position of the first of those
 
 
 class Descent(IntEnum):
     """The fields of one group's progress in conjugate gradients."""
 
     SQUARES = 0  # of the residual
-    ENOUGH = 1
+    ENOUGH = 1  # the sum of squares at which to stop
     FINISHED = 2
 
 
@@ -79,7 +77,7 @@ class Bound(IntEnum):
 
 
 INPUTS = ("schedule", "x", "xi", "extra", "params", "table")
-GATHERS = {"gather": "table", "lookup": "params"}
+GATHERS = {"gather": "table", "lookup": "params"}  # the input that each reads at a computed position
 
 Instruction = tuple[str, *tuple[Any, ...]]
 
@@ -119,11 +117,12 @@ class Source(Generic[Functions, Sizes]):
 
     @cached_property
     def code_digest(self) -> str:
-        """Of the functions alone, which is all that the CPU compiles."""
+        """A hash of the functions alone, which is all that the CPU compiles."""
         return hashlib.sha256(repr(self.functions).encode()).hexdigest()
 
     @cached_property
     def digest(self) -> str:
+        """A key for the functions and the sizes, both of which CUDA compiles in."""
         return f"{self.code_digest} {tuple(self.sizes)}"
 
 

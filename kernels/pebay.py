@@ -1,6 +1,6 @@
 """The tree in which chunks' moments merge, for the host and the CPU kernel. ``cuda/moments.cu`` has the twin.
 
-Nothing here may be fused or reordered: a batch's border decides where a merge is made, and must not change its bits.
+Nothing here may be fused or reordered: the batch size decides where a merge is made, and must not change its bits.
 """
 
 from typing import Any
@@ -20,6 +20,7 @@ def merged(a: Any, b: Any) -> tuple[Any, ...]:
     third = between * (p - q) + 3 * (p * b_m2 - q * a_m2)
     spread = between * (1 - 3 * p * q) + 6 * (p * p * b_m2 + q * q * a_m2)
     fourth = gap * spread + 4 * (p * b_m3 - q * a_m3)
+    # This takes a's if it has one, and otherwise b's. An `if` would not serve arrays, nor np.where the kernel.
     first_bad = (a_bad > 0) * a_first_bad + (a_bad == 0) * (a_count + b_first_bad)
     m2 = a_m2 + b_m2 + between
     m3 = a_m3 + b_m3 + gap * third
@@ -28,7 +29,7 @@ def merged(a: Any, b: Any) -> tuple[Any, ...]:
 
 
 def subtree_size(chunk: int, stop: int) -> int:
-    """Of the largest subtree that starts at ``chunk`` and holds only whole chunks, which end at ``stop``."""
+    """The chunks in the largest subtree that starts at ``chunk`` and does not go beyond ``stop``."""
     size = 1
     while size < BLOCK and chunk % (2 * size) == 0 and chunk + 2 * size <= stop:
         size *= 2

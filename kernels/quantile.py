@@ -16,8 +16,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 TAIL = 6.25  # the w at which the second polynomial takes over
 SIXTH = NormalDist().inv_cdf(5 / 6)  # three-point noise is zero within this
 _LAST = 21.5  # the w of the last 32-bit word
-# In float64 the error is about 2e-10, which is less than the words' own spacing.
-_DEGREES = {True: 13, False: 8}
+_DEGREE_IN_FLOAT64 = 13  # the error is about 2e-10, which is less than the words' own spacing
+_DEGREE_IN_FLOAT32 = 8  # enough for that precision's own rounding
 
 
 class Piece(NamedTuple):
@@ -28,6 +28,7 @@ class Piece(NamedTuple):
 
 
 def _factor(w: float) -> float:
+    """The quantile over 2u − 1, as a function of w. The polynomials approximate this."""
     x = math.sqrt(-math.expm1(-w))
     return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * x)) / x
 
@@ -42,8 +43,8 @@ def _piece(function: Callable[[float], float], low: float, high: float, degree: 
 
 @cache
 def pieces(is_double: bool) -> tuple[Piece, Piece]:
-    """The central one, and the tail's."""
-    return (
-        _piece(_factor, 0, TAIL, _DEGREES[is_double]),
-        _piece(lambda root: _factor(root * root), math.sqrt(TAIL), math.sqrt(_LAST), _DEGREES[is_double]),
-    )
+    """The polynomial in w for the centre, and the one in √w for the tails."""
+    degree = _DEGREE_IN_FLOAT64 if is_double else _DEGREE_IN_FLOAT32
+    central = _piece(_factor, 0, TAIL, degree)
+    tail = _piece(lambda root: _factor(root * root), math.sqrt(TAIL), math.sqrt(_LAST), degree)
+    return central, tail

@@ -1,5 +1,7 @@
-"""Small problems that together reach every kernel, scheme and method. ``gpu-vr check`` and the tests compare devices on
-them."""
+"""Small problems that together use every kernel, scheme and method.
+
+``gpu-vr check`` and the tests compare devices on them.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 
 import gpu_vr as vr
 
+# A case takes a size, which scales its paths, and a solver's options. It returns the numbers to compare.
 Case = Callable[..., np.ndarray]
 
 
@@ -24,6 +27,8 @@ def _summary(estimate: vr.Estimate) -> np.ndarray:
 
 
 def _priced(method: Callable[[int], Any], scheme: Any = "euler", solver: Any = vr.expectation, **extra: Any) -> Case:
+    """A call on Heston's model. ``method`` makes the method from its number of training paths."""
+
     def case(size: int, **options: Any) -> np.ndarray:
         settings = {"steps": 5, "paths": 1037 * size, "scheme": scheme, "method": method(701 * size)}
         return _summary(solver(_heston(), _call, **settings, **extra, **options))
@@ -76,7 +81,7 @@ def _levels(**extra: Any) -> Case:
 
 
 def _to_error(size: int, **options: Any) -> np.ndarray:
-    """Two assets and three dates, so that the Sobol points are turned among noises and in time."""
+    """An Asian call on two assets and three dates, so that the Sobol points are rotated among noises and in time."""
     assets = vr.models.GBM([1.0, 1.2], 0.05, [0.2, 0.3], 1.0, correlation=0.4)
     asian = vr.Path([0.2, 0.5, 1], lambda x, a: np.maximum(a - 1, 0), update=lambda t, x, a: a + x.sum() / 6)
     return _summary(vr.expectation(assets, asian, rmse=3e-4 / size, **options))
@@ -222,6 +227,7 @@ TOLERANCE = {"float64": 1e-9, "float32": 1e-3}
 
 
 def disagreement(result: np.ndarray, reference: np.ndarray) -> float:
+    """The largest difference, over the reference's largest entry. It is infinite for a result that is not finite."""
     if result.shape != reference.shape or not np.isfinite(result).all():
         return np.inf
     return float(np.abs(result - reference).max() / np.abs(reference).max())

@@ -33,6 +33,7 @@ _PACKAGES = (
 
 
 def versions() -> dict[str, str]:
+    """The versions of gpu_vr, Python, and those of the packages it can use that are installed."""
     found = {"gpu_vr": vr.__version__, "python": platform.python_version()}
     for name in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -45,7 +46,9 @@ def _info() -> int:
     sizes = []
     with contextlib.suppress(OSError):
         sizes = [entry.stat().st_size for entry in cache.folder().glob("*.o")]
-    print("Devices", *found, *["no GPU found"] * (len(found) == 1), sep="\n  ")
+    print("Devices", *found, sep="\n  ")
+    if len(found) == 1:
+        print("  no GPU found")
     print("Versions", *(f"{name} {version}" for name, version in versions().items()), sep="\n  ")
     print(f"Cache\n  {cache.folder()}: {len(sizes)} compiled modules, {memory.in_units(sum(sizes))}")
     return 0
@@ -60,6 +63,7 @@ def _timed(case: Case, size: int, device: str, dtype: str) -> tuple[np.ndarray, 
 
 
 def _check(device: str, size: int, only: str, report: Path | None) -> int:
+    """Run ``gpu-vr check``. The exit status is 0 if all cases agree, 1 if some do not, and 2 if none was run."""
     rows: list[Row] = []
     if report and not report.resolve().parent.is_dir():
         print(f"Nothing was checked: the folder of {report} does not exist. Create it first.", file=sys.stderr)
@@ -73,9 +77,16 @@ def _check(device: str, size: int, only: str, report: Path | None) -> int:
         print(outcome, file=sys.stderr if status == 2 else sys.stdout)
     finally:
         if report:
-            facts = {"outcome": outcome, "devices": list(map(str, vr.devices())), "system": platform.platform()}
+            facts = {
+                "outcome": outcome,
+                "devices": list(map(str, vr.devices())),
+                "system": platform.platform(),
+                "versions": versions(),
+                "size": size,
+                "cases": rows,
+            }
             with replacing(report) as file:
-                file.write(json.dumps(facts | {"versions": versions(), "size": size, "cases": rows}, indent=1).encode())
+                file.write(json.dumps(facts, indent=1).encode())
             print(f"The report is in {report}.")
     return status
 
@@ -87,9 +98,10 @@ def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, s
     except (vr.DeviceError, ValueError) as error:
         return 2, f"Nothing was checked: {error}"
     chosen = {title: case for title, case in CASES.items() if only.lower() in title.lower()}
-    if name == "cpu" or not chosen:
-        reason = "--device must be a GPU" if chosen else f"no case matches {only!r}; they are {', '.join(CASES)}"
-        return 2, f"Nothing was checked: {reason}"
+    if not chosen:
+        return 2, f"Nothing was checked: no case matches {only!r}; they are {', '.join(CASES)}"
+    if name == "cpu":
+        return 2, "Nothing was checked: --device must be a GPU"
     print(f"{'case':<30}{'dtype':<9}{'difference':>10}{'cpu, s':>10}{f'{name}, s':>12}")
     failures = 0
     for title, case in chosen.items():
@@ -106,9 +118,12 @@ def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, s
                 rows[-1] |= {"error": f"{type(error).__name__}: {error}", "ok": False}
                 gap = np.inf
                 report = f"FAILED: {type(error).__name__}: {error}"
-            failures += gap > tolerance
+            if gap > tolerance:
+                failures += 1
             print(f"{title:<30}{dtype:<9}{report}", flush=True)
-    return (1, f"{failures} checks failed. Do not trust {name}.") if failures else (0, f"{name} agrees with the CPU.")
+    if failures:
+        return 1, f"{failures} checks failed. Do not trust {name}."
+    return 0, f"{name} agrees with the CPU."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from gpu_vr._tracing.graph import Node, parameter, series
 from gpu_vr._tracing.schedule import rounding
 
+DATE_ROUNDING = 1e-6
 _END_ROUNDING = 1e-6  # of T: the last time may have been summed, typed or kept in float32
 _CLEAR_OF_ROUNDING = 4  # times a date's rounding
 

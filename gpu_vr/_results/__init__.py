@@ -1,3 +1,1 @@
-"""What solvers return, and how it prints, plots and is saved.
-Plots take arrays, not results.
-"""
+"""What solvers return, and how it prints, plots and is saved."""

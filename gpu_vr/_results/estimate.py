@@ -3,7 +3,7 @@
 import html
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,14 +14,22 @@ from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.paths import Sampler
 from gpu_vr.kernels.interface import SCRAMBLES
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 PLAIN = "plain Monte Carlo"
-_PLOTTED_PATHS = 20_000
+_PLOTTED_PATHS = 20_000  # enough for a smooth histogram, and quick to run again on the CPU
 _SAVED = ("value", "stderr", "variance", "plain_variance", "paths", "seed", "device", "seconds")
 _SAVED_LATER = ("converged", "steps", "sampler", "bias", "rmse")  # which format 1 lacks
 
 
 def as_result(values: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """The values as users get them: an array of that shape, or a float if the shape is ()."""
     return np.array(values).reshape(shape) if shape else float(values[0])
+
+
+def _factor(cut: float) -> str:
+    return f"{cut:,.0f}" if 100 <= cut < 1e7 else f"{cut:.3g}"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -32,8 +40,8 @@ class Estimate:
     ``plain_variance`` is what it would be with no method. ``converged`` is false if a requested error was not reached.
     ``method`` says in words what ran, and ``fitted`` can be passed as ``method=`` to skip training.
 
-    ``steps`` counts the finest grid's. Where the step's ``bias`` was estimated, ``rmse`` is the total error; otherwise
-    both are None. With Sobol points ``variance`` is ``stderr``² times the paths.
+    ``steps`` is the number of steps of the finest grid. Where the step's ``bias`` was estimated, ``rmse`` is the total
+    error; otherwise both are None. With Sobol points ``variance`` is ``stderr``² times the paths.
     """
 
     value: Any
@@ -74,13 +82,13 @@ class Estimate:
         return self.value - margin, self.value + margin
 
     def _shown_bias(self) -> float:
-        """What the printed error and the interval hold beside the standard error."""
+        """The bias that the printed error and the interval include, beside the standard error."""
         return self.bias or 0.0
 
     def _headline(self) -> str:
         return with_errors(self.value, np.hypot(self.stderr, self._shown_bias()))
 
-    def plot(self, ax: Any = None, *, index: int = 0) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Histograms of plain and reduced samples, from the run's first paths. Returns the matplotlib axes.
 
         ``index`` picks the entry of a vector payoff.
@@ -103,14 +111,16 @@ class Estimate:
         return float(self.value)
 
     def _cut(self) -> list[str]:
-        """For a vector, its least and its greatest."""
+        """The factor by which the variance was cut, in words, if there is one to show. A vector shows its range."""
         with np.errstate(all="ignore"):
             cuts = np.ravel(np.divide(self.plain_variance, self.variance))
         cuts = cuts[~np.isnan(cuts)]
-        if not ((self.fitted or self.sampler == "sobol") and cuts.size and self.rmse is None):
+        is_reduced = self.fitted or self.sampler == "sobol"
+        if not is_reduced or not cuts.size or self.rmse is not None:
             return []
-        ends = (f"{cut:{',.0f' if 100 <= cut < 1e7 else '.3g'}}" for cut in (cuts.min(), cuts.max()))
-        return [f"variance cut {' to '.join(dict.fromkeys(ends))}×"]
+        least = _factor(cuts.min())
+        greatest = _factor(cuts.max())
+        return [f"variance cut {least}×" if least == greatest else f"variance cut {least} to {greatest}×"]
 
     def _facts(self) -> list[str]:
         paths = f"{self.paths:,} Sobol paths" if self.sampler == "sobol" else f"{self.paths:,} paths"
@@ -130,15 +140,16 @@ class Estimate:
 
 
 def details_of(estimate: Estimate) -> list[str]:
-    """All that it prints but its value."""
+    """The lines that an estimate prints, without its value: first the facts of the run, and then any remarks."""
     return [", ".join(estimate._facts()), *estimate._remarks()]
 
 
 def saved_fields(estimate: Estimate) -> dict[str, Any]:
-    """Of a scalar estimate, for a file's header."""
+    """The fields of a scalar estimate, for a file's header."""
     return {name: getattr(estimate, name) for name in _SAVED + _SAVED_LATER} | {"notes": list(estimate._notes)}
 
 
 def restored_estimate(saved: dict[str, Any]) -> Estimate:
+    """The estimate that ``saved_fields`` described."""
     fields = {name: saved[name] for name in _SAVED} | {name: saved[name] for name in _SAVED_LATER if name in saved}
     return Estimate(**fields, _notes=tuple(map(str, saved["notes"])))

@@ -13,8 +13,8 @@ from gpu_vr._tracing.packing import pack_graph, unpack_graph
 from gpu_vr.host.device import spans
 from gpu_vr.kernels.interface import Bound
 
-_ENTRIES_AT_ONCE = 1 << 20  # coefficients that are copied, or entries of points
-_PLOTTED_TIMES = 5
+_ENTRIES_AT_ONCE = 1 << 20  # copied coefficients, or entries of points, so that the intermediate arrays stay small
+_PLOTTED_TIMES = 5  # the start, the end and the quarters between
 
 
 class Place(NamedTuple):
@@ -34,47 +34,59 @@ class Section(NamedTuple):
 
 
 class SolutionFit(ABC):
-    """Points are (entry, point)."""
+    """The fitted y and z of a BSDE. Its methods take points as (entry, point)."""
 
     terminal: Node
 
     @abstractmethod
     def values(self, place: Place, points: np.ndarray) -> np.ndarray:
-        """y and z, as (point, value)."""
+        """The values of y and then z at the points, as (point, value)."""
 
     @abstractmethod
     def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
         """Flags for the points that no path came near."""
 
     @abstractmethod
-    def axis_names(self) -> list[str]: ...
+    def axis_names(self) -> list[str]:
+        """The names of the axes that a plot can run along."""
 
     @abstractmethod
-    def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]: ...
+    def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]:
+        """The points to plot along one axis, for each of a few of the grid's ``times``."""
 
     @abstractmethod
-    def arrays(self) -> dict[str, np.ndarray]: ...
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that a file keeps of this fit."""
 
 
 @dataclasses.dataclass(frozen=True)
 class StrataFit(SolutionFit):
+    """SRMDP's fit, constant or linear in each stratum. ``table`` is (step, stratum, feature, y and z)."""
+
     grid: Grid
     table: np.ndarray
     bounds: np.ndarray
     terminal: Node
 
+    @property
+    def degree(self) -> int:
+        features = self.table.shape[2]
+        return 1 if features > 1 else 0
+
     def __str__(self) -> str:
-        steps, strata, features, _ = self.table.shape
-        return f"{steps} steps, {strata:,} {'strata' if strata > 1 else 'stratum'}, degree {int(features > 1)}"
+        steps, strata = self.table.shape[:2]
+        noun = "strata" if strata > 1 else "stratum"
+        return f"{steps} steps, {strata:,} {noun}, degree {self.degree}"
 
     def values(self, place: Place, points: np.ndarray) -> np.ndarray:
         row = self.grid.frames[place.step].ravel()
-        located = self.grid.locate(int(self.table.shape[2] > 1), "float64")
+        located = self.grid.locate(self.degree, "float64")
         frame = dict(zip(entries("table", len(row)), row, strict=True))
         values = np.empty((points.shape[1], self.table.shape[3]))
         for first, last in spans(0, len(values), max(1, _ENTRIES_AT_ONCE // self.table[0, 0].size)):
             low, high, *features = evaluate(located, points[:, first:last], frame)
-            coefficients = self.table[place.step, (low + high * self.grid.split[1]).astype(np.int64)]
+            strata = (low + high * self.grid.split[1]).astype(np.int64)  # a stratum's number comes in two parts
+            coefficients = self.table[place.step, strata]
             values[first:last] = np.einsum("kn,nko->no", [np.ones_like(low), *features], coefficients)
         values[:, 0] = values[:, 0].clip(self.bounds[Bound.Y_LOW], self.bounds[Bound.Y_HIGH])
         values[:, 1:] = values[:, 1:].clip(self.bounds[Bound.Z_LOW], self.bounds[Bound.Z_HIGH])
@@ -108,7 +120,10 @@ class StrataFit(SolutionFit):
 
 @dataclasses.dataclass(frozen=True)
 class FeatureFit(SolutionFit):
-    """The graphs read a row of the table, and x followed by the time."""
+    """The fit after ``rmse=``: functions of a few features of the state, which are its ``axes``.
+
+    The graphs read a step's row of ``table``, and x followed by the time.
+    """
 
     terminal: Node
     y_and_z: list[Node]
@@ -124,14 +139,16 @@ class FeatureFit(SolutionFit):
         return f"{len(self.table) - 1:,} steps, {self.functions} functions along {axes}"
 
     def _at(self, nodes: list[Node], step: int, t: float, points: np.ndarray) -> np.ndarray:
+        """The values of graphs with the coefficients of one step, as (point, graph)."""
         row = dict(zip(entries("table", self.table.shape[1]), self.table[step].astype(float), strict=True))
         parts = spans(0, max(points.shape[1], 1), max(1, _ENTRIES_AT_ONCE // (len(points) + self.functions)))
         return np.hstack([evaluate(nodes, [*points[:, first:last], t], row) for first, last in parts]).T
 
     def values(self, place: Place, points: np.ndarray) -> np.ndarray:
-        """Linear in time between two fits. The last step has only one for z.
+        """The values of y and z, interpolated linearly in time between the fits at the step's two ends.
 
-        The first fit has seen only x0, so the first step takes the line through the next two.
+        In the last step, y ends at the terminal condition and z is not interpolated. The first fit has seen only x0, so
+        the first step extrapolates from the next two.
         """
         t, step, share = place
         if step == 0:
@@ -146,12 +163,17 @@ class FeatureFit(SolutionFit):
 
     def is_far(self, place: Place, points: np.ndarray) -> np.ndarray:
         values = np.hstack([self._at(self.axes, place.step, place.t, points), points.T])
-        ranges = self.ranges[place.step :][:2]
-        return ((values < ranges[:, 0].min(axis=0)) | (values > ranges[:, 1].max(axis=0))).any(axis=1)
+        at_both_ends = self.ranges[place.step : place.step + 2]
+        low = at_both_ends[:, 0].min(axis=0)
+        high = at_both_ends[:, 1].max(axis=0)
+        return ((values < low) | (values > high)).any(axis=1)
 
     def _entry(self, axis: int) -> int | None:
-        """The entry of x that is the axis, or that alone makes it."""
-        read = inputs([self.axes[axis]], "x") - {len(self.samples)} if self.axes else {0}
+        """The entry of x that the axis depends on, or None unless there is exactly one."""
+        if not self.axes:
+            return 0
+        time = len(self.samples)  # it follows the entries of x
+        read = inputs([self.axes[axis]], "x") - {time}
         return min(read) if len(read) == 1 else None
 
     def axis_names(self) -> list[str]:
@@ -159,20 +181,22 @@ class FeatureFit(SolutionFit):
         return [f"feature {n}" if entry is None else f"x[{entry}]" for n, entry in enumerate(entries_)]
 
     def sections(self, times: np.ndarray, axis: int) -> Iterator[Section]:
-        """Along an entry of x through the middle of the paths, or over paths in the order of a feature."""
+        """An entry of x is varied with the others at their medians. For a feature, sample paths are sorted by it."""
+        entry = self._entry(axis)
         for t, states in zip(self.sample_times, self.samples.swapaxes(0, 1).astype(float), strict=True):
-            if (entry := self._entry(axis)) is None:
-                along = self._at([self.axes[axis]], int(np.abs(times - t).argmin()), t, states)[:, 0]
+            if entry is None:
+                step = int(np.abs(times - t).argmin())
+                along = self._at([self.axes[axis]], step, t, states)[:, 0]
             else:
                 along = np.linspace(states[entry].min(), states[entry].max(), states.shape[1])
-                states = np.where(np.arange(len(states))[:, None] == entry, along, np.median(states, axis=1)[:, None])
+                states = np.repeat(np.median(states, axis=1)[:, None], len(along), axis=1)
+                states[entry] = along
             yield Section(t, np.sort(along), states.T[along.argsort()])
 
     def arrays(self) -> dict[str, np.ndarray]:
         names = "functions", "table", "ranges", "sample_times", "samples"
-        return {name: np.asarray(getattr(self, name)) for name in names} | pack_graph(
-            [self.terminal, *self.y_and_z, *self.axes]
-        )
+        arrays = {name: np.asarray(getattr(self, name)) for name in names}
+        return arrays | pack_graph([self.terminal, *self.y_and_z, *self.axes])
 
     @classmethod
     def restored(cls, arrays: Mapping[str, np.ndarray]) -> "FeatureFit":

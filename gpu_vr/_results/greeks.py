@@ -3,7 +3,7 @@
 import dataclasses
 import html
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,13 +13,17 @@ from gpu_vr._results.printing import html_table, with_errors
 from gpu_vr._tracing.parameter import KNOTS, Parameter
 from gpu_vr._tracing.traced import Traced
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Key = Traced | str  # a parameter, an entry or a slice of one, or a parameter's name
 Entry = tuple[Traced, ...]  # one parameter, or two scalars for a second derivative
 _FIELDS = ("value", "stderr", "variance", "plain_variance")
-_MOST_ROWS = 12  # for one entry of wrt; a longer one is summed up
+_MOST_ROWS = 12  # printed for one entry of wrt; a longer one gets a line with its range
 
 
 class Greeks:
-    """``price`` is an ``Estimate``, and so are ``result[p]`` and ``result[p, q]``.
+    """A price and its derivatives. ``price`` is an ``Estimate``, and so are ``result[p]`` and ``result[p, q]``.
 
     A derivative has the payoff's shape and then the parameter's. A parameter's name may stand for it. ``mode`` says
     whether tangents or an adjoint sweep gave the first derivatives.
@@ -34,6 +38,8 @@ class Greeks:
         _shape: tuple[int, ...],
         mode: str,
     ) -> None:
+        # `_whole` estimates all outputs at once. `_columns` has their positions in it, with a row for each entry of the
+        # payoff, and a column for the price followed by one for each of `_quantities`.
         self._whole = _whole
         self._entries = _entries
         self._columns = _columns
@@ -45,11 +51,13 @@ class Greeks:
         self.fitted = _whole.fitted
 
     def _part(self, places: Sequence[int], shape: tuple[int, ...]) -> Estimate:
+        """The estimate of the quantities at these places, which together have this shape."""
         columns = self._columns[:, places].ravel()
         shape = self._shape + shape
         whole = self._whole
         parts = {name: as_result(getattr(whole, name)[columns], shape) for name in _FIELDS}
-        if (biases := whole._biases) is not None:  # noqa: SLF001
+        biases = whole._biases  # noqa: SLF001
+        if biases is not None:
             parts |= {
                 "bias": float(biases[columns].max()),
                 "rmse": as_result(np.hypot(whole.stderr, biases)[columns], shape),
@@ -57,6 +65,7 @@ class Greeks:
         return dataclasses.replace(whole, **parts, _columns=columns)
 
     def _parameter(self, key: object) -> Traced:
+        """The parameter that ``key`` is or names."""
         if isinstance(key, Traced):
             return key
         named = {id(part): part for entry in self._entries for part in entry if getattr(part, "name", None) == key}
@@ -65,36 +74,44 @@ class Greeks:
             raise KeyError(f"{fault} named {key!r}. Index the result by the Parameter itself.")
         return named.popitem()[1]
 
-    def __getitem__(self, key: Any) -> Estimate:
-        first, *others = entry = tuple(map(self._parameter, key if isinstance(key, tuple) else [key]))
-        quantities: list[object] = list(first.nodes.flat)
-        if others:
+    def __getitem__(self, key: Key | tuple[Key, ...]) -> Estimate:
+        """The derivative in one parameter, or the second derivative in two."""
+        keys = key if isinstance(key, tuple) else (key,)
+        entry = tuple(self._parameter(each) for each in keys)
+        quantities: list[object]
+        if len(entry) > 1:
             pair = tuple(node for part in entry for node in part.nodes.flat)
             quantities = [pair if pair in self._places else pair[::-1]]
-        if not self._places.keys() >= set(quantities):
+        else:
+            quantities = list(entry[0].nodes.flat)
+        if any(quantity not in self._places for quantity in quantities):
             raise KeyError(f"{self._title(entry)} was not asked for. Add it to wrt.")
-        return self._part([self._places[each] for each in quantities], first.shape)
+        return self._part([self._places[quantity] for quantity in quantities], entry[0].shape)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Traced | Entry]:
         """The entries of ``wrt``."""
         return (entry if len(entry) > 1 else entry[0] for entry in self._entries)
 
     def _name(self, part: Traced) -> str:
         """An entry of an array is named after that, and a parameter with no name by its place in ``wrt``."""
-        parts = list({tuple(each.nodes.flat): each for entry in self._entries for each in entry}.values())
-        for number, other in enumerate(parts):
+        distinct = {tuple(each.nodes.flat): each for entry in self._entries for each in entry}
+        for number, other in enumerate(distinct.values()):
             name = other.name if isinstance(other, Parameter) and other.name else f"p{number}"
             if tuple(other.nodes.flat) == tuple(part.nodes.flat):
                 return name
-            if not part.ndim and len(found := np.argwhere(other.nodes == part.nodes)):
-                return f"{name}{found[0].tolist()}"
+            if not part.ndim:
+                found = np.argwhere(other.nodes == part.nodes)
+                if len(found):
+                    return f"{name}{found[0].tolist()}"
         return repr(part)
 
     def _title(self, entry: Entry) -> str:
-        return "d/d " + self._name(entry[0]) if len(entry) == 1 else "d²/d " + " d ".join(map(self._name, entry))
+        names = [self._name(part) for part in entry]
+        return f"d/d {names[0]}" if len(names) == 1 else "d²/d " + " d ".join(names)
 
     def _rows(self) -> Iterator[list[str]]:
-        for title, part in [("price", self.price), *((self._title(entry), self[entry]) for entry in self._entries)]:
+        derivatives = [(self._title(entry), self[entry]) for entry in self._entries]
+        for title, part in [("price", self.price), *derivatives]:
             values = np.asarray(part.value)
             errors = np.asarray(part.stderr if part.rmse is None else part.rmse)
             own = values.shape[len(self._shape) :]
@@ -103,23 +120,26 @@ class Greeks:
                 yield [title, f"{' × '.join(map(str, own))} entries {sizes}"]
                 continue
             for index in np.ndindex(own):
-                yield [title + (str(list(index)) if own else ""), with_errors(values[..., *index], errors[..., *index])]
+                label = f"{title}{list(index)}" if own else title
+                yield [label, with_errors(values[..., *index], errors[..., *index])]
 
     def _details(self) -> list[str]:
         facts, *remarks = details_of(self.price)
-        return [f"by {'tangents' if self.mode == 'tangent' else 'an adjoint sweep'}: {facts}", *remarks]
+        means = "tangents" if self.mode == "tangent" else "an adjoint sweep"
+        return [f"by {means}: {facts}", *remarks]
 
     def __repr__(self) -> str:
         rows = list(self._rows())
         width = max(len(title) for title, _ in rows)
-        return "\n".join(
-            [*(f"{title:{width}}  {text}" for title, text in rows), *(f"  {line}" for line in self._details())]
-        )
+        lines = [f"{title:{width}}  {text}" for title, text in rows]
+        lines += [f"  {line}" for line in self._details()]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return f"{html_table(list(self._rows()))}<p><small>{'<br>'.join(map(html.escape, self._details()))}</small></p>"
+        details = "<br>".join(map(html.escape, self._details()))
+        return f"{html_table(list(self._rows()))}<p><small>{details}</small></p>"
 
-    def plot(self, parameter: Any = None, ax: Any = None, *, index: int = 0) -> Any:
+    def plot(self, parameter: "Key | Axes | None" = None, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """The derivatives in a curve or a surface, over its table's knots. Returns the matplotlib axes.
 
         ``parameter`` is by default the largest. If all are scalars, they are shown as bars. ``index`` picks the entry
@@ -132,8 +152,9 @@ class Greeks:
             at = np.unravel_index(_checks.count("index", index, 0, len(self._columns) - 1), self._shape)
             return np.asarray(part.value)[at], np.asarray(part.stderr)[at]
 
-        if hasattr(parameter, "figure"):
-            parameter, ax = None, parameter
+        if hasattr(parameter, "figure"):  # the axes came first, as other results take them
+            ax = cast("Axes", parameter)
+            parameter = None
         largest = max((entry[0] for entry in self._entries), key=lambda part: part.size)
         chosen = largest if parameter is None else self._parameter(parameter)
         if not chosen.ndim:

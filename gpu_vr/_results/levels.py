@@ -4,13 +4,17 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.printing import html_table
 from gpu_vr.host.moments import SampleMoments
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FITTED_LEVELS = 4  # coarse levels are far from their asymptotic rates
 
@@ -34,32 +38,40 @@ class Level:
 
 
 def _consistency(moments: SampleMoments, below: SampleMoments, n: int, below_is_first: bool) -> float:
-    """A level's columns are ``n`` differences and then ``n`` fine values. The first level has only its own values."""
+    """Giles's check of the telescoping sum, in units of three standard errors, for the payoff's worst entry.
+
+    A level's columns are ``n`` differences and then ``n`` fine values. The first level has only its own values.
+    """
     differences = slice(n)
     fine = slice(n, None)
     coarse = slice(n) if below_is_first else fine
     gap = moments.mean[differences] - moments.mean[fine] + below.mean[coarse]
     room = 3 * (moments.stderr[differences] + moments.stderr[fine] + below.stderr[coarse])
-    rounding = 1e-12 * np.abs(moments.mean[fine]) + 1e-300
+    rounding = 1e-12 * np.abs(moments.mean[fine]) + TINY_IN_FLOAT64
     return float((np.abs(gap) / (room + rounding)).max())
 
 
 def describe_level(steps: int, cost: float, shape: tuple[int, ...], samples: Sequence[SampleMoments]) -> Level:
-    """The last of ``samples``, which run from the first level up."""
+    """The statistics of the last of ``samples``, which run from the first level up."""
     n = math.prod(shape)
     moments = samples[-1]
-    consistency = _consistency(moments, samples[-2], n, len(samples) == 2) if len(samples) > 1 else 0.0
-    mean, variance, kurtosis = (
-        as_result(values[:n], shape) for values in (moments.mean, moments.variance, moments.kurtosis)
-    )
+    consistency = 0.0
+    if len(samples) > 1:
+        consistency = _consistency(moments, samples[-2], n, below_is_first=len(samples) == 2)
+    mean = as_result(moments.mean[:n], shape)
+    variance = as_result(moments.variance[:n], shape)
+    kurtosis = as_result(moments.kurtosis[:n], shape)
     return Level(steps, moments.paths, mean, variance, cost, kurtosis, consistency)
 
 
 def decay_rate(sizes: Sequence[float]) -> float:
-    """The rate at which the finest sizes above zero halve, or NaN if there are too few."""
-    seen = [(level, math.log2(size)) for level, size in enumerate(sizes) if size > 0]
-    seen = [pair for pair in seen if pair[0] > seen[-1][0] - _FITTED_LEVELS]
-    return -statistics.linear_regression(*zip(*seen, strict=True)).slope if len(seen) > 1 else math.nan
+    """The rate r for which the finest levels' sizes fall as 2^(-r level), or NaN if too few are above zero."""
+    positive = [level for level, size in enumerate(sizes) if size > 0]
+    finest = [level for level in positive if level > positive[-1] - _FITTED_LEVELS]
+    if len(finest) < 2:
+        return math.nan
+    logarithms = [math.log2(sizes[level]) for level in finest]
+    return -statistics.linear_regression(finest, logarithms).slope
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -78,7 +90,7 @@ class MultilevelEstimate(Estimate):
     cost: float
     antithetic: bool
 
-    def plot(self, ax: Any = None, *, index: int = 0) -> Any:
+    def plot(self, ax: "Sequence[Axes] | np.ndarray | None" = None, *, index: int = 0) -> "Sequence[Axes]":  # type: ignore[override]
         """The levels' variances, means and path counts. Takes and returns three matplotlib axes."""
         from gpu_vr._results.plots import plot_levels
 
@@ -98,7 +110,7 @@ class MultilevelEstimate(Estimate):
         return [f"{rates}, antithetic" if self.antithetic else rates, *super()._remarks()]
 
     def _rows(self) -> list[list[str]]:
-        """A vector payoff shows its entry with the largest error."""
+        """The table of levels. A vector payoff shows its entry with the largest error."""
         shown = int(np.argmax(self.stderr))
         rows = [["steps", "paths", "mean", "variance", "cost", "kurtosis", "check"]]
         for level in self.levels:
@@ -116,7 +128,8 @@ class MultilevelEstimate(Estimate):
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-        return "\n".join([super().__repr__(), *("".join(map(str.rjust, row, widths)) for row in rows)])
+        lines = ["".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([super().__repr__(), *lines])
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + html_table(self._rows())

@@ -11,4 +11,5 @@ class Paths(np.ndarray):
     seed: int | None = None
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from the paths is a plain array, with no seed."""
         return array[()] if return_scalar else np.asarray(array)

@@ -1,4 +1,4 @@
-"""Pictures of arrays. They need the ``plot`` extra."""
+"""Plots of arrays. Nothing here knows the classes of results. It needs the ``plot`` extra."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ Axes = Any  # matplotlib's, or an array of them
 
 
 def _axes(given: Axes, count: int) -> Axes:
+    """The axes that the user gave, or else so many in a new figure."""
     if given is None:
         return pyplot.subplots(1, count, figsize=(2.5 + 3.5 * count, 3.8), layout="constrained")[1]
     if np.size(given) != count:
@@ -24,6 +25,7 @@ def _axes(given: Axes, count: int) -> Axes:
 
 
 def plot_samples(ax: Axes, samples: Mapping[str, np.ndarray], estimate: float) -> Axes:
+    """A histogram of each set of samples, on shared bins, and a line at the estimate."""
     ax = _axes(ax, 1)
     pooled = np.concatenate(list(samples.values()))
     edges = np.histogram_bin_edges(pooled, bins=120, range=tuple(np.quantile(pooled, [0.0005, 0.9995])))
@@ -36,6 +38,7 @@ def plot_samples(ax: Axes, samples: Mapping[str, np.ndarray], estimate: float) -
 
 
 def plot_levels(axes: Axes, steps: Sequence[int], panels: Mapping[str, Sequence[float]]) -> Axes:
+    """A panel for each statistic, against the levels' steps."""
     axes = _axes(axes, len(panels))
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
         ax.plot(steps[:1], values[:1], "s", color="C1", label="first level")
@@ -48,13 +51,15 @@ def plot_levels(axes: Axes, steps: Sequence[int], panels: Mapping[str, Sequence[
 
 
 class Curve(NamedTuple):
+    """A function of x at one time."""
+
     t: float
     x: np.ndarray
     values: np.ndarray
 
 
 def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, end: float) -> Axes:
-    """A curve's colour shows its time, from 0 to ``end``."""
+    """A panel for each set of curves. A curve's colour shows its time, from 0 to ``end``."""
     axes = _axes(axes, len(panels))
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
         for t, x, values in curves:
@@ -66,6 +71,7 @@ def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, 
 
 
 def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Axes:
+    """A bar for each derivative, which is given as its value and its standard error."""
     ax = _axes(ax, 1)
     values, errors = np.transpose(list(bars.values()))
     ax.bar_label(ax.barh(list(bars), values, xerr=2 * errors), fmt="%.3g", padding=3)
@@ -78,6 +84,7 @@ def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Ax
 def plot_sensitivities(
     ax: Axes, knots: Sequence[np.ndarray], values: np.ndarray, errors: np.ndarray, title: str
 ) -> Axes:
+    """Derivatives over a table's knots: a curve with error bars, or for two axes a map of colours."""
     ax = _axes(ax, 1)
     if values.ndim == 1:
         ax.errorbar(knots[0], values, 2 * errors, marker="o", markersize=3, capsize=2)
@@ -85,13 +92,14 @@ def plot_sensitivities(
         ax.grid(alpha=0.3)
         return ax
     top = np.abs(values).max() or 1
-    ax.figure.colorbar(ax.pcolormesh(*knots, values.T, shading="nearest", cmap="RdBu_r", vmin=-top, vmax=top), ax=ax)
+    mesh = ax.pcolormesh(*knots, values.T, shading="nearest", cmap="RdBu_r", vmin=-top, vmax=top)
+    ax.figure.colorbar(mesh, ax=ax)
     ax.set(xlabel="first axis", ylabel="second axis", title=title)
     return ax
 
 
 def plot_region(ax: Axes, lines: Sequence[np.ndarray], flags: np.ndarray, names: Sequence[str], title: str) -> Axes:
-    """``flags`` is 1 where the rule stops, 0 where it goes on, and NaN where no path went."""
+    """An exercise region. ``flags`` is 1 where the rule stops, 0 where it continues, and NaN where no path went."""
     ax = _axes(ax, 1)
     colours = {"go on": "#d9e2ec", "stop": "C1"}
     ax.pcolormesh(*lines, flags.T, shading="nearest", cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)

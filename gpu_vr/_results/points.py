@@ -11,10 +11,11 @@ from gpu_vr.host.archive import Header
 
 
 def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None) -> tuple[np.ndarray, tuple[int, ...]]:
-    """As (entry, point), and the shape that the points came in. ``one`` is a single point."""
+    """The user's points as (entry, point), and the shape that they came in. ``one`` is an example of a point."""
     if is_pandas(x) and one.ndim:
         order = Labels(labels).order(name, list(x.axes[-1]), per_entry=True)
-        x = x.take(order, axis=x.ndim - 1) if order else x
+        if order:
+            x = x.take(order, axis=x.ndim - 1)
     points = _checks.array(name, x)
     d = one.size
     if one.ndim and points.shape[-1:] != one.shape:
@@ -23,4 +24,5 @@ def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None)
 
 
 def labels_to_save(labels: list[Hashable] | None) -> Header:
+    """The state's labels for a file's header, or nothing if JSON cannot hold them."""
     return {"labels": labels} if labels and all(isinstance(label, str | int) for label in labels) else {}

@@ -2,10 +2,11 @@
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._results.estimate import Estimate, as_result, restored_estimate, saved_fields
@@ -15,8 +16,11 @@ from gpu_vr._results.printing import html_table, with_errors
 from gpu_vr._tracing.graph import evaluate
 from gpu_vr.host.archive import Contents, Header, Saved
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Y0_NOTE = "The error bar covers the last run's sampling alone, not the error of the regressions or of the time step."
-_TIME_ROUNDING = 1e-7  # a grid time that was rounded, even to float32, is still that time
+_TIME_ROUNDING = 1e-7  # of t itself: a grid time that was rounded, even to float32, is still that time
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -28,7 +32,7 @@ class Solution(Saved):
     cover the last run's sampling alone. ``times`` is the grid from 0 to T.
 
     ``residual`` is the root-mean-square miss of the terminal condition, when Y runs forwards from ``y0`` with the
-    fitted z on fresh paths, over that condition's spread. It is None in a solution that release 0.1.0 saved.
+    fitted z on fresh paths, over that condition's spread. It is None in a file of format version 1.
 
     z has an entry for each independent Brownian motion, so with a ``correlation``, σ includes its Cholesky factor.
     """
@@ -42,26 +46,28 @@ class Solution(Saved):
     _labels: list[Hashable] | None = None
     residual: float | None = None
 
-    def y(self, t: float, x: Any) -> Any:
-        """u at one point, or at points of shape ``(n,) + shape(x0)``.
+    def y(self, t: float, x: ArrayLike) -> Any:
+        """The solution u at one point, or at points of shape ``(n,) + shape(x0)``.
 
-        Between grid times it is linear after ``rmse=``, and with strata the earlier one's.
+        Between grid times it is interpolated linearly after ``rmse=``. With strata it is the fit at the earlier time.
         """
         place, points, shape = self._locate(t, x)
         if place.share == 1:
             return evaluate([self._fit.terminal], points)[0].reshape(shape)[()]
         return self._values(place, points)[:, 0].reshape(shape)[()]
 
-    def z(self, t: float, x: Any) -> Any:
+    def z(self, t: float, x: ArrayLike) -> Any:
         """∇u·σ, with the shape of ``z0`` at each point. At T it is the last step's."""
         place, points, shape = self._locate(t, x)
         return self._values(place, points)[:, 1:].reshape(shape + np.shape(self.z0))[()]
 
     @property
     def converged(self) -> bool:
+        """False if a requested error was not reached."""
         return self.y0.converged
 
-    def _locate(self, t: float, x: Any) -> tuple[Place, np.ndarray, tuple[int, ...]]:
+    def _locate(self, t: float, x: ArrayLike) -> tuple[Place, np.ndarray, tuple[int, ...]]:
+        """Where t lies in the grid, and then what ``as_points`` gives for x."""
         t = _checks.real("t", t)
         end = self.times[-1]
         shortest = np.diff(self.times).min()
@@ -69,14 +75,18 @@ class Solution(Saved):
         if not -slack <= t <= end + slack:
             raise ValueError(f"t must lie between 0 and T = {end:g}, not {t}")
         step = int(np.searchsorted(self.times, t + min(slack, shortest / 2), side="right")) - 1
-        place = Place(t, step - 1, 1.0)
-        if step < len(self.times) - 1:
-            start, stop = self.times[max(step, 0) :][:2]
-            place = Place(t, max(step, 0), (t - start) / (stop - start) if t - start > slack else 0.0)
+        if step == len(self.times) - 1:  # T belongs to the last step
+            place = Place(t, step - 1, 1.0)
+        else:
+            step = max(step, 0)
+            start, stop = self.times[step : step + 2]
+            share = (t - start) / (stop - start) if t - start > slack else 0.0
+            place = Place(t, step, share)
         return place, *as_points("x", x, self._x0, self._labels)
 
     def _values(self, place: Place, points: np.ndarray) -> np.ndarray:
-        if far := int(self._fit.is_far(place, points).sum()):
+        far = int(self._fit.is_far(place, points).sum())
+        if far:
             warnings.warn(
                 f"{far} of {points.shape[1]} points lie far from where any path went by t = {place.t:g}, so the fit "
                 "there is a guess. Start x0 near them, or use Strata with a box around them.",
@@ -92,7 +102,7 @@ class Solution(Saved):
         arrays = {"z0": self.z0, "z0_stderr": self.z0_stderr, "times": self.times, "x0": self._x0}
         return Contents("solution", header, arrays | self._fit.arrays())
 
-    def plot(self, axes: Any = None, *, axis: int = 0) -> Any:
+    def plot(self, axes: "Sequence[Axes] | np.ndarray | None" = None, *, axis: int = 0) -> "Sequence[Axes]":
         """y and z at a few times. Returns two matplotlib axes.
 
         With strata, ``axis`` is an axis of x. After ``rmse=`` it counts the fit's own axes, the leading feature first.
@@ -132,7 +142,8 @@ class Solution(Saved):
 
 
 def restore_solution(header: Header, arrays: Mapping[str, np.ndarray]) -> Solution:
-    fit = (StrataFit if "cells" in arrays else FeatureFit).restored(arrays)
+    """The ``Solution`` that a file or a pickle holds."""
+    fit = StrataFit.restored(arrays) if "cells" in arrays else FeatureFit.restored(arrays)
     y0 = restored_estimate(header["y0"] | {"notes": header.get("notes", [Y0_NOTE])})
     z0, z0_stderr = (as_result(z.ravel(), z.shape) for z in (arrays["z0"], arrays["z0_stderr"]))
     return Solution(y0, z0, z0_stderr, arrays["times"], arrays["x0"], fit, header.get("labels"), header.get("residual"))

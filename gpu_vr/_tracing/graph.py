@@ -212,7 +212,8 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
 def apply(op: str, *operands: Number) -> Node:
     """The node for an operation. Plain numbers count as literals, and what is known already is computed here."""
     args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
-    if len(args) == 2 and (simpler := _simplified(op, *args)):
+    simpler = _simplified(op, *args) if len(args) == 2 else None
+    if simpler is not None:
         return simpler
     if op in ("where", "select") and args[-1] is ZERO and args[-2] is ZERO:
         return ZERO

@@ -79,7 +79,8 @@ class Labels:
         """
         if is_pandas(value):
             for axis, labels in enumerate(value.axes):
-                if order := self.order(name, list(labels), per_entry and (axis == 0 or square)):
+                order = self.order(name, list(labels), per_entry and (axis == 0 or square))
+                if order:
                     value = value.take(order, axis=axis)
         return value
 

@@ -26,6 +26,7 @@ _SOBOL = int(Origin.SOBOL)
 
 @inline
 def _span_of(number: int) -> int:
+    """The largest power of ``FAN`` that divides a segment's number: how far back the snapshot before it lies."""
     span = 1
     while number and number % (span * FAN) == 0:
         span *= FAN
@@ -34,10 +35,11 @@ def _span_of(number: int) -> int:
 
 @inline
 def _slot_of(number: int) -> int:
+    """Where the state at a segment's start is kept: by the place and the value of its last digit that is not 0."""
     slot = 0
     while number and number % FAN == 0:
-        number = number // FAN
-        slot = slot + FAN
+        number //= FAN
+        slot += FAN
     return slot + number % FAN
 
 
@@ -49,6 +51,7 @@ def _copy(source: Pointer, target: Pointer, entries: int) -> None:
 
 @inline
 def _add_pairs(sums: Pointer, pairs: Pointer, count: int) -> None:
+    """Add each lane's ``count`` pairs of (column, amount) to its sums."""
     for n in range(count):
         for lane in range(LANES):
             sums[int(pairs[2 * n * LANES + lane]) * LANES + lane] += pairs[(2 * n + 1) * LANES + lane]
@@ -95,6 +98,7 @@ def adjoint(
         for i in range(size):
             store(snapshots, i * LANES, spread(start, i))
         for number in range(last_segment, -1, -1):
+            # Run forwards from the latest snapshot to the segment's end, which leaves the segment on the tape.
             is_last = number == last_segment
             first = 0 if is_last else number + 1 - _span_of(number + 1)
             stop = steps if is_last else (number + 1) * segment
@@ -122,6 +126,7 @@ def adjoint(
                 state = offset(tape, row * row_size)
                 call(turn, offset(schedule, steps * schedule_width), state, state, params, params, params, carried)
                 _add_pairs(sums, offset(carried, count * LANES), on_turning)
+            # Sweep back over the tape.
             for j in range(stop - 1, number * segment - 1, -1):
                 taped = offset(tape, (j - number * segment) * row_size)
                 call(back, offset(schedule, j * schedule_width), carried, taped, params, params, params, before)

@@ -30,6 +30,7 @@ def project(
     coefficients: Pointer, progress: Pointer, sums: Pointer,
 ) -> None:
     # fmt: on
+    """For each slice, the design's transpose times the residual of ``coefficients``."""
     height = 2 * LANES
     psi = as_doubles(scratch)
     h = offset(psi, features * height)
@@ -69,6 +70,7 @@ def descend(
     move: Pointer, work: Pointer, progress: Pointer, out: Pointer, out_stride: int,
 ) -> None:
     # fmt: on
+    """One iteration for each group, from the sums that ``project`` left. Iteration -1 sets the start."""
     size = terms * features
     for group in range(begin, end):
         step = offset(move, group * size)
@@ -83,7 +85,10 @@ def descend(
         seen = offset(fit, 5 * size)
         if iteration < 0:
             for n in range(size):
-                result[n] = step[n] = fit[n] = start[group * solved_stride + n] if n < features else 0.0
+                value = start[group * solved_stride + n] if n < features else 0.0
+                result[n] = value
+                step[n] = value
+                fit[n] = value
             state[_FINISHED] = 0
         if iteration < 0 or state[_FINISHED]:
             continue
@@ -112,13 +117,16 @@ def descend(
         else:
             length = before / max(-dot(direction, change, 0, size), 1e-300)
             for n in range(size):
-                result[n] = fit[n] = fit[n] + length * step[n]
+                value = fit[n] + length * step[n]
+                result[n] = value
+                fit[n] = value
                 residual[n] += length * change[n]
-            for old in range(0, iteration * size, size):
+            for old in range(0, iteration * size, size):  # keep it orthogonal to the earlier residuals
                 overlap = dot(residual, offset(seen, old), 0, size)
                 for n in range(size):
                     residual[n] -= overlap * seen[old + n]
-        squares = state[_SQUARES] = dot(residual, residual, 0, size)
+        squares = dot(residual, residual, 0, size)
+        state[_SQUARES] = squares
         if iteration == 0:
             state[_ENOUGH] = tolerance * tolerance * squares
         if not squares > state[_ENOUGH] or iteration == iterations:

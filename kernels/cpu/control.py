@@ -17,7 +17,7 @@ def accumulate(
     sets: int,
     local: int,
 ) -> None:
-    """``local`` says whether lanes can differ in the coefficients that they read."""
+    """Add one step's terms to ``controls``. ``local`` says that lanes can read different coefficients."""
     weights = offset(parts, LANES)
     low = zeros(row) - limit
     high = zeros(row) + limit

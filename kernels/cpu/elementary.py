@@ -17,8 +17,9 @@ from gpu_vr.kernels.cpu.vector import I32, Vector
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 
-_ERFC_CENTRE = 3.75
-_ERFC_ENDS = {True: 26.5, False: 10.1}  # beyond the ends it is subnormal
+_ERFC_CENTRE = 3.75  # the c of Shepherd and Laframboise's form; see `_scaled_erfc`
+_ERFC_END_IN_FLOAT64 = 26.5  # beyond it, erfc is subnormal
+_ERFC_END_IN_FLOAT32 = 10.1  # likewise
 _TAYLOR_TERMS = 26  # before economising: the next term is far below float64's rounding on every interval
 
 # name: (n-th Taylor coefficient, interval, terms kept in float32, terms kept in float64)
@@ -52,7 +53,7 @@ def _coefficients(name: str, is_double: bool) -> list[float]:
 
 
 def horner(coefficients: list[float], x: Vector) -> Vector:
-    """The lowest coefficient comes first."""
+    """A polynomial by Horner's rule. The lowest coefficient comes first."""
     *rest, top = coefficients
     result = x.like(top)
     for coefficient in reversed(rest):
@@ -61,7 +62,7 @@ def horner(coefficients: list[float], x: Vector) -> Vector:
 
 
 def in_four_chains(coefficients: list[float], x: Vector) -> Vector:
-    """The same, for a long polynomial, whose one chain of products would leave the processor waiting."""
+    """A long polynomial, as four independent ones in x⁴, since one chain would leave the processor waiting."""
     square = x * x
     a, b, c, d = (horner(coefficients[n::4], square * square) for n in range(4))
     return (a + b * x) + (c + d * x) * square
@@ -88,7 +89,8 @@ def _format(x: Vector) -> tuple[int, int]:
 
 def _reduce(x: Vector, period: Fraction, bits: int, pieces: int) -> tuple[Vector, Vector]:
     """The integer n and the remainder of x = n * period + remainder."""
-    rounder = x.like(1.5 * 2 ** _format(x)[0])
+    mantissa, _ = _format(x)
+    rounder = x.like(1.5 * 2**mantissa)  # adding it rounds to an integer, which lands in the lowest bits
     shifted = x * float(1 / period) + rounder
     nearest = shifted - rounder
     for piece in _split(period, bits, pieces):
@@ -97,7 +99,7 @@ def _reduce(x: Vector, period: Fraction, bits: int, pieces: int) -> tuple[Vector
 
 
 def _exponential(x: Vector) -> tuple[Vector, Vector, Vector]:
-    """Return (p, a, b) with exp(x) = (1 + p) * a * b. Two powers of two reach both subnormals and overflow."""
+    """Return (p, a, b) with exp(x) = (1 + p) * a * b. Two powers of two cover both subnormals and overflow."""
     mantissa, bias = _format(x)
     limit = 750 if x.is_double else 105
     x = (x > limit).choose(limit, x)
@@ -133,7 +135,8 @@ def log_of_normal(x: Vector, scaled_by: Vector | None = None) -> Vector:
 
 
 def log(x: Vector) -> Vector:
-    tiny = x < 2.0 ** (1 - _format(x)[1])
+    _, bias = _format(x)
+    tiny = x < 2.0 ** (1 - bias)  # subnormal
     result = log_of_normal(tiny.choose(x * 2.0**60, x), tiny.choose(x.like(60), 0))
     edge = (x < 0).choose(math.nan, x.equals(0).choose(-math.inf, x))
     return ((x > 0) & (x < math.inf)).choose(result, edge)
@@ -150,7 +153,7 @@ def sincos_of_quadrant(quadrant: Vector, r: Vector) -> tuple[Vector, Vector]:
     sine = r + r * square * _polynomial("sin", square)
     cosine = 1 + square * _polynomial("cos", square)
     even = (quadrant & 1).equals(0)
-    sign = quadrant.element.width - 2
+    sign = quadrant.element.width - 2  # this shift takes the quadrant's second bit to the sign bit
     return (
         (even.choose(sine, cosine).bits() ^ ((quadrant & 2) << sign)).from_bits(),
         (even.choose(cosine, sine).bits() ^ (((quadrant + 1) & 2) << sign)).from_bits(),
@@ -236,7 +239,8 @@ def _scaled_erfc(is_double: bool) -> list[float]:
 
     The fitted points are short enough for their squares to be exact.
     """
-    last = (_ERFC_ENDS[is_double] - _ERFC_CENTRE) / (_ERFC_ENDS[is_double] + _ERFC_CENTRE)
+    end = _ERFC_END_IN_FLOAT64 if is_double else _ERFC_END_IN_FLOAT32
+    last = (end - _ERFC_CENTRE) / (end + _ERFC_CENTRE)
     degree = 22 if is_double else 10
     spread = np.interp(np.cos(np.linspace(0, math.pi, 1000)), [-1, 1], [-1, last])
     x = (_ERFC_CENTRE * (1 + spread) / (1 - spread)).astype(np.float32).astype(float)

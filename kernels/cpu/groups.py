@@ -11,6 +11,7 @@ def sort_rows(
     labels: Pointer, rows: int, runs: int, counts: Pointer, order: Pointer,
 ) -> None:
     # fmt: on
+    """A pass of a counting sort. It counts each run's labels, or given ``order``, puts the rows in their places."""
     for run in range(begin, end):
         for row in range(rows * run // runs, rows * (run + 1) // runs):
             at = int(labels[row]) * runs + run
@@ -25,11 +26,14 @@ def scan_counts(
     counts: Pointer, groups: int, runs: int, offsets: Pointer, sizes: Pointer,
 ) -> None:
     # fmt: on
+    """Replace each count by the sum of those before it."""
     total = 0
     for group in range(groups):
         offsets[group] = total
         for n in range(group * runs, (group + 1) * runs):
-            counts[n], total = total, total + counts[n]
+            count = counts[n]
+            counts[n] = total
+            total += count
         sizes[group] += total - offsets[group]
     offsets[groups] = total
 

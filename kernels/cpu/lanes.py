@@ -25,6 +25,8 @@ _ELEMENTS = {types.float32: F32, types.float64: F64, types.uint32: I32, types.in
 
 
 class LanesType(types.Type):
+    """numba's type for a vector of ``width`` values of ``dtype``."""
+
     def __init__(self, dtype: Any, width: int = LANES) -> None:
         self.dtype = dtype
         self.width = width
@@ -45,6 +47,8 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: LanesTy
 
 
 def _overload(function: Callable[..., Any], compares: bool = False) -> None:
+    """Teach numba an operator on lanes, or on lanes and a number. With ``compares`` its result is flags."""
+
     def lanes_among(kinds: Any) -> Any:
         return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
 
@@ -110,7 +114,7 @@ def _first(builder: Any, count: Any, width: int) -> Vector:
 
 
 def _convert(_: Any, kind: LanesType, lanes: Vector) -> Vector:
-    """Integers convert as signed numbers. To a narrower integer they keep their low bits."""
+    """Convert lanes to another type. Integers count as signed, and a narrower one keeps the low bits."""
     if lanes.element == kind.element:
         return lanes
     if isinstance(kind.dtype, types.Float):
@@ -121,7 +125,7 @@ def _convert(_: Any, kind: LanesType, lanes: Vector) -> Vector:
 
 
 def _dot(_: Any, __: Any, a: Vector, b: Vector) -> Any:
-    """Chains of multiply-adds, two registers wide, leave little for the slow sum across lanes."""
+    """The dot product. Chains of multiply-adds, two registers wide, leave little for the slow sum across lanes."""
     pieces = [list(range(start, start + 16)) for start in range(0, a.width, 16)]
     result = a.shuffle(pieces[0]) * b.shuffle(pieces[0])
     for piece in pieces[1:]:
@@ -147,6 +151,8 @@ def pointer_cast(dtype: Any) -> Any:
     )
 
 
+# What kernels call. In each, the first function names the arguments and gives the result's type, and the second emits
+# the code with the builder `b`. Those that end in `_first` touch only the first `count` lanes.
 load = loader(LANES)
 store = primitive(lambda pointer, index, lanes: types.void, lambda b, _, p, i, lanes: lanes.store(b.gep(p, [i])))
 load_first = primitive(
@@ -200,5 +206,5 @@ def call(_: Any, address: Any, now: Any, x: Any, xi: Any, extra: Any, params: An
 
 @inline
 def clip(lanes: Lanes, low: Lanes, high: Lanes) -> Lanes:
-    """NaN passes through."""
+    """Hold each lane between the limits. NaN passes through."""
     return select(lanes > high, high, select(lanes < low, low, lanes))

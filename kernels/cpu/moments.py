@@ -46,15 +46,15 @@ def moments(
         for n in range(0, size, LANES):
             centred = select(counting_from(n) < size, to_double(load_first(chunk, n, size - n)) - mean, zero)
             square = centred * centred
-            second = second + square
-            third = third + square * centred
-            fourth = fourth + square * square
+            second += square
+            third += square * centred
+            fourth += square * square
         bad = 0
         first_bad = CHUNK
         if not math.isfinite(mean):
             for n in range(size):
                 if not math.isfinite(chunk[n]):
-                    bad = bad + 1
+                    bad += 1
                     first_bad = min(first_bad, n)
         out = offset(partials, (item // columns * (1 + scrambles) * columns + item % columns) * _FIELDS)
         store(as_doubles(scratch), 0, sums)
@@ -84,6 +84,7 @@ def merge(
     partials: Pointer, first_chunk: int, whole_chunks: int, columns: int, out: Pointer,
 ) -> None:
     # fmt: on
+    """Merge each subtree's chunks pairwise, in place. An item is one column of one subtree."""
     stop = first_chunk + whole_chunks
     pitch = columns * _FIELDS
     for item in range(begin, end):

@@ -100,8 +100,8 @@ def paths(
             if j + 1 == due:
                 for i in range(size):
                     store_first(record, (snapshot * size + i) * out_stride + base, live, load(state, i * LANES))
-                snapshot = snapshot + 1
-                due = due + record_every
+                snapshot += 1
+                due += record_every
         if not is_null(out):
             now = offset(schedule, last_step * schedule_width)
             row = offset(table, last_step * table_width)

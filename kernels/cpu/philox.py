@@ -24,15 +24,18 @@ from gpu_vr.kernels.cpu.lanes import LanesType as _Lanes
 from gpu_vr.kernels.cpu.vector import I32, I64, Vector
 from gpu_vr.kernels.interface import LANES, Draw
 
-_LOW = 0xFFFFFFFF
-_SIGN_STREAM = 1 << 31
+_LOW = 0xFFFFFFFF  # the low word of a 64-bit lane
+_SIGN_STREAM = 1 << 31  # this bit gives two-point noise a stream of its own
 _SIXTH = 715827883  # 2^32 / 6, rounded
 _NORMAL = int(Draw.NORMAL)
 _UNIFORM = int(Draw.UNIFORM)
 
 
 def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path: Vector) -> tuple[Vector, ...]:
-    """Each word sits in the low half of a 64-bit lane, where one multiply gives both halves of its product."""
+    """The four words of one block for each path.
+
+    Each word sits in the low half of a 64-bit lane, where one multiply gives both halves of its product.
+    """
 
     def halves(lanes: Vector, upper: int) -> Vector:
         words = lanes.wrap(builder.bitcast(lanes.value, ir.VectorType(I32, 2 * LANES)))
@@ -56,7 +59,8 @@ def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path:
     # The last round packs the words as it goes.
     first = (a & _LOW) * 0xD2511F53
     second = (c & _LOW) * 0xCD9E8D57
-    a, c = (halves(top, 1) ^ halves(old, 0) ^ halves(key, 0) for top, old, key in ((second, b, key0), (first, d, key1)))
+    a = halves(second, 1) ^ halves(b, 0) ^ halves(key0, 0)
+    c = halves(first, 1) ^ halves(d, 0) ^ halves(key1, 0)
     return a, halves(second, 0), c, halves(first, 0)
 
 
@@ -64,6 +68,7 @@ philox = primitive(lambda seed, stream, block, path: types.UniTuple(_Lanes(types
 
 
 def _emit_normal_pair(_: Any, kinds: Any, __: Any, first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """Two normal draws from two words, by the Box-Muller transform."""
     real = kinds[0].element
     u = first.convert("uitofp", real) * 2.0**-32 + 2.0**-33
     if not u.is_double:
@@ -87,12 +92,14 @@ uniform = primitive(lambda like, word: _Lanes(like.dtype), _emit_uniform)
 
 @inline
 def three_point(like: Pointer, word: Lanes) -> Lanes:
+    """−√3, 0 or √3, with probabilities 1/6, 2/3 and 1/6, in the type that ``like`` points to."""
     zero = zeros(like)
     return select(word < _SIXTH, zero - math.sqrt(3), select(word > _LOW - _SIXTH, zero + math.sqrt(3), zero))
 
 
 @inline
 def convert_pair(out: Pointer, kind: int, first: Lanes, second: Lanes) -> None:
+    """Store the two draws of this kind that two words give."""
     if kind == _NORMAL:
         a, b = normal_pair(out, first, second)
     elif kind == _UNIFORM:
@@ -126,12 +133,12 @@ def draw(
     """
     words = as_words(buffer)
     xi = offset(buffer, 4 * LANES)
-    packed = signs == 0 and 0 < draws <= 2
+    packed = signs == 0 and 0 < draws <= 2  # several steps then share one block
     position = (step * draws) & 3 if packed else 0
     if fresh or position == 0:
         draw_words(xi, kind, 4 if packed else draws, seed, stream, path, (step * draws) >> 2 if packed else step)
     if signs:
-        share = max(128 // signs, 1)
+        share = max(128 // signs, 1)  # steps that share one block's 128 bits
         block = step // share * ((signs + 127) >> 7)
         bit = step % share * signs
         for k in range(signs):

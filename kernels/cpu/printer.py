@@ -17,9 +17,11 @@ from gpu_vr.kernels.interface import INPUTS, LANES, ROW_SLACK, Listing, Source
 
 
 def _truth(flag: Vector, a: Vector, b: Vector) -> Vector:
+    """A comparison's flag as 1 or 0, or NaN if either side is NaN."""
     return (a.is_nan() | b.is_nan()).choose(math.nan, flag.choose(a.like(1), 0))
 
 
+# The operations that take a few instructions. The rest are calls of elementary functions.
 _SHORT: dict[str, Callable[..., Vector]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -44,8 +46,9 @@ _ARRAYS = (*INPUTS, "out")
 _FROM_C_LIBRARY = ("erf", "atan2", "cbrt")
 _INLINED_CALLS = 48  # beyond this many, inlining costs more in compile time and instruction cache than it saves
 _CALL_LENGTH = 30  # instructions in a typical elementary function
+# Beyond each of these numbers of instructions, the wider vectors spill more registers than they save time.
 _SHORT_FUNCTION = 600
-_LONG_FUNCTION = 4000  # instructions; past each, the wider vectors spill more than they save
+_LONG_FUNCTION = 4000
 
 
 def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
@@ -67,7 +70,7 @@ def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
 
 
 def _width(instructions: int, calls: int, real: Any) -> int:
-    """Lanes at a time. A short function takes all, to hide latency. A long one has enough to overlap with fewer."""
+    """The lanes to compute at a time. A short function takes all, to hide latency, and a long one needs fewer."""
     length = instructions + _CALL_LENGTH * calls
     if length < _SHORT_FUNCTION:
         return LANES
@@ -84,7 +87,7 @@ class _Function:
         self.module = module
         self.real = real
         code = listing.instructions
-        calls = sum(hasattr(elementary, op) or op in ("sin", "cos") for op, *_ in code)
+        calls = len([op for op, *_ in code if hasattr(elementary, op) or op in ("sin", "cos")])
         self.inline = calls <= _INLINED_CALLS
         self.width = _width(len(code), calls, real)
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real.as_pointer()] * len(_ARRAYS)), name)
@@ -109,16 +112,18 @@ class _Function:
         leave.ret_void()
 
     def _lanes(self, number: int) -> Vector:
+        """A value as a vector inside the loop, whether or not it differs between lanes."""
         return self.varying.get(number) or Vector.splat(self.body, self.uniform[number](self.body), self.width)
 
     def _address(self, array: str, index: int) -> Any:
         return self.body.gep(self.body.gep(self.arrays[array], [self.lane]), [I64(index * LANES)])
 
     def _looked_up(self, position: int, offset: int) -> Vector:
-        """Looks at one position read adjacent entries, which each lane loads as a row. That beats gathering them."""
+        """Lookups at one position read adjacent entries. Each lane loads them as a row, which beats a gather."""
         block, place = divmod(offset, ROW_SLACK)
         if (position, block) not in self.rows:
-            last = max(n % ROW_SLACK for other, n in self.lookups if (other, n // ROW_SLACK) == (position, block))
+            offsets = [n for other, n in self.lookups if other == position and n // ROW_SLACK == block]
+            last = max(offsets) % ROW_SLACK
             base = self.body.gep(self.arrays["params"], [I64(block * ROW_SLACK)])
             lanes = self._lanes(position).convert("fptosi", I32)
             indices = self.before.alloca(I32, self.width)
@@ -155,10 +160,12 @@ class _Function:
         if key not in self.called:
             helper = _helper(self.module, name, vectors[0].value.type, len(vectors), self.inline)
             self.called[key] = builder.call(helper, [vector.value for vector in vectors])
-        return Vector(builder, builder.extract_value(self.called[key], int(op == "cos")))
+        which = 1 if op == "cos" else 0  # sincos has two results
+        return Vector(builder, builder.extract_value(self.called[key], which))
 
 
 def print_module(source: Source, dtype: str) -> str:
+    """The LLVM text of a model's functions."""
     module = ir.Module()
     for name, listing in source.functions._asdict().items():
         _Function(module, name, listing, F64 if dtype == "float64" else F32)

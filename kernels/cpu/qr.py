@@ -27,6 +27,7 @@ _NEGLIGIBLE = 1e-280  # a sum of squares that would underflow in a reflection
 
 
 def _reflector(height: int) -> Any:
+    """The function that folds a tile of ``height`` rows into a factor R."""
     load_column = loader(height)
 
     @inline

@@ -31,10 +31,18 @@ def slice_of(
         after = groups
         while after - group > 1:
             middle = (group + after) // 2
-            group, after = (middle, after) if first_slices[middle] <= task else (group, middle)
+            if first_slices[middle] <= task:
+                group = middle
+            else:
+                after = middle
         part = task - first_slices[group]
         parts = first_slices[group + 1] - first_slices[group]
-    first, last = (group, group + 1) if is_null(offsets) else (offsets[group], offsets[group + 1])
+    if is_null(offsets):
+        first = group
+        last = group + 1
+    else:
+        first = offsets[group]
+        last = offsets[group + 1]
     size = (last - first) * unit
     return group, first * unit + size * part // parts, first * unit + size * (part + 1) // parts
 

@@ -32,10 +32,10 @@ from gpu_vr.kernels.cpu.philox import philox
 from gpu_vr.kernels.cpu.vector import Vector
 from gpu_vr.kernels.interface import DIGITS, KEYS, LANES, SCRAMBLES, STIRS, Draw, Tree
 
-_HELD_STREAM = 1 << 30
+_HELD_STREAM = 1 << 30  # this bit gives the draws that bypass the bridge a stream of their own
 _KEPT = 3  # Philox blocks, for the finest depths, whose splits come in the order of their ranks. One more is for holds.
-_KEPT_ROOM = 5 * LANES
-_ROW = DIGITS + KEYS * SCRAMBLES
+_KEPT_ROOM = 5 * LANES  # for a block's four words, and its number
+_ROW = DIGITS + KEYS * SCRAMBLES  # the words of one dimension in `nets`
 _STEPS, _SOBOL_SPLITS, _HOLD, _SOBOL_HOLDS, _MIRRORS, _RANKS = map(int, Tree)
 _THREE_POINT = int(Draw.THREE_POINT)
 _SIXTH = quantile.SIXTH
@@ -68,6 +68,7 @@ normal_quantile = primitive(lambda like, word: LanesType(like.dtype), _emit_quan
 
 @inline
 def _scrambled_point(row: Pointer, path: int) -> Lanes:
+    """One coordinate of the path's point, in each lane's scramble. ``row`` is that dimension's."""
     point = path // SCRAMBLES
     word = 0
     while point:
@@ -81,7 +82,10 @@ def _scrambled_point(row: Pointer, path: int) -> Lanes:
 def _normals(
     out: Pointer, count: int, kept: Pointer, rows: Pointer, seed: int, stream: int, path: int, number: int
 ) -> None:
-    """``kept`` has the words of a Philox block, and then which block that is."""
+    """``count`` normal draws, from the Sobol dimensions at ``rows``, or from Philox if that is null.
+
+    ``kept`` has the words of the last Philox block, and then which block that is.
+    """
     name = as_int64s(offset(kept, 4 * LANES))
     for k in range(count):
         if is_null(rows):
@@ -99,6 +103,7 @@ def _normals(
 
 @inline
 def _reflect(xi: Pointer, bridged: int, mirror: Pointer) -> None:
+    """Apply a Householder reflection to the bridged draws."""
     along = zeros(xi)
     for k in range(bridged):
         along += load(xi, k * LANES) * mirror[k]
@@ -120,8 +125,9 @@ def draw_bridged(
     """
     words = as_words(buffer)
     xi = offset(buffer, (_KEPT + 1) * _KEPT_ROOM)
-    for n in range(_KEPT + 1 if fresh else 0):
-        as_int64s(offset(words, n * _KEPT_ROOM + 4 * LANES))[0] = -1
+    if fresh:
+        for n in range(_KEPT + 1):
+            as_int64s(offset(words, n * _KEPT_ROOM + 4 * LANES))[0] = -1
     z = offset(xi, (draws + signs) * LANES)
     held = draws + signs - bridged
     pending = offset(z, bridged * LANES)
@@ -140,16 +146,18 @@ def draw_bridged(
             _normals(z if split else xi, bridged, kept, rows, seed, stream, path, rank)
             c = turns[2 * split]
             s = turns[2 * split + 1]
-            for k in range(bridged if split else 0):
-                whole = load(interval, k * LANES)
-                new = load(z, k * LANES)
-                right = whole * s - new * c
-                store(pending, (depth * bridged + k) * LANES, right)
-                store(xi, k * LANES, right if step >= split else whole * c + new * s)
+            if split:
+                for k in range(bridged):
+                    whole = load(interval, k * LANES)
+                    new = load(z, k * LANES)
+                    right = whole * s - new * c
+                    store(pending, (depth * bridged + k) * LANES, right)
+                    store(xi, k * LANES, right if step >= split else whole * c + new * s)
             interval = xi
             is_split = True
-    for k in range(0 if is_split else bridged):
-        store(xi, k * LANES, load(interval, k * LANES))
+    if not is_split:
+        for k in range(bridged):
+            store(xi, k * LANES, load(interval, k * LANES))
     for n in range(tree[_MIRRORS]):
         _reflect(xi, bridged, offset(mirrors, n * bridged))
     if held and (fresh or step % tree[_HOLD] == 0):
@@ -158,6 +166,7 @@ def draw_bridged(
         rows = offset(nets, row * _ROW) if number < tree[_SOBOL_HOLDS] else null_like(nets)
         kept = offset(words, _KEPT * _KEPT_ROOM)
         _normals(offset(xi, bridged * LANES), held, kept, rows, seed, stream | _HELD_STREAM, path, number)
+    # Three-point draws and signs are made from the normal ones.
     zero = zeros(xi)
     for k in range(0 if kind == _THREE_POINT else draws, draws + signs):
         normal = load(xi, k * LANES)

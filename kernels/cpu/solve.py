@@ -17,15 +17,20 @@ def dot(a: Pointer, b: Pointer, start: int, stop: int) -> float:
 
 @inline
 def solve(r: Pointer, features: int, targets: int, tolerance: float) -> None:
-    """The coefficients take the place of each Q^T b."""
+    """Solve by Householder QR with column pivoting. The coefficients take the place of each Q^T b."""
     scales = offset(r, (features + targets) * features)
     left = offset(scales, features)
     pivots = offset(scales, 2 * features)
-    taint = 0.0
+    taint = 0.0  # becomes NaN if a column is not finite, and then spoils every coefficient
     for c in range(features):
         column = offset(r, c * features)
         norm = math.sqrt(dot(column, column, 0, c + 1))
-        scales[c], left[c] = (1 / norm, 1.0) if norm > 0 else (0.0, 0.0)
+        if norm > 0:
+            scales[c] = 1 / norm
+            left[c] = 1.0
+        else:
+            scales[c] = 0.0
+            left[c] = 0.0
         taint += 0 * norm
         for k in range(c + 1):
             column[k] *= scales[c]

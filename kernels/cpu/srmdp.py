@@ -1,6 +1,6 @@
 """The simulation steps of SRMDP: each lane runs one path. ``cuda/srmdp.cu`` documents the arguments and layouts.
 
-Lanes run across the borders of strata, so a small or odd number of paths per stratum wastes none.
+Lanes run across the boundaries of strata, so a small or odd number of paths per stratum wastes none.
 """
 
 import math
@@ -37,7 +37,7 @@ from gpu_vr.kernels.signatures import KERNELS
 
 _SLOT = KERNELS["compute_responses"].slots
 _Y_LOW, _Y_HIGH, _Z_LOW, _Z_HIGH = map(int, Bound)
-_START_STREAM = 1 << 30
+_START_STREAM = 1 << 30  # this bit gives the start points a stream of their own
 _NORMAL = int(Draw.NORMAL)
 _UNIFORM = int(Draw.UNIFORM)
 _GROUP = 16  # lanes whose rows are read together
@@ -88,7 +88,8 @@ def evaluate(
             store(yz, output * LANES, lanes)
     if max(bounds[_Y_LOW], bounds[_Z_LOW]) > -math.inf or min(bounds[_Y_HIGH], bounds[_Z_HIGH]) < math.inf:
         for output in range(outputs):
-            low, high = (_Z_LOW, _Z_HIGH) if output else (_Y_LOW, _Y_HIGH)
+            low = _Z_LOW if output else _Y_LOW
+            high = _Z_HIGH if output else _Y_HIGH
             store(yz, output * LANES, clip(load(yz, output * LANES), spread(bounds, low), spread(bounds, high)))
 
 
@@ -96,7 +97,10 @@ def evaluate(
 def load_stratum_bounds(
     out: Pointer, grid: Pointer, cells: Pointer, d: int, first_path: int, paths: int, loaded: int
 ) -> int:
-    """Give each lane the law of its own stratum. ``loaded``, and the result, is one that all lanes share, or -1."""
+    """Give each lane the law of its own stratum.
+
+    Returns the stratum if all lanes share one, or else -1. Pass that as ``loaded`` next time, to save loading it again.
+    """
     covered = 0
     while covered < LANES:
         stratum = (first_path + covered) // paths
@@ -145,14 +149,16 @@ def compute_responses(
     stratum_bounds = offset(place, (2 + d) * LANES)
     rows = offset(stratum_bounds, 3 * d * LANES)
     noise = offset(rows, 2 * LANES)
+    # The columns of `out` that follow the features and the Z responses.
     y_response = features + m
-    next_y = features + m + 1
-    start = features + m + 2  # columns of `out`
+    next_y = y_response + 1
+    start = y_response + 2
     loaded = -1
     for base in range(begin, end, LANES):
         live = end - base
         own_path = counting_from(first_path + base)
         column = offset(out, base)
+        # With `paired` = 1, an odd path takes the draws of the even one before it, and negates those of its first step.
         path = own_path - (own_path & paired)
         sign = 1 - 2 * to_type_of(out, own_path & paired)
         loaded = load_stratum_bounds(stratum_bounds, grid, cells, d, first_path + base, paths, loaded)
@@ -168,7 +174,7 @@ def compute_responses(
         for i in range(d):
             store_first(column, (start + i) * stride, live, load(here, i * LANES))
 
-        # Two passes come before the steps, so that the look-up is compiled once. They take X_i into step i + 1's fit,
+        # Two passes come before the steps, so that the lookup is compiled once. They take X_i into step i + 1's fit,
         # which centres the Z response, and then into its own fit.
         centre_pass = step - 2
         own_pass = step - 1
@@ -183,8 +189,9 @@ def compute_responses(
             fit = step + 1 if j == centre_pass else j + 1
             if j >= step:
                 xi = draw(noise, _NORMAL, m, 0, seed, stream, path, j, j == step)
-                for k in range(m if j == step else 0):
-                    store(xi, k * LANES, load(xi, k * LANES) * sign)
+                if j == step:
+                    for k in range(m):
+                        store(xi, k * LANES, load(xi, k * LANES) * sign)
                 call(advance, offset(schedule, j * schedule_width), here, xi, params, params, params, there)
             y = offset(point, d * LANES)
             if fit == steps:
@@ -235,9 +242,10 @@ def compute_y_responses(
     d = model[_SLOT.dimension]
     m = model[_SLOT.noises]
     features = model[_SLOT.features]
+    # The columns of `out` that follow the features and the Z responses.
     y_response = features + m
-    next_y = features + m + 1
-    start = features + m + 2  # columns of `out`
+    next_y = y_response + 1
+    start = y_response + 2
     here = scratch
     xi = offset(scratch, (d + 1 + m + ROW_SLACK) * LANES)
     local = offset(xi, m * LANES)

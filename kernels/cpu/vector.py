@@ -24,6 +24,8 @@ def _mangled(vector: Any) -> str:
 
 
 def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
+    """The method of ``Vector`` for an operator, from the names of its instructions on floats and on integers."""
+
     def method(self: "Vector", other: Any) -> "Vector":
         pair = (self.like(other).value, self.value) if reflected else (self.value, self.like(other).value)
         if self.is_float:
@@ -54,6 +56,7 @@ class Vector:
 
     @classmethod
     def splat(cls, builder: Any, scalar: Any, width: int) -> "Vector":
+        """A vector that has ``scalar`` in every lane."""
         empty = ir.Constant(ir.VectorType(scalar.type, width), None)
         return cls(builder, builder.insert_element(empty, scalar, I32(0))).shuffle([0] * width)
 
@@ -69,6 +72,7 @@ class Vector:
         return Vector(self.builder, value)
 
     def like(self, other: Any) -> "Vector":
+        """A number as a vector of this one's type. A vector is returned as it is."""
         if isinstance(other, Vector):
             return other
         return Vector.splat(self.builder, self.element(float(other) if self.is_float else other), self.width)
@@ -116,6 +120,7 @@ class Vector:
         return list(map(self.wrap, results))
 
     def call(self, intrinsic: str, *others: "Vector") -> "Vector":
+        """Call an LLVM intrinsic, such as "sqrt", with this vector as its first argument."""
         kind = self.value.type
         function = declare(self.builder.module, f"llvm.{intrinsic}.{_mangled(kind)}", kind, [kind] * (1 + len(others)))
         return self.wrap(self.builder.call(function, [self.value, *(other.value for other in others)]))
@@ -124,6 +129,7 @@ class Vector:
         return self.wrap(getattr(self.builder, instruction)(self.value, ir.VectorType(element, self.width)))
 
     def bits(self) -> "Vector":
+        """Floats as the integers that have the same bits. ``from_bits`` is the inverse."""
         return self.convert("bitcast", I64 if self.is_double else I32)
 
     def from_bits(self) -> "Vector":
@@ -177,7 +183,8 @@ class Vector:
         return self.wrap(self._masked("gather", kind, kind, [addresses, I32(4), everywhere, ir.Constant(kind, None)]))
 
     def _masked(self, access: str, kind: Any, result: Any, arguments: list[Any]) -> Any:
-        name = f"llvm.masked.{access}.{_mangled(kind)}.{f'v{self.width}' if access == 'gather' else ''}p0"
+        pointer = f"v{self.width}p0" if access == "gather" else "p0"
+        name = f"llvm.masked.{access}.{_mangled(kind)}.{pointer}"
         return self.builder.call(declare(self.builder.module, name, result, [a.type for a in arguments]), arguments)
 
     def each_lane(self, name: str, *others: "Vector") -> "Vector":
@@ -193,6 +200,7 @@ class Vector:
 
 
 def joined(parts: list[Vector]) -> Vector:
+    """The parts end to end, as one vector. Their number is a power of two."""
     while len(parts) > 1:
         parts = [a.shuffle(list(range(2 * a.width)), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]

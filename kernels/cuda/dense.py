@@ -19,10 +19,12 @@ class Product(NamedTuple):
 
     @property
     def operands(self) -> list[int]:
+        """The numbers of the values that the sums read."""
         return sorted({value for terms in self.rows.values() for _, value in terms})
 
 
 def operands_of(instruction: Instruction) -> list[int]:
+    """The numbers of the values that an instruction reads."""
     op, *operands = instruction
     if op == "literal" or op in INPUTS:
         return []
@@ -30,34 +32,43 @@ def operands_of(instruction: Instruction) -> list[int]:
 
 
 def dense_products(listing: Listing) -> list[Product]:
-    """In an order in which they can be computed."""
+    """The listing's products that are worth a loop, in an order in which they can be computed."""
     code = listing.instructions
     if len(code) < 2 * _WORTH_A_LOOP:
         return []
     uses = Counter(operand for instruction in code for operand in operands_of(instruction))
 
     def term(number: int) -> tuple[int, int] | None:
+        """The value as (parameter, other factor), or None if it is no such product."""
         op, *factors = code[number]
-        for parameter, value in (factors, factors[::-1]) if op == "mul" else ():
+        if op != "mul":
+            return None
+        for parameter, value in (factors, factors[::-1]):
             if code[parameter][0] == "params":
                 return code[parameter][1], value
         return None
 
     sums: dict[int, list[tuple[int, int]]] = {}
     for number, (op, *operands) in enumerate(code):
-        if op == "add" and (last := term(operands[1])):
-            if operands[0] in sums and uses[operands[0]] == 1:
-                sums[number] = sums.pop(operands[0])
-                sums[number].append(last)
-            elif first := term(operands[0]):
-                sums[number] = [first, last]
+        if op != "add":
+            continue
+        left, right = operands
+        last = term(right)
+        if last is None:
+            continue
+        if left in sums and uses[left] == 1:  # it extends a sum that nothing else reads
+            sums[number] = sums.pop(left)
+            sums[number].append(last)
+        elif first := term(left):
+            sums[number] = [first, last]
 
     # A sum's depth is the most sums that lie under it, one on another.
-    depths = list[int]()
-    by_depth = dict[int, Product]()
+    depths: list[int] = []
+    by_depth: dict[int, Product] = {}
     for number, instruction in enumerate(code):
         depths.append(max((depths[operand] for operand in operands_of(instruction)), default=0))
         if len(sums.get(number, ())) >= _FEWEST_TERMS:
             by_depth.setdefault(depths[-1], Product({})).rows[number] = sums[number]
             depths[-1] += 1
-    return [each for _, each in sorted(by_depth.items()) if sum(map(len, each.rows.values())) >= _WORTH_A_LOOP]
+    products = [by_depth[depth] for depth in sorted(by_depth)]
+    return [each for each in products if sum(map(len, each.rows.values())) >= _WORTH_A_LOOP]

@@ -3,7 +3,6 @@
 The result is one string with no ``#include``, because CuPy's cache ignores included files.
 """
 
-import functools
 import itertools
 import math
 import re
@@ -66,6 +65,7 @@ def _literal(value: float) -> str:
 
 
 def _statement(number: int, instruction: Instruction, suffix: str) -> str:
+    """One instruction as a line of C++. ``suffix`` is "f" for float32's functions of the C library."""
     op, *operands = instruction
     names = [f"v{operand}" for operand in operands]
     if op == "out":
@@ -84,6 +84,7 @@ def _statement(number: int, instruction: Instruction, suffix: str) -> str:
 
 
 def _tables(label: str, product: Product) -> list[str]:
+    """The constant arrays that list a product's terms, and where each of its sums ends."""
     places = {value: place for place, value in enumerate(product.operands)}
     terms = ", ".join(f"{{{slot}, {places[value]}}}" for row in product.rows.values() for slot, value in row)
     ends = ", ".join(map(str, itertools.accumulate(map(len, product.rows.values()))))
@@ -94,6 +95,7 @@ def _tables(label: str, product: Product) -> list[str]:
 
 
 def _loop(label: str, product: Product) -> list[str]:
+    """The lines that compute all of a product's sums."""
     return [
         f"const real {label}_values[] = {{{', '.join(f'v{value}' for value in product.operands)}}};",
         f"real {label}[{len(product.rows)}];",
@@ -102,16 +104,20 @@ def _loop(label: str, product: Product) -> list[str]:
 
 
 def _function(name: str, listing: Listing, suffix: str) -> str:
-    """Each value is printed just before its first use. The terms of a sum that a loop computes are left out."""
+    """One listing as a device function.
+
+    Each value is printed just before its first use. The terms of a sum that a loop computes are left out.
+    """
     code = listing.instructions
-    body = list[str]()
+    body: list[str] = []
     products = {f"{name}_product{n}": product for n, product in enumerate(dense_products(listing))}
     rows = {number: (label, row) for label, product in products.items() for row, number in enumerate(product.rows)}
     printed: set[int | str] = set()  # values by number, and products by label
     waiting: list[int | str] = [number for number in reversed(range(len(code))) if code[number][0] == "out"]
     while waiting:
         needed: Sequence[int | str]
-        if isinstance(item := waiting[-1], str):
+        item = waiting[-1]
+        if isinstance(item, str):
             needed = products[item].operands
             lines = _loop(item, products[item])
         elif item in rows:
@@ -123,7 +129,9 @@ def _function(name: str, listing: Listing, suffix: str) -> str:
             lines = [_statement(item, code[item], suffix)]
         if not printed.issuperset(needed):
             waiting += [operand for operand in needed[::-1] if operand not in printed]
-        elif waiting.pop() not in printed:
+            continue
+        waiting.pop()
+        if item not in printed:
             printed.add(item)
             body += lines
     tables = [line for label, product in products.items() for line in _tables(label, product)]
@@ -132,6 +140,7 @@ def _function(name: str, listing: Listing, suffix: str) -> str:
 
 
 def _read(file: str) -> str:
+    """A CUDA file's text, with the files that it includes pasted in."""
     text = Path(__file__).with_name(file).read_text(encoding="utf-8")
     return re.sub(r'^#include "(.+)"$', lambda match: _read(match[1]), text, flags=re.MULTILINE)
 
@@ -150,9 +159,9 @@ def _for_sobol(is_double: bool) -> list[str]:
     lines = [f"constexpr int {name} = {value};" for name, value in whole.items()]
     lines.append(f"constexpr real QUANTILE_TAIL = {quantile.TAIL}, SIXTH_QUANTILE = {_literal(quantile.SIXTH)};")
     for name, piece in zip(("central", "tail"), quantile.pieces(is_double), strict=True):
-        horner = functools.reduce(
-            lambda inner, next_: f"({inner}) * x + {next_}", map(_literal, piece.coefficients[::-1])
-        )
+        horner, *lower = map(_literal, reversed(piece.coefficients))
+        for coefficient in lower:
+            horner = f"({horner}) * x + {coefficient}"
         lines.append(f"DEVICE real {name}_quantile(real x) {{ x -= {_literal(piece.middle)}; return {horner}; }}")
     return lines
 
@@ -167,7 +176,8 @@ def print_module(file: str, source: Source, dtype: str) -> str:
     constants |= {member.name: member.value for member in (*Draw, *Moment, *Descent, *Bound)}
     constants |= {f"{name.upper()}_LENGTH": len(listing.instructions) for name, listing in functions.items()}
     constants |= {f"{name.upper()}_PARAMS": _params_read(listing) for name, listing in functions.items()}
-    real, suffix = ("float", "f") if dtype == "float32" else ("double", "")
+    real = "float" if dtype == "float32" else "double"
+    suffix = "f" if dtype == "float32" else ""
     return "\n".join(
         [
             f"typedef {real} real;",
