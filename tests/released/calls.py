@@ -1,4 +1,4 @@
-"""The calls that made the files in ``tests/fixtures/released/``. Neither those files nor these calls ever change."""
+"""The calls that made the files in ``tests/fixtures/released/format-1``. Neither the files nor the calls change."""
 
 import numpy as np
 

@@ -9,6 +9,9 @@ import numpy as np
 
 import gpu_vr as vr
 
+_OPERATORS = ("__call__", "__float__", "__getitem__", "__iter__")
+_INTERNAL = ("is_flag", "nodes")  # a Parameter has these as every traced value does, and the manual names neither
+
 
 def _arguments(function):
     try:
@@ -32,7 +35,28 @@ def _instances():
     made += [kind(basis, paths=9) for kind in methods]
     returned = [estimate, estimate.fitted, levels, levels.levels[0], vr.devices()[0], vr.NumericalError("")]
     returned.append(vr.solve_bsde(stock, 0, np.abs, steps=1, strata=vr.Strata(1), paths=9, device="cpu"))
-    return {type(value).__name__: value for value in made + returned}
+    found = {type(value).__name__: value for value in made + returned}
+    return found | _instances_since_format_2(stock)
+
+
+def _instances_since_format_2(stock):
+    spot = vr.Parameter(1.0, "spot")
+    small = {"paths": 64, "seed": 1, "device": "cpu"}
+    to_error = {"rmse": 0.1, "seed": 1, "device": "cpu"}
+    return {
+        "Barrier": vr.Barrier(1, lambda t, x: x),
+        "Bounds": vr.optimal_stopping(stock, lambda t, x: x, dates=[1], upper_paths=2, inner_paths=2, **small),
+        "Estimate after rmse": vr.expectation(stock, np.abs, **to_error),
+        "Extremes": vr.Extremes(lambda x, low, high: high),
+        "Greeks": vr.greeks(vr.models.GBM(spot, 0, 0.2, 1), np.abs, wrt=[spot], steps=1, **small),
+        "Jumps": vr.Jumps(1, 1),
+        "Parameter": spot,
+        "Parameter of an array": vr.Parameter([1.0, 2.0]),
+        "Path": vr.Path([1], lambda x, a: x),
+        "SmoothMax": vr.SmoothMax(),
+        "Solution after rmse": vr.solve_bsde(stock, 0, np.abs, **to_error),
+        "Table": vr.Table([0, 1], [1, 2]),
+    }
 
 
 def _flags():
@@ -58,9 +82,9 @@ def record():
             found[f"{module.__name__}.{name}"] = _arguments(value) if callable(value) else None
     for kind, instance in _instances().items():
         for name in dir(instance):
-            if not name.startswith("_"):
+            if name in _OPERATORS or not (name.startswith("_") or name in _INTERNAL):
                 value = getattr(instance, name)
-                found[f"{kind}.{name}"] = _arguments(value) if inspect.ismethod(value) else None
+                found[f"{kind}.{name}"] = _arguments(value) if inspect.ismethod(value) and name not in _OPERATORS else None
     return found
 
 

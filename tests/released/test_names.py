@@ -7,7 +7,12 @@ import pytest
 from tests.released.names import record
 from tests.support import ROOT
 
-RECORDS = sorted(ROOT.glob("tests/fixtures/released/*/names.json"))
+RELEASES = ("format-1", "format-2")
+
+
+@pytest.fixture(scope="module")
+def today():
+    return record()
 
 
 def breaks(released, today):
@@ -25,9 +30,9 @@ def breaks(released, today):
     return found
 
 
-@pytest.mark.parametrize("path", RECORDS, ids=lambda path: path.parent.name)
-def test_released_names_and_arguments_remain(path):
-    released, today = json.loads(path.read_text()), record()
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_and_arguments_remain(release, today):
+    released = json.loads((ROOT / "tests/fixtures/released" / release / "names.json").read_text())
     assert set(released) - set(today) == set()
     assert {name: found for name, then in released.items() if then and (found := breaks(then, today[name]))} == {}
 

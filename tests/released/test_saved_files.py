@@ -1,4 +1,4 @@
-"""What a release saved opens whole, and its checkpoints' work is used."""
+"""What the release of format version 1 saved opens whole, and its checkpoints' work is used."""
 
 import json
 import pickle
@@ -15,7 +15,7 @@ from gpu_vr.kernels.interface import Moment
 from tests.released import calls
 from tests.support import ROOT
 
-FOLDER = ROOT / "tests/fixtures/released/0.1.0"
+FOLDER = ROOT / "tests/fixtures/released/format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
@@ -60,7 +60,7 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work):
     assert max(work) <= (1 if name == "bsde" else 16 * 1024)  # only replays
     work.clear()
     assert calls.CHECKPOINTS[name](checkpoint=path, device="cpu").value == result.value
-    assert sum(work) <= (0 if name == "bsde" else 8192)  # only the pilots that look for rare branches and build a basis
+    assert sum(work) <= (0 if name == "bsde" else 8192)  # only the pilots, for rare events and for a basis
 
 
 @pytest.mark.filterwarnings("error")
@@ -106,7 +106,7 @@ def test_work_that_means_something_else_is_named_and_redone(name, redone, tmp_pa
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("stop", [1024, 1500])
-def test_an_unfinished_run_goes_on_in_a_release_with_other_code(stop, tmp_path, monkeypatch):
+def test_an_unfinished_run_resumes_in_a_release_with_other_code(stop, tmp_path, monkeypatch):
     """After 1,024 chunks all are merged, and only the kept first ones can be replayed."""
     settings = {"steps": 2, "paths": 3_000_000, "seed": 1, "threads": 1, "device": "cpu", "method": calls.QUADRATIC}
     expected, spans, moments = vr.expectation(calls.STOCK, np.sqrt, **settings), [], Launcher.moments
