@@ -15,8 +15,9 @@ class Known(NamedTuple):
     rate: float
     low: float
     high: float
-    gap: float  # that the basis which builds itself must reach, over the value
-    least: float = 0.0  # that its lower bound must reach
+    # The tests' limits, with no basis given. They take fewer paths than the benchmark, which widens the gap.
+    gap: float  # the widest gap, as a share of the value
+    least: float = 0.0  # the least lower bound
 
     def solve(self, **options: Any) -> vr.Bounds:
         settings: dict[str, Any] = {"dates": self.dates, "discount": self.rate, "paths": 2**17, "seed": 1}
@@ -25,7 +26,7 @@ class Known(NamedTuple):
 
 def _put(spot: float, vol: float, T: int, value: float) -> Known:
     dates = np.arange(1, 50 * T + 1) / 50
-    return Known(GBM(spot, 0.06, vol, T), lambda t, x: np.maximum(40 - x, 0), dates, 0.06, value, value, 0.002)
+    return Known(GBM(spot, 0.06, vol, T), lambda t, x: np.maximum(40 - x, 0), dates, 0.06, value, value, 0.001)
 
 
 def _max_call(d: int, *values: float) -> Known:
@@ -40,8 +41,8 @@ KNOWN = {
     "long put 36": _put(36, 0.4, 2, 8.50678),
     "long put 44": _put(44, 0.4, 2, 5.64124),
     "max-call 2": _max_call(2, 13.9018, 13.9018, 0.002),
-    "max-call 5": _max_call(5, 26.156, 26.162, 0.004, 26.13),
-    "max-call 50": _max_call(50, 69.582, 69.889, 0.01, 69.8),
+    "max-call 5": _max_call(5, 26.156, 26.162, 0.001, 26.13),
+    "max-call 50": _max_call(50, 69.582, 69.889, 0.0005, 69.8),
     "geometric put 100": Known(
         GBM(np.full(100, 100), 0.05, 0.2, 1, correlation=0.3),
         lambda t, x: np.maximum(100 - np.exp(np.log(x).mean()), 0),
@@ -49,6 +50,6 @@ KNOWN = {
         0.05,
         3.098109,
         3.098109,
-        0.01,
+        0.002,
     ),
 }

@@ -11,6 +11,9 @@ import gpu_vr as vr
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {name: getattr(module, name) for module in (vr, vr.models) for name in module.__all__}
+RUN_OPTIONS = {"seed", "device", "dtype", "threads", "progress", "client"}  # one table has them for every solver
+SHARES_ARGUMENTS_WITH = {"delta": "expectation", "greeks": "expectation", "MultilevelEstimate": "Estimate"}
 
 
 def code_of(path):
@@ -34,9 +37,29 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_has_every_name_and_argument():
+def code_words(text):
+    """The identifiers that a page sets as code."""
+    return set(re.findall(r"[A-Za-z_]\w*", " ".join(re.findall(r"`([^`]+)`", text))))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_api_page_has_every_name_and_argument(name):
+    """An argument counts only on a line that shows a call of this name, or in a table that the line refers to."""
     text = (ROOT / "docs/api.md").read_text()
-    public = {name: getattr(module, name) for module in (vr, vr.models) for name in module.__all__}
-    for name, value in public.items():
-        arguments = inspect.signature(value).parameters if callable(value) and not name.endswith("Error") else ()
-        assert [word for word in (name, *arguments) if word[0] != "_" and word not in text] == []
+    assert name in code_words(text)
+    if not callable(PUBLIC[name]) or name.endswith("Error"):
+        return
+    lines = text.splitlines()
+
+    def words_beside(name):
+        # A result's fields are in its row of the table of results.
+        pattern = rf"[`.]{name}\(|^\| (`\w+`(, | or ))*`{name}`"
+        return code_words("\n".join(line for line in lines if re.search(pattern, line)))
+
+    shown = words_beside(name)
+    if name in SHARES_ARGUMENTS_WITH:
+        shown |= words_beside(SHARES_ARGUMENTS_WITH[name])
+    if PUBLIC[name].__module__.startswith("gpu_vr._solvers"):
+        shown |= RUN_OPTIONS & set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE))
+    arguments = inspect.signature(PUBLIC[name]).parameters
+    assert [argument for argument in arguments if not argument.startswith("_") and argument not in shown] == []

@@ -49,8 +49,10 @@ def test_a_solution_comes_back_whole(tmp_path):
 )
 @pytest.mark.parametrize("solver", [vr.expectation, vr.delta])
 def test_a_fit_comes_back_whole(tmp_path, method, solver):
-    result = priced(method, "euler" if method == "auto" else "weak_euler", solver)
-    fitted = result.fitted or priced(vr.GradientCV(BASIS, paths=99), "euler", solver).fitted
+    if method == "auto":  # for the delta of `priced` it falls back to plain Monte Carlo, which has no fit
+        fitted = solver(STOCK, np.sqrt, steps=4, paths=2e4, method=method, seed=1, device="cpu").fitted
+    else:
+        fitted = priced(method, solver=solver).fitted
     fitted.save(tmp_path / "fit.npz")
     loaded, scheme = vr.load(tmp_path / "fit.npz"), fit_of(fitted).signature["scheme"]
     assert priced(loaded, scheme, solver).value == priced(fitted, scheme, solver).value and str(loaded) == str(fitted)

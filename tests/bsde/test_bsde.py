@@ -148,7 +148,7 @@ def test_a_positive_process_never_starts_negative(sde, monkeypatch):
 
 
 def test_more_strata_than_float32_counts():
-    """Neighbouring cells differ by more than the noise, so a look-up that is off by one stratum shows."""
+    """Neighbouring cells differ by more than the noise, so a lookup that is off by one stratum shows."""
     strata = vr.Strata([4100, 4100], box=(-2050, 2050))
     settings = {
         "steps": 1,

@@ -15,6 +15,7 @@ from tests.support import peak_bytes
 
 KNOWN = PUBLISHED | OWN
 COSTLY = {"logistic, d = 16", "a digital, entropic", "no structure, d = 20", "the best of 8, entropic"}
+BEYOND_THE_BASIS = {"a digital, entropic", "no structure, d = 20"}
 SPREAD, BURGERS = KNOWN["call spread"], KNOWN["Burgers"]
 
 
@@ -38,11 +39,20 @@ def test_five_seeds_of_a_published_problem(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:solve_bsde cannot vouch")
-@pytest.mark.parametrize("name", OWN)
-def test_what_is_said_to_have_converged_is_right(name):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", sorted(OWN.keys() - BEYOND_THE_BASIS))
+def test_three_seeds_converge_and_are_right(name):
     solutions = [OWN[name].solve(seed=seed) for seed in range(3)]
-    assert all(is_right(OWN[name], solution, 3) for solution in solutions if solution.converged)
+    assert all(solution.converged and is_right(OWN[name], solution, 3) for solution in solutions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(BEYOND_THE_BASIS))
+def test_what_the_basis_cannot_fit_is_flagged(name):
+    with pytest.warns(RuntimeWarning, match="solve_bsde cannot vouch"):
+        solution = OWN[name].solve(seed=0)
+    assert not solution.converged
+    assert abs(solution.y0.value - OWN[name].y0) <= 3 * solution.y0.rmse
 
 
 @pytest.mark.filterwarnings("ignore:.*lie far from")

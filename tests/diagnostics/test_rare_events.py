@@ -38,7 +38,7 @@ STEP = vr.Table([0, 1, 4.2], [0, 1, 1e4], kind="previous")
         (COUNTER, lambda x: x[0] + 2e4 * x[1], {"steps": 2}, 1e4 * norm.sf(3 * 2**0.5)),
     ],
 )
-def test_a_stderr_run_waits_for_a_rare_branch(sde, payoff, options, truth):
+def test_a_stderr_run_waits_for_a_rare_event(sde, payoff, options, truth):
     result = vr.expectation(sde, payoff, **{"steps": 1, "stderr": 0.015, "seed": 2} | options)
     assert result.converged and agrees(result, truth) and np.max(result.stderr) <= 0.015
 
@@ -97,7 +97,7 @@ def test_importance_sampling_keeps_every_region(sde, payoff, truth, mode):
 def test_a_window_that_steering_may_miss_is_not_vouched_for():
     method = vr.MilsteinTretyakov(vr.SmoothMax(), paths=20_000, mode="importance")
     settings = {"steps": 10, "stderr": 2e-5, "max_paths": 1e6, "method": method, "seed": 2}
-    with pytest.warns(RuntimeWarning):
+    with pytest.warns(RuntimeWarning, match="cannot tell.*barely been seen"):
         assert not vr.expectation(WIENER, lambda x: (x > 3) + 1e4 * (abs(x + 4) < 0.001), **settings).converged
 
 

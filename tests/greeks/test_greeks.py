@@ -178,7 +178,7 @@ def test_dates_that_end_a_contract():
     check(build, truth, (0.0, -0.3), [(0, 0)], steps=2)
 
 
-def test_borders_that_cross():
+def test_discontinuities_that_cross():
     def truth(first, second):
         return stats.norm.sf(first) * stats.norm.sf(second)
 
@@ -188,7 +188,7 @@ def test_borders_that_cross():
     check(build, truth, (0.3, -0.5), steps=2)
 
 
-def test_a_curved_border_around_the_start():
+def test_a_curved_discontinuity_around_the_start():
     def build(size, radius):
         return vr.SDE(0, size, np.zeros(12), 1), lambda x: x @ x < radius
 

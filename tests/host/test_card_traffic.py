@@ -65,7 +65,7 @@ def test_training_never_waits_between_steps(emulator, method):
         vr.expectation(sde, np.prod, steps=steps, paths=9, scheme=scheme, method=method, device="cuda")
         return emulator.traffic["waits"]
 
-    assert waits(2) == waits(5)
+    assert waits(2) == waits(5) > 0
 
 
 def test_srmdp_factors_each_design_once(emulator, monkeypatch):
@@ -99,7 +99,7 @@ def test_a_cluster_of_cards_gets_large_tasks_and_returns_little(cards, monkeypat
     monkeypatch.setattr(cluster, "_work", lambda *arguments: results.append(work(*arguments)) or results[-1])
     result = card.long_heston(client=cards)
     assert result.paths == 10**9 and result.device == "3 GPUs"
-    assert len(results) < 30 and sum(subtrees.nbytes for _, subtrees in results) < 10**5
+    assert 3 <= len(results) < 30 and sum(subtrees.nbytes for _, subtrees in results) < 10**5
 
 
 def test_the_client_of_a_cluster_keeps_to_its_cpu(cards, monkeypatch):

@@ -44,8 +44,13 @@ def test_bad_launches_are_refused(emulator):
 
 def test_cupys_own_kernels_are_refused(emulator):
     array = emulator.zeros((4, 4))
-    for action in (lambda: array + 1, lambda: array[[0, 2]], lambda: array[:, :2].reshape(-1), array.transpose().get):
-        with pytest.raises((TypeError, AssertionError)):
+    for action, error, message in [
+        (lambda: array + 1, TypeError, "unsupported operand"),
+        (lambda: array[[0, 2]], AssertionError, "to make this copy"),
+        (lambda: array[:, :2].reshape(-1), AssertionError, "to make this copy"),
+        (array.transpose().get, AssertionError, "kernel of its own to make this contiguous"),
+    ]:
+        with pytest.raises(error, match=message):
             action()
     assert not hasattr(array, "__setitem__")
 

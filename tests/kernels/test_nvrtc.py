@@ -5,7 +5,8 @@ import pytest
 
 import gpu_vr as vr
 from bench import card
-from bench.nvrtc import ARCHITECTURES, compile_kernel, cuda_sources, paper_examples
+from bench.nvrtc import ARCHITECTURES, compile_kernel, paper_examples
+from bench.nvrtc import cuda_sources as launched_by
 from bench.problems import HESTON
 from bench.stopping_problems import KNOWN
 from gpu_vr._cli.cases import CASES
@@ -31,6 +32,13 @@ def nvrtc():
         nvrtc.getVersion()
     except (ImportError, RuntimeError) as error:
         unavailable(f"NVRTC is missing ({error}): install the cuda12 extra")
+
+
+def cuda_sources(run):
+    """Tests loop over these, and would pass on none."""
+    launched = launched_by(run)
+    assert launched
+    return launched
 
 
 def sources(name, dtype):

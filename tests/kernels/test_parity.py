@@ -32,7 +32,7 @@ def test_auto_chooses_alike(cuda):
 
 
 def test_wide_srmdp_rows(cuda):
-    """Ten outputs take the CPU's look-up two passes, and the CUDA one its rolled loop."""
+    """Ten outputs take the CPU's lookup two passes, and the CUDA one its rolled loop."""
     result, reference = (
         srmdp_example(9, 1, 2, [2, 2] + [1] * 7, 70).solve(seed=1, device=device, final_paths=99)
         for device in (cuda, "cpu")

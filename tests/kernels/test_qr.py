@@ -143,6 +143,7 @@ def test_no_slice_is_long_however_skewed_the_groups(emulator):
     with mock.patch.object(Groups, "sliced", spy):
         fits = least_squares("cuda", design, responses, labels, 1000)
     np.testing.assert_allclose(fits[17], np.linalg.lstsq(design[labels == 17], responses[labels == 17])[0], atol=1e-13)
+    assert slices
     for groups in slices:
         parts = 1 if groups.first_slices is None else np.diff(groups.first_slices.host)
         assert (np.diff(groups.offsets.host) * groups.unit / parts).max() < 2 * Cuda.slice_rows

@@ -98,9 +98,9 @@ PROBLEMS = {
     "a square-root asset, by quadrature": Hard(
         vr.SDE(0, lambda t, x: 2 * np.sqrt(np.maximum(x, 0)), 100.0, 1), call, 7.968853, 0.02
     ),
-    # Rare parts
+    # Rare events
     "far out of the money": Hard(STOCK, lambda x: call(x, 200), 0.0047988, 1e-4, {"discount": 0.05}),
-    "a ladder": Hard(
+    "a range of strikes": Hard(
         GBM(100, 0, 0.25, 1), lambda x: call(x, STRIKES) * [1, 10, 300], black(0.0625, STRIKES) * [1, 10, 300], 0.1
     ),
     "a rare penalty": Hard(WIENER, lambda x: x + 2e3 * (x < -3.9), 2e3 * norm.sf(3.9), 0.02),

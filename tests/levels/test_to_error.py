@@ -231,9 +231,11 @@ def test_an_infinite_variance_is_not_vouched_for():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mean_that_lies_in_the_tail_is_right_or_flagged(seed):
-    with warnings.catch_warnings(action="ignore"):
+    """A run that is flagged must warn, and must still be within the larger error that it reports."""
+    with warnings.catch_warnings(record=True, action="always") as seen:
         result = vr.expectation(GBM(1, 0, 3, 1), lambda x: x, rmse=0.02, max_paths=1e7, seed=seed)
-    assert not result.converged or abs(result.value - 1) < 0.06
+    assert any("cannot vouch" in str(warning.message) for warning in seen) == (not result.converged)
+    assert abs(result.value - 1) < 3 * (0.02 if result.converged else result.rmse)
 
 
 def test_a_model_that_always_fails_raises():

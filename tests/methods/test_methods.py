@@ -151,7 +151,8 @@ def test_gradient_cv_in_a_hundred_dimensions():
 
 
 @pytest.mark.parametrize(
-    ("example", "cut"), [(CALL, 100), (HESTON_CALL, 30), (DIGITAL, 10), (ASIAN_CALL, 100), (RCV_1D, 100), (RCV_5D, 30)]
+    ("example", "cut"),
+    [(CALL, 250), (HESTON_CALL, 150), (DIGITAL, 15), (ASIAN_CALL, 130), (RCV_1D, 2000), (RCV_5D, 600)],
 )
 def test_auto_cuts_the_variance(example, cut):
     first, second = (
@@ -159,6 +160,13 @@ def test_auto_cuts_the_variance(example, cut):
     )
     assert first.plain_variance / first.variance >= cut
     assert (first.value, first.method) == (second.value, second.method) and "auto chose GradientCV(" in str(first)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("example", "cut"), [(CALL, 15_500), (HESTON_CALL, 5400), (ASIAN_CALL, 4400), (DIGITAL, 26)])
+def test_auto_comes_near_the_manuals_cuts_on_a_long_run(example, cut):
+    result = vr.expectation(example.sde, example.payoff, steps=100, paths=1e6, method="auto", seed=1)
+    assert result.plain_variance / result.variance >= cut / 2
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def run(example, **settings):
 
 def test_srcv_table_1():
     result = run(SRCV_TABLES[1], steps=100, scheme="weak_euler", method=vr.SRCV(LINEAR, paths=1e5))
-    assert result.value == pytest.approx(494646.074968978, rel=1e-9) and result.variance <= 6.3e-8
+    assert result.value == pytest.approx(494646.074968978, rel=1e-9) and result.variance <= 1e-11
 
 
 @pytest.mark.parametrize(("table", "plain", "reduced"), [(2, (340, 500), (11, 16)), (3, (300, 550), (18, 36))])
@@ -43,7 +43,7 @@ def test_better_methods_on_tables_2_and_3(table, name):
         example, steps=100, scheme="weak_euler", method=name if name == "auto" else vr.GradientCV(basis, paths=3e4)
     )
     assert agrees(result, example.value, 0.001 * (table == 3))
-    assert median_variance(example, result.fitted, 3) <= ({2: 2, 3: 5}[table] if name == "auto" else 0.5)
+    assert median_variance(example, result.fitted, 3) <= (0.8 if (table, name) == (3, "auto") else 0.5)
 
 
 @pytest.mark.slow
@@ -84,7 +84,7 @@ def test_joint_cv_on_the_five_dimensional_example(steps, most):
     )
 
 
-@pytest.mark.parametrize(("gradient", "degree", "bound"), [("pathwise", 1, 2500), ("basis", 2, 20_000)])
+@pytest.mark.parametrize(("gradient", "degree", "bound"), [("pathwise", 1, 600), ("basis", 2, 20_000)])
 @pytest.mark.parametrize("paths", [10**3, 10**4, 10**5])
 def test_heat_equation(gradient, degree, bound, paths):
     result = run(

@@ -11,27 +11,27 @@ from tests.support import agrees
 THREE, TWENTY = np.array([90, 100, 110]), np.linspace(70, 140, 20)
 
 
-def ladder(sde, strikes, method, **options):
+def calls(sde, strikes, method, **options):
     settings = {"discount": 0.05, "steps": 100, "paths": 2e5, "method": method, "seed": 1} | options
     return vr.expectation(sde, lambda x: np.maximum(np.ravel(x)[0] - strikes, 0), **settings)
 
 
 def test_three_strikes():
-    result = ladder(STOCK, THREE, "auto")
+    result = calls(STOCK, THREE, "auto")
     assert agrees(result, [16.6994, 10.4506, 6.0401], slack=0.005)  # the step's bias
-    assert (result.plain_variance / result.variance).min() >= 500
+    assert (result.plain_variance / result.variance).min() >= 4000
 
 
 @pytest.mark.parametrize(
     ("sde", "strikes", "cut"),
     [
-        (HESTON, THREE, 30),
+        (HESTON, THREE, 85),
         pytest.param(STOCK, TWENTY, 100, marks=pytest.mark.slow),
         pytest.param(HESTON, TWENTY, 30, marks=pytest.mark.slow),
     ],
 )
 def test_auto_cuts_every_entry(sde, strikes, cut):
-    result = ladder(sde, strikes, "auto", paths=5e4)
+    result = calls(sde, strikes, "auto", paths=5e4)
     assert (result.plain_variance / result.variance).min() >= cut
 
 
@@ -43,7 +43,7 @@ def test_auto_cuts_every_entry(sde, strikes, cut):
     ],
 )
 def test_a_kink_beyond_the_training_paths_does_no_harm(method):
-    result = ladder(STOCK, np.array([60, 80, 85, 140]), method, paths=5e4, seed=2)
+    result = calls(STOCK, np.array([60, 80, 85, 140]), method, paths=5e4, seed=2)
     assert (result.plain_variance / result.variance > [1000, 100, 100, 5]).all()
 
 
@@ -61,7 +61,7 @@ def test_each_entry_is_fitted_as_if_it_were_alone(kind, solver, tmp_path):
     assert result(THREE, vr.load(tmp_path / "fit")).value.tolist() == together.value.tolist()
 
 
-def test_an_entry_has_as_many_features_in_a_long_ladder():
+def test_an_entry_has_as_many_features_among_many_strikes():
     def size(strikes):
         chain = Problem(STOCK, "euler", lambda x: np.maximum(x - strikes, 0)).chain(2)
         return len(family_of(vr.Polynomial(2, payoff=True)).features(Setting(chain, None)))
@@ -70,5 +70,5 @@ def test_an_entry_has_as_many_features_in_a_long_ladder():
 
 
 def test_a_method_that_did_harm_says_so():
-    result = ladder(STOCK, THREE, vr.RCV(vr.Polynomial(3), paths=50), steps=20, paths=5000)
+    result = calls(STOCK, THREE, vr.RCV(vr.Polynomial(3), paths=50), steps=20, paths=5000)
     assert (result.variance > result.plain_variance).all() and "variance worse in entries 0, 1, 2" in str(result)

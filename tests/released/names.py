@@ -84,7 +84,9 @@ def record():
         for name in dir(instance):
             if name in _OPERATORS or not (name.startswith("_") or name in _INTERNAL):
                 value = getattr(instance, name)
-                found[f"{kind}.{name}"] = _arguments(value) if inspect.ismethod(value) and name not in _OPERATORS else None
+                found[f"{kind}.{name}"] = (
+                    _arguments(value) if inspect.ismethod(value) and name not in _OPERATORS else None
+                )
     return found
 
 

@@ -12,6 +12,7 @@ from gpu_vr.models import GBM, Heston, Merton
 from tests.support import slow_unless
 
 QUICK = "put 36", "max-call 2", "max-call 5"
+BAD_GAPS = {"max-call 5": 0.02, "max-call 50": 0.05, "geometric put 100": 0.05}  # at least, as a share of the value
 SMALL = {"paths": 2**14, "upper_paths": 1024, "inner_paths": 128, "seed": 1}
 STOCK, QUARTERS = GBM(36, 0.06, 0.2, 1), np.arange(1, 5) / 4
 
@@ -26,9 +27,9 @@ def encloses(result, low, high=None, slack=1e-5):
     return lower.value - 4 * lower.stderr <= high + slack and low - slack <= upper.value + 4 * upper.stderr
 
 
-def by_induction(start, dates, reward, density, rate=0.0, reach=2.0):
+def by_induction(start, dates, reward, density, rate=0.0, half_width=2.0):
     """In one dimension. ``density(n, x, y)`` is that of a move from x to y up to date n."""
-    y = start + np.linspace(-reach, reach, 1601)
+    y = start + np.linspace(-half_width, half_width, 1601)
     value, times = reward(dates[-1], y), np.append(0, dates)
     for n in range(len(dates) - 1, -1, -1):
         continuation = np.exp(-rate * (times[n + 1] - times[n])) * density(n, y[:, None], y) @ value * (y[1] - y[0])
@@ -59,7 +60,7 @@ def test_published_problems(name):
 def test_a_bad_basis_only_widens_the_gap(name):
     known = KNOWN[name]
     result = known.solve(basis=vr.Basis(lambda t, x: np.sin(np.sum(x))), training_paths=50, **SMALL)
-    assert encloses(result, known.low, known.high) and result.gap > 5 * known.gap * known.low
+    assert encloses(result, known.low, known.high) and result.gap > BAD_GAPS.get(name, 0.01) * known.low
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +214,7 @@ def test_rare_crashes_do_not_upset_the_hedge(seed):
 
     sde = Merton(36, 0.06, 0.2, 0.02, -0.8, 0.2, 1)
     result = vr.optimal_stopping(sde, put, dates=QUARTERS, discount=0.06, **SMALL | {"seed": seed})
-    assert encloses(result, by_induction(np.log(36), QUARTERS, log_put, density, 0.06, reach=3), slack=1e-4)
+    assert encloses(result, by_induction(np.log(36), QUARTERS, log_put, density, 0.06, half_width=3), slack=1e-4)
     assert result.lower.stderr < 0.02 and result.gap < 0.05
 
 
