@@ -35,7 +35,7 @@ def test_taming_saves_the_double_well():
     assert agrees(known.solve(scheme="tamed", steps=2000, paths=5e4), known.truth)
     with pytest.warns(RuntimeWarning, match="unstable"):  # it stays bounded, but such steps are far from accurate
         assert abs(known.solve(scheme="tamed", steps=6).value - known.truth) < 0.2
-    with pytest.warns(RuntimeWarning, match="unstable"), pytest.raises(vr.NumericalError, match="NaN or infinite"):
+    with pytest.warns(RuntimeWarning, match="unstable"), pytest.raises(vr.NumericalError, match="overflows"):
         known.solve(scheme="euler", steps=6)
 
 
