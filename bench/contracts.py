@@ -16,7 +16,7 @@ _DAYS_A_STEP = 5  # QuantLib's dates are whole days
 _BARRIER = 90.0
 _OUR_PATHS = 1 << 19
 _PEER_PATHS = 1 << 14
-_CONTRACTS = {
+_CONTRACTS: dict[str, Any] = {
     "plain": CALL.payoff,
     "Asian": vr.Path(
         np.arange(1, _STEPS + 1) / _STEPS, lambda x, a: np.maximum(a - STRIKE, 0), update=lambda t, x, a: a + x / _STEPS

@@ -21,7 +21,7 @@ from gpu_vr._results.estimate import Estimate
 from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.levels import MultilevelEstimate
 from gpu_vr._results.solution import Solution
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._schemes.custom import Scheme
 from gpu_vr._solvers.bsde import solve_bsde
 from gpu_vr._solvers.delta import delta
 from gpu_vr._solvers.expectation import expectation
@@ -34,7 +34,7 @@ from gpu_vr._tracing.table import Table
 from gpu_vr.host.discovery import devices
 from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Barrier",

@@ -1,18 +1,32 @@
-"""Accept input as people type it, and refuse the rest by name."""
+"""Accept input as people type it, refuse the rest by name, and warn at the user's own line."""
 
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from gpu_vr.host.discovery import device_name
 from gpu_vr.host.moments import MAX_PATHS
-from gpu_vr.host.run import Run
+from gpu_vr.host.run import Run, running
 
-MAX_DIMENSION = 1024
+MAX_DIMENSION = 1024  # a path's state is in registers, and its step is straight-line code
 MAX_STEPS = 10_000_000  # a step's number must be exact in float32, and fit in a Philox stream's 24 bits
+
+
+def warn(message: str) -> None:
+    """Give a ``RuntimeWarning`` at the line that called the package."""
+    frame = sys._getframe()  # noqa: SLF001
+    depth = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_vr."):
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, RuntimeWarning, stacklevel=depth)
 
 
 def _number(name: str, value: Any, wanted: str) -> Any:
@@ -46,7 +60,8 @@ def steps(name: str, value: Any) -> int | np.ndarray:
         raise ValueError(f"{name} must be a count, or from 1 to {MAX_STEPS:,} times in a row, not shape {times.shape}")
     if times[0] < 0:
         raise ValueError(f"{name} must hold no time before 0, but starts with {times[0]:g}")
-    if len(faults := np.flatnonzero(np.diff(times) <= 0)):
+    faults = np.flatnonzero(np.diff(times) <= 0)
+    if len(faults):
         first, second = times[faults[0] : faults[0] + 2]
         raise ValueError(f"{name} must be increasing times, but {second:g} follows {first:g}. np.unique sorts them.")
     return times
@@ -87,11 +102,14 @@ def pair(name: str, value: Any, finite: bool = True) -> tuple[np.ndarray, np.nda
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair (low, high), not {value!r}") from None
     if not finite:
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
-    low, high = array(name, low, finite), array(name, high, finite)
+        low = -math.inf if low is None else low
+        high = math.inf if high is None else high
+    low = array(name, low, finite)
+    high = array(name, high, finite)
     if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
         raise ValueError(f"{name} must be (low, high), each a number or one per axis, not {value!r}")
-    if not (low < high if finite else low <= high).all():
+    is_ordered = low < high if finite else low <= high
+    if not is_ordered.all():
         raise ValueError(f"{name} must be (low, high) with low below high, not {value!r}")
     return low, high
 
@@ -122,19 +140,35 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def open_run(seed: Any, device: Any, dtype: Any, threads: Any, progress: Any, client: Any) -> Run:
-    """The arguments that every solver takes."""
+def left_out(reason: str, **arguments: object) -> None:
+    """Refuse those of the arguments that were given beside ``rmse``."""
+    given = [name for name, value in arguments.items() if value is not None]
+    if given:
+        raise ValueError(f"{reason}. Leave out {' and '.join(given)}, or rmse.")
+
+
+def open_run(
+    seed: object,
+    device: Any,
+    dtype: Any,
+    threads: object,
+    progress: object,
+    client: object,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> AbstractContextManager[Run]:
+    """Check the arguments that every solver takes, and open a run with them."""
     try:
         precision = np.dtype(dtype.strip().lower() if isinstance(dtype, str) else dtype).name
     except TypeError:
         precision = ""
     if precision not in ("float64", "float32"):
         raise ValueError(f'dtype must be "float64" or "float32", not {dtype!r}')
-    return Run(
+    return running(
         None if seed is None else count("seed", seed, 0, 2**64 - 1),
         device_name(device),
         precision,
         None if threads is None else count("threads", threads, most=1024),
         None if progress is None else flag("progress", progress),
         client,
+        checkpoint,
     )

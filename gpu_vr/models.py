@@ -1,11 +1,15 @@
 """Ready-made SDEs. Each parameter that belongs to an asset is a number, or one per asset."""
 
 import sys as _sys
+from collections.abc import Callable as _Callable
 from typing import Any as _Any
 
 import numpy as _np
+from numpy.typing import ArrayLike as _ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._model.functions import Number as _Number
+from gpu_vr._model.functions import Value as _Value
 from gpu_vr._model.jumps import Jumps as _Jumps
 from gpu_vr._model.sde import SDE as _SDE
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
@@ -20,28 +24,31 @@ from gpu_vr._tracing.traced import traced as _traced
 __all__ = ["Bates", "CIR", "GBM", "Heston", "Merton", "OrnsteinUhlenbeck"]
 
 
-def _real(name: str, value: _Any, *least: float) -> _Any:
-    return _checked(_checks.real, name, value, *least)
+def _real(name: str, value: _Number, least: float = -_np.inf) -> _Value:
+    return _checked(_checks.real, name, value, least)
 
 
-def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) -> list[_Any]:
+def _per_asset(not_negative: tuple[str, ...], correlation: _ArrayLike | None, **given: _ArrayLike) -> list[_Value]:
     """The parameters as arrays, and then the correlation. The first, the start, gets an entry for each asset.
 
     pandas objects are put in the start's order, or if that is one number, in the order of the first of them.
     """
-    everything = given | {"correlation": correlation}
-    leader = next((name for name, value in everything.items() if _np.ndim(_plain(value))), next(iter(given)))
+    everything = {**given, "correlation": correlation}
+    with_an_axis = [name for name, value in everything.items() if _np.ndim(_plain(value))]
+    leader = with_an_axis[0] if with_an_axis else next(iter(given))
     labels = _Labels.of(everything[leader], leader)
     correlation = labels.aligned("correlation", correlation, square=True)
     arrays = {name: _checked(_checks.array, name, labels.aligned(name, value)) for name, value in given.items()}
+
     shapes = {name: value.shape for name, value in arrays.items() if value.ndim}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"each parameter must be a number, or one per asset, but the shapes are {shapes}")
     for name in not_negative:
         if _np.any(_plain(arrays[name]) < 0):
-            raise ValueError(f"{name} must not be negative, not {given[name]}")
+            raise ValueError(f"{name} must not be negative, not {given[name]!s}")
+
     start, *rest = arrays.values()
-    start = _np.broadcast_to(start, next(iter(shapes.values()), ()))
+    start = _np.broadcast_to(start, _np.broadcast_shapes(*shapes.values()))
     if labels.names and start.ndim:
         if _holds_parameters(start):
             raise TypeError(f"a Parameter has no labels. Pass {leader} as .to_numpy(), in the order that you want.")
@@ -49,13 +56,23 @@ def _per_asset(not_negative: tuple[str, ...], correlation: _Any, **given: _Any) 
     return [start, *rest, correlation]
 
 
-def GBM(x0: _Any, mu: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+def GBM(
+    x0: _ArrayLike, mu: _ArrayLike, sigma: _ArrayLike, T: _Number, *, correlation: _ArrayLike | None = None
+) -> _SDE:
     """Geometric Brownian motion: dX = mu·X dt + sigma·X dW."""
-    x0, mu, sigma, correlation = _per_asset(("sigma",), correlation, x0=x0, mu=mu, sigma=sigma)
-    return _SDE(lambda t, x: mu * x, lambda t, x: sigma * x, x0, T, correlation=correlation)
+    start, growth, volatility, correlation = _per_asset(("sigma",), correlation, x0=x0, mu=mu, sigma=sigma)
+    return _SDE(lambda t, x: growth * x, lambda t, x: volatility * x, start, T, correlation=correlation)
 
 
-def OrnsteinUhlenbeck(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+def OrnsteinUhlenbeck(
+    x0: _ArrayLike,
+    kappa: _ArrayLike,
+    theta: _ArrayLike,
+    sigma: _ArrayLike,
+    T: _Number,
+    *,
+    correlation: _ArrayLike | None = None,
+) -> _SDE:
     """dX = kappa·(theta − X) dt + sigma dW."""
     x0, kappa, theta, sigma, correlation = _per_asset(
         ("sigma",), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
@@ -63,7 +80,15 @@ def OrnsteinUhlenbeck(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float,
     return _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
 
 
-def CIR(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlation: _Any = None) -> _SDE:
+def CIR(
+    x0: _ArrayLike,
+    kappa: _ArrayLike,
+    theta: _ArrayLike,
+    sigma: _ArrayLike,
+    T: _Number,
+    *,
+    correlation: _ArrayLike | None = None,
+) -> _SDE:
     """Cox–Ingersoll–Ross with full truncation: dX = kappa·(theta − X⁺) dt + sigma·√X⁺ dW.
 
     A step can end just below zero, so a payoff should use ``np.maximum(x, 0)`` where the sign matters.
@@ -80,61 +105,75 @@ def CIR(x0: _Any, kappa: _Any, theta: _Any, sigma: _Any, T: float, *, correlatio
     )
 
 
-def Heston(
-    s0: _Any,
-    v0: float,
-    mu: _Any,
-    kappa: float,
-    theta: float,
-    xi: float,
-    rho: _Any,
-    T: float,
-    *,
-    sigma: _Any = 1.0,
-    correlation: _Any = None,
-) -> _SDE:
-    """Assets that share one variance, with full truncation. The state is the assets, and then the variance v.
-
-    dS = mu·S dt + sigma·S·√v⁺ dW, and dv = kappa·(theta − v⁺) dt + xi·√v⁺ dB. ``rho`` correlates each asset's W with B,
-    and ``correlation`` the assets with each other.
-    """
-    s0, mu, rho, sigma, correlation = _per_asset(("sigma",), correlation, s0=s0, mu=mu, rho=rho, sigma=sigma)
-    v0, kappa, theta, xi = (
-        _real(name, value, 0) for name, value in {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi}.items()
-    )
+def _joint_correlation(assets: int, among_assets: _ArrayLike | None, rho: _Value) -> _Value:
+    """That of the assets' Brownian motions and, last, the variance's."""
     if _np.any(abs(_plain(rho)) > 1):
         raise ValueError(f"rho must lie between -1 and 1, not {rho}")
-    assets = s0.size
-    among = _checked(_checks.array, "correlation", 0 if correlation is None else correlation)
+    among = _checked(_checks.array, "correlation", 0 if among_assets is None else among_assets)
     if among.shape not in ((), (assets, assets)):
         raise ValueError(f"correlation is that of the {assets} asset(s) alone, but it has shape {among.shape}")
     joint: _Any = _np.eye(assets + 1)
     if _holds_parameters(among) or _holds_parameters(rho):
         joint = _traced(_nodes_of(joint))
     joint[:-1, :-1] = among if among.ndim else _np.where(_np.eye(assets), 1, among)
-    joint[:-1, -1] = joint[-1, :-1] = rho
-    if _is_pandas(s0) and _holds_parameters(v0):
+    joint[:-1, -1] = rho
+    joint[-1, :-1] = rho
+    return joint
+
+
+def Heston(
+    s0: _ArrayLike,
+    v0: _Number,
+    mu: _ArrayLike,
+    kappa: _Number,
+    theta: _Number,
+    xi: _Number,
+    rho: _ArrayLike,
+    T: _Number,
+    *,
+    sigma: _ArrayLike = 1.0,
+    correlation: _ArrayLike | None = None,
+) -> _SDE:
+    """Assets that share one variance, with full truncation. The state is the assets, and then the variance v.
+
+    dS = mu·S dt + sigma·S·√v⁺ dW, and dv = kappa·(theta − v⁺) dt + xi·√v⁺ dB. ``rho`` correlates each asset's W with B,
+    and ``correlation`` the assets with each other.
+    """
+    assets, growth, leverage, volatility, correlation = _per_asset(
+        ("sigma",), correlation, s0=s0, mu=mu, rho=rho, sigma=sigma
+    )
+    v0 = _real("v0", v0, 0)
+    kappa = _real("kappa", kappa, 0)
+    theta = _real("theta", theta, 0)
+    xi = _real("xi", xi, 0)
+    joint_correlation = _joint_correlation(assets.size, correlation, leverage)
+    if _is_pandas(assets) and _holds_parameters(v0):
         raise TypeError("a Parameter has no labels, so with one as v0, pass s0 as .to_numpy().")
-    start = _np.append(s0, v0)
-    if _is_pandas(s0):
-        start = type(s0)(start, [*s0.index, _VARIANCE])
+    start = _np.append(assets, v0)
+    if _is_pandas(assets):
+        start = type(assets)(start, [*assets.index, _VARIANCE])
     return _SDE(
-        lambda t, x: [*(mu * x[:-1]), kappa * (theta - _np.maximum(x[-1], 0))],
-        lambda t, x: _np.append(sigma * x[:-1], xi) * _np.sqrt(_np.maximum(x[-1], 0)),
+        lambda t, x: [*(growth * x[:-1]), kappa * (theta - _np.maximum(x[-1], 0))],
+        lambda t, x: _np.append(volatility * x[:-1], xi) * _np.sqrt(_np.maximum(x[-1], 0)),
         start,
         T,
-        correlation=joint,
+        correlation=joint_correlation,
     )
 
 
-def _log_normal_jumps(rate: float, jump_mean: float, jump_std: float) -> tuple[_Any, _Any]:
+def _log_normal_jumps(
+    rate: _Number, jump_mean: _Number, jump_std: _Number
+) -> tuple[_Callable[[_Value], _Value], _Value]:
     """A jump's relative size as a function of z, and the drift that compensates the jumps."""
-    rate, mean = _real("rate", rate, 0), _real("jump_mean", jump_mean)
+    rate = _real("rate", rate, 0)
+    mean = _real("jump_mean", jump_mean)
     std = _real("jump_std", jump_std, 0)
     return lambda z: _np.expm1(mean + std * z), -rate * _np.expm1(mean + std * std / 2)
 
 
-def Merton(x0: float, mu: float, sigma: float, rate: float, jump_mean: float, jump_std: float, T: float) -> _SDE:
+def Merton(
+    x0: _Number, mu: _Number, sigma: _Number, rate: _Number, jump_mean: _Number, jump_std: _Number, T: _Number
+) -> _SDE:
     """Geometric Brownian motion with normal jumps in log X, compensated so that X grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
     smooth = GBM(_real("x0", x0), _real("mu", mu) + compensation, _real("sigma", sigma), T)
@@ -142,17 +181,17 @@ def Merton(x0: float, mu: float, sigma: float, rate: float, jump_mean: float, ju
 
 
 def Bates(
-    s0: float,
-    v0: float,
-    mu: float,
-    kappa: float,
-    theta: float,
-    xi: float,
-    rho: float,
-    rate: float,
-    jump_mean: float,
-    jump_std: float,
-    T: float,
+    s0: _Number,
+    v0: _Number,
+    mu: _Number,
+    kappa: _Number,
+    theta: _Number,
+    xi: _Number,
+    rho: _Number,
+    rate: _Number,
+    jump_mean: _Number,
+    jump_std: _Number,
+    T: _Number,
 ) -> _SDE:
     """``Heston`` for one asset with normal jumps in log S, compensated so that S grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)

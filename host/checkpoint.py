@@ -15,8 +15,9 @@ from gpu_vr.host import archive
 from gpu_vr.host.migration import PREFIX, Migration
 from gpu_vr.kernels.interface import Source
 
-_SECONDS_BETWEEN_WRITES = 1.0
-_WRITING_SHARE = 0.05  # of the run's time, at most
+_SECONDS_BETWEEN_WRITES = 1.0  # about as much work is lost if the process is killed
+_WRITING_SHARE = 0.05  # of the run's time, at most: a large file is written less often
+_LEFT_ALONE = "It was left as it is: give another checkpoint path, or delete it to start again."
 
 
 def fingerprint(*parts: object) -> str:
@@ -44,7 +45,7 @@ def fingerprint(*parts: object) -> str:
 
 @cache
 def _build() -> str:
-    """Tells this release from any other, even one with the same version number."""
+    """A hash of the package's source. It tells this release from any other, even one with the same version number."""
     package = Path(__file__).parents[1]
     folders = [package, *(folder for folder in package.iterdir() if folder.is_dir())]
     files = {file for folder in folders for suffix in ("py", "cu", "cuh") for file in folder.rglob(f"*.{suffix}")}
@@ -52,47 +53,83 @@ def _build() -> str:
 
 
 class Checkpoint:
-    """Finished work by key. ``seed`` is the checkpoint's, if there is one to resume."""
+    """A file of finished work, by key.
 
-    def __init__(
-        self, path: str | os.PathLike[str], problem: str, formerly: Callable[[], str], seed: int | None, dtype: str
-    ) -> None:
-        self.path, self.problem, self.seed = Path(path).expanduser(), problem, seed
+    Opening it only settles the seed: that of the file, unless the user gave one. ``resume`` then checks that the file
+    is for this problem. Until that has passed, nothing is written.
+    """
+
+    migration: Migration  # the work that another release left in the file
+
+    def __init__(self, path: str | os.PathLike[str], seed: int, is_seed_given: bool) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
+        self.path = Path(path).expanduser()
+        self.seed = seed
         self.entries: dict[str, np.ndarray] = {}
-        self._due = 0.0
-        self._unwritten = True
+        self._saved_header: archive.Header | None = None
+        self._problem = ""
+        self._has_changed = False
+        self._next_write = 0.0
         if self.path.exists():
             header, self.entries = archive.read(self.path)
-            keep = "It was left as it is: give another checkpoint path, or delete it to start again."
             if header.get("kind") != "checkpoint":
-                raise ValueError(f"{path} is a saved {header.get('kind')}, not a checkpoint. {keep}")
-            if header.get("problem") != problem and header.get("problem") != formerly():
-                raise ValueError(f"{path} is the checkpoint of another problem: the model or a setting differs. {keep}")
-            if seed not in (None, header["seed"]):
-                raise ValueError(f"{path} is the checkpoint of another run, with seed {header['seed']}. {keep}")
-            self.seed, self._unwritten = header["seed"], False
+                raise ValueError(f"{path} is a saved {header.get('kind')}, not a checkpoint. {_LEFT_ALONE}")
+            self._saved_header = header
+            if not is_seed_given:
+                self.seed = header["seed"]
+
+    def resume(self, problem: str, in_format_1: Callable[[], str], dtype: str, has_released_steps: bool) -> None:
+        """Go on from the file, or start it. Raises if it is the checkpoint of another call.
+
+        ``problem`` is the call's fingerprint, and ``in_format_1`` gives the one that a file of that format would have.
+        ``has_released_steps`` says that every earlier release took the very same steps for this problem.
+        """
+        header = self._saved_header
+        if header is not None:
+            if header.get("problem") != problem and header.get("problem") != in_format_1():
+                raise ValueError(
+                    f"{self.path} is the checkpoint of another problem: the model or a setting differs. {_LEFT_ALONE}"
+                )
+            if header["seed"] != self.seed:
+                raise ValueError(
+                    f"{self.path} is the checkpoint of another run, with seed {header['seed']}. {_LEFT_ALONE}"
+                )
             if header.get("build") != _build():
                 self.entries = {PREFIX + key.removeprefix(PREFIX): value for key, value in self.entries.items()}
-        self.migration = Migration(self.path, self.entries, dtype)
+        self._problem = problem
+        self.migration = Migration(self.path, self.entries, dtype, has_released_steps)
+        self._has_changed = header is None
+        self.write()  # a path that cannot be written fails now, not after hours
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error_type is None and self.migration.finish():
+                self._has_changed = True
+        finally:
+            self.write()
 
     @property
     def due(self) -> bool:
-        return time.monotonic() >= self._due
+        """Whether it is time to write the file again."""
+        return time.monotonic() >= self._next_write
 
     def record(self, key: str, value: np.ndarray) -> None:
         self.entries[key] = value
-        self._unwritten = True
+        self._has_changed = True
         if self.due:
             self.write()
 
-    def finish(self) -> None:
-        self._unwritten |= self.migration.finish()
-
     def write(self) -> None:
-        if self._unwritten:
-            start = time.monotonic()
-            header = {"problem": self.problem, "seed": self.seed, "build": _build()}
-            archive.write(self.path, "checkpoint", header, self.entries)
+        if not self._has_changed:
+            return
+        start = time.monotonic()
+        header = {"problem": self._problem, "seed": self.seed, "build": _build()}
+        archive.write(self.path, "checkpoint", header, self.entries)
+        self._has_changed = False
+        if self.entries:  # the first finished work is always written at once
             now = time.monotonic()
-            self._due = now + (max(_SECONDS_BETWEEN_WRITES, (now - start) / _WRITING_SHARE) if self.entries else 0)
-            self._unwritten = False
+            self._next_write = now + max(_SECONDS_BETWEEN_WRITES, (now - start) / _WRITING_SHARE)

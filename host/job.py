@@ -143,7 +143,7 @@ class Job:
         """Take what the checkpoint has of this request: this release's own work, or else another's."""
         if self._inherited is None:
             purpose = Purpose.of(self.recipe.stream)
-            sole = purpose == Purpose.TEST and self.run.chain_is_as_released
+            sole = purpose == Purpose.TEST
             self._inherited = checkpoint.migration.take_moments(self.moments.width, self._replay, sole)
             if not self._inherited and key not in checkpoint.entries:
                 checkpoint.migration.found_no_moments(title, is_last=purpose == Purpose.TEST)

@@ -7,14 +7,14 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import randomgen
 
-from gpu_vr._chain.kahan import Compensation
-from gpu_vr._chain.program import build_program
+from gpu_vr._chain.chain import discretise
+from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._chain.program import PlainStepping, build_program
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.noise import Noise
 from gpu_vr.host import discovery
@@ -26,15 +26,15 @@ THREE_POINT = [(-math.sqrt(3), 1 / 6), (0, 2 / 3), (math.sqrt(3), 1 / 6)]
 NORMAL = Noise("normal", 1)
 
 
+def chain_of(sde, scheme, payoff, steps):
+    problem = Problem.of(Statement(sde, scheme, payoff))
+    return discretise(problem, problem.grid(steps))
+
+
 def on_device(name, dtype, nodes, inputs, noise=NORMAL, seed=0, stream=0, step=0, first_path=0):
     """Graphs in x and the noise, evaluated by the path kernel. ``inputs`` is (entry, path)."""
     device, inputs = discovery.select(name), np.atleast_2d(inputs)
-    program = build_program(
-        SimpleNamespace(grid=TimeGrid.of(1, 1.0), noise=noise, compensation=Compensation.NONE),
-        [0.0] * len(inputs),
-        [],
-        nodes,
-    )
+    program = build_program(PlainStepping(TimeGrid.of(1, 1.0), noise), [0.0] * len(inputs), [], nodes)
     launcher = Launcher(device, program, dtype, seed, stream)
     return device.download(launcher.apply(step, device.upload(inputs, dtype), first_path=first_path))
 

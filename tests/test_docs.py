@@ -63,3 +63,9 @@ def test_the_api_page_has_every_name_and_argument(name):
         shown |= RUN_OPTIONS & set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE))
     arguments = inspect.signature(PUBLIC[name]).parameters
     assert [argument for argument in arguments if not argument.startswith("_") and argument not in shown] == []
+
+
+def test_the_architecture_page_names_files_that_exist():
+    paths = re.findall(r"`(\w+/[\w/]*\.\w+)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(paths) > 40
+    assert [path for path in paths if not ((ROOT / path).exists() or (ROOT / "gpu_vr" / path).exists())] == []

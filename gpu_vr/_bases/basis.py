@@ -1,12 +1,15 @@
 """The bases that users build. Each holds its settings, and hands the work to a ``Family``."""
 
 from collections.abc import Callable
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._bases.families import Joined, Monomials, MonomialsOnCells, OwnFunctions, SmoothedPayoff
 from gpu_vr._bases.features import Family
+from gpu_vr._chain.problem import Problem
 from gpu_vr._tracing.labels import Labels
+from gpu_vr._tracing.packing import pack_graph
 
 
 class Basis:
@@ -15,7 +18,7 @@ class Basis:
     With a ``Path`` it may be ``functions(t, x, a)``, and with ``Extremes`` ``a`` is then (low, high).
     """
 
-    def __init__(self, functions: Callable[..., Any]) -> None:
+    def __init__(self, functions: Callable[..., ArrayLike]) -> None:
         if not callable(functions):
             raise TypeError(f"Basis takes one function, as in Basis(lambda t, x: [1, x, x**2]), not {functions!r}")
         self.functions = functions
@@ -34,6 +37,13 @@ def family_of(basis: Basis) -> Family:
     return basis._family()
 
 
+def hashable_functions(basis: Basis | None, problem: Problem) -> list[list[object]]:
+    """The functions in the basis that the user wrote, as arrays for a checkpoint to hash."""
+    if basis is None:
+        return []
+    return [list(pack_graph(nodes).values()) for nodes in family_of(basis).users_functions(problem)]
+
+
 class Wrapped(Basis):
     """A family that has no public class of its own."""
 
@@ -46,7 +56,7 @@ class Wrapped(Basis):
 
 class _Sum(Basis):
     def __init__(self, first: Basis, second: Basis) -> None:
-        self.parts = first, second
+        self.parts = (first, second)
 
     def _family(self) -> Family:
         return Joined(*map(family_of, self.parts))
@@ -72,9 +82,10 @@ class Piecewise(Polynomial):
     ``cells``, ``low`` and ``high`` are numbers, or one per axis. Any basis joined to this one is fitted per cell too.
     """
 
-    def __init__(self, degree: int, *, cells: Any, box: Any) -> None:
+    def __init__(self, degree: int, *, cells: ArrayLike, box: tuple[ArrayLike, ArrayLike]) -> None:
         super().__init__(degree)
-        self.cells, self.box = _checks.cell_counts(cells), _checks.pair("box", box)
+        self.cells = _checks.cell_counts(cells)
+        self.box = _checks.pair("box", box)
         self._labels = [Labels.of(value).names for value in (cells, *box)]
 
     def _family(self) -> Family:

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from gpu_vr._bases.features import Family, Setting, cell_digit
-from gpu_vr._bases.kinks import Guard
+from gpu_vr._bases.context import ROW_TIME, Context
+from gpu_vr._bases.features import Family, cell_digit
+from gpu_vr._bases.kinks import Gate
 from gpu_vr._bases.smoothing import has_kinks, smoothed_payoff
+from gpu_vr._chain.problem import Problem
 from gpu_vr._tracing.graph import ONE, ZERO, Node, finite, inputs, parameter, sqrt, symbols
 from gpu_vr._tracing.trace import shaped, trace
 
 
-def _takes_three(function: Callable[..., Any]) -> bool:
+def _needs_more_than_t_and_x(function: Callable[..., Any]) -> bool:
     try:
-        inspect.signature(function).bind(0, 0)
+        inspect.signature(function).bind("t", "x")
     except TypeError:
         return True
     except ValueError:  # some built-in functions have no signature
@@ -28,20 +30,24 @@ def _takes_three(function: Callable[..., Any]) -> bool:
 
 @dataclass(frozen=True)
 class OwnFunctions(Family):
-    functions: Callable[..., Any]
+    function: Callable[..., Any]
 
     def __str__(self) -> str:
-        return f"Basis({getattr(self.functions, '__name__', '...')})"
+        return f"Basis({getattr(self.function, '__name__', '...')})"
 
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
-        x = shaped(setting.model.x, setting.model.shape)
-        arguments: dict[str, Any] = {"t": setting.time, "x": x}
-        if (memory := setting.chain.problem.terms.memory) and _takes_three(self.functions):
-            arguments["a"] = shaped(memory, setting.chain.problem.terms.memory_shape)
-        return list(trace(self.functions, "basis", labels=setting.model.labels, flatten=True, **arguments).flat)
+    def _traced(self, problem: Problem) -> list[Node]:
+        model = problem.model
+        memory = problem.terms.memory
+        arguments: dict[str, Any] = {"t": ROW_TIME, "x": shaped(model.x, model.shape)}
+        if memory.entries and _needs_more_than_t_and_x(self.function):
+            arguments["a"] = memory.as_argument
+        return list(trace(self.function, "basis", labels=model.labels, flatten=True, **arguments).flat)
 
-    def own(self, setting: Setting) -> list[list[Node]]:
-        return [self.nodes(setting, 0)]
+    def functions(self, context: Context, entry: int) -> list[Node]:
+        return self._traced(context.problem)
+
+    def users_functions(self, problem: Problem) -> list[list[Node]]:
+        return [self._traced(problem)]
 
 
 @dataclass(frozen=True)
@@ -52,17 +58,18 @@ class Joined(Family):
     def __str__(self) -> str:
         return f"{self.first} + {self.second}"
 
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
-        return self.first.nodes(setting, entry) + self.second.nodes(setting, entry)
+    def functions(self, context: Context, entry: int) -> list[Node]:
+        return self.first.functions(context, entry) + self.second.functions(context, entry)
 
     def reads_payoff(self) -> bool:
         return self.first.reads_payoff() or self.second.reads_payoff()
 
-    def own(self, setting: Setting) -> list[list[Node]]:
-        return self.first.own(setting) + self.second.own(setting)
+    def users_functions(self, problem: Problem) -> list[list[Node]]:
+        return self.first.users_functions(problem) + self.second.users_functions(problem)
 
-    def partition(self, setting: Setting) -> tuple[Node, int]:
-        (outer, outer_cells), (inner, inner_cells) = self.first.partition(setting), self.second.partition(setting)
+    def partition(self, context: Context) -> tuple[Node, int]:
+        outer, outer_cells = self.first.partition(context)
+        inner, inner_cells = self.second.partition(context)
         return outer * inner_cells + inner, outer_cells * inner_cells
 
 
@@ -74,22 +81,23 @@ class Monomials(Family):
     def __str__(self) -> str:
         return f"Polynomial({self.degree}, payoff=True)" if self.payoff else f"Polynomial({self.degree})"
 
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
-        z = setting.standard
+    def functions(self, context: Context, entry: int) -> list[Node]:
+        z = context.standardised
         self.require_few_functions(math.comb(len(z) + self.degree, len(z)))
         monomials: dict[tuple[int, ...], Node] = {(): ONE}
         for degree in range(1, self.degree + 1):
             for axes in itertools.combinations_with_replacement(range(len(z)), degree):
                 monomials[axes] = monomials[axes[:-1]] * z[axes[-1]]
-        # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
         if not self.payoff:
             return list(monomials.values())
-        payoff = setting.chain.problem.payoff[entry]
-        first = finite(payoff)  # it need not be defined before T
+        payoff = context.problem.payoff[entry]
+        function = finite(payoff)  # it need not be defined before T
         if has_kinks([payoff]):
-            setting.guards.append(guard := Guard(symbols(1)[0], first, self.degree))
-            first = first * guard.gate
-        return [first, *monomials.values()]
+            (symbol,) = symbols(1)
+            context.gates.append(Gate(symbol, function, self.degree))
+            function = function * symbol
+        # Of columns that are nearly dependent, the QR keeps the earlier. The payoff extrapolates best.
+        return [function, *monomials.values()]
 
     def reads_payoff(self) -> bool:
         return self.payoff
@@ -104,10 +112,10 @@ class MonomialsOnCells(Monomials):
     def __str__(self) -> str:
         return f"Piecewise({self.degree}, cells={self.cells.tolist()}, box={tuple(end.tolist() for end in self.box)})"
 
-    def partition(self, setting: Setting) -> tuple[Node, int]:
+    def partition(self, context: Context) -> tuple[Node, int]:
         cell = ZERO
-        counts, lows, highs = setting.model.per_axis(self.cells, self.box, self.labels)
-        for x, count, low, high in zip(setting.model.x, counts.tolist(), lows, highs, strict=True):
+        counts, lows, highs = context.model.per_axis(self.cells, self.box, self.labels)
+        for x, count, low, high in zip(context.model.x, counts.tolist(), lows, highs, strict=True):
             if count > 1:
                 position = (x - parameter(low)) * parameter(count / (high - low))
                 cell = cell * parameter(count) + cell_digit(position, parameter(count - 1))
@@ -118,8 +126,8 @@ class SmoothedPayoff(Family):
     def __str__(self) -> str:
         return "SmoothMax()"
 
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
-        return [ONE, *smoothed_payoff(setting, entry)]
+    def functions(self, context: Context, entry: int) -> list[Node]:
+        return [ONE, *smoothed_payoff(context, entry)]
 
     def reads_payoff(self) -> bool:
         return True
@@ -134,9 +142,10 @@ class SmoothedTimesDrivers(SmoothedPayoff):
     def __str__(self) -> str:
         return f"SmoothMax() × x{self.axes}"
 
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
-        smooth, paid = smoothed_payoff(setting, entry), sorted(inputs([setting.chain.problem.payoff[entry]], "x"))
-        bases = [*smooth, *(setting.standard[i] for i in paid)]
+    def functions(self, context: Context, entry: int) -> list[Node]:
+        smooth = smoothed_payoff(context, entry)
+        paid_on = [context.standardised[i] for i in sorted(inputs([context.problem.payoff[entry]], "x"))]
+        drivers = [context.standardised[i] for i in self.axes]
         # A bounded factor cannot blow up on the rare path where both it and the payoff are large.
-        factors = [z / sqrt(4 + z * z) for z in (setting.standard[axis] for axis in self.axes)]
-        return [*smooth, *(factor * base for factor in factors for base in bases)]
+        factors = [z / sqrt(4 + z * z) for z in drivers]
+        return [*smooth, *(factor * function for factor in factors for function in smooth + paid_on)]

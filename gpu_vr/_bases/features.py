@@ -2,62 +2,50 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
-import numpy as np
-
-from gpu_vr._bases.kinks import Guard, gates
-from gpu_vr._chain.chain import Chain
-from gpu_vr._tracing.calculus import partial, tangent
-from gpu_vr._tracing.graph import (
-    ONE,
-    TIME,
-    ZERO,
-    Node,
-    apply,
-    entries,
-    entry,
-    evaluate,
-    parameter,
-    select,
-    substitute,
-)
+from gpu_vr._bases.context import Context, frame
+from gpu_vr._bases.kinks import Gate, gate_schedules
+from gpu_vr._chain.chain import Tangent
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem
+from gpu_vr._model.grid import TimeGrid
+from gpu_vr._tracing.calculus import tangent
+from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entries, select, substitute
 from gpu_vr.host.errors import ModelError
-from gpu_vr.host.run import Run
 
-MAX_FEATURES = 1024
-MAX_CELLS = 1 << 16
-
+MAX_FEATURES = 1024  # a regression's work grows as their square
+_MAX_CELLS = 1 << 16  # each has a regression of its own at every step
 
 Item = TypeVar("Item")
 
 
 def split(items: Sequence[Item], parts: int) -> list[list[Item]]:
+    """The items in so many equal runs."""
     size = len(items) // parts
     return [list(items[n * size : (n + 1) * size]) for n in range(parts)]
 
 
-def frame(dimension: int, offset: int = 0) -> list[Node]:
-    """How each row of a fitted table starts: its time, the mean of x, and one over the spread of x."""
-    return entries("table", 1 + 2 * dimension, offset)
+def cell_digit(position: Node, last: Node) -> Node:
+    """The floor of ``position``, held within 0 and ``last``. NaN gives 0, so it is always safe as an index."""
+    return apply("floor", select(0, position, select(position, last, position, last), 0))
 
 
 @dataclass(frozen=True)
 class Features:
     """A basis as graphs in x and in the frame. ``cell`` says which of ``cells`` separate fits a point belongs to.
 
-    There is one set of functions for all outputs, or one for each entry of the payoff. All sets have the same length.
+    There is one set of functions for all outputs, or one for each equal run of them. All sets have the same length.
     """
 
     sets: list[list[Node]]
     cell: Node
     cells: int
     dimension: int
-    guards: Sequence[Guard] = ()
-    guarded_sets: Sequence[Sequence[Node]] = ()  # the same functions, with the guards' gates in them
+    gates: Sequence[Gate] = ()
+    gated_functions: list[Node] = field(default_factory=list)  # all sets' functions, with the gates still in them
 
     def __len__(self) -> int:
         return len(self.sets[0])
@@ -66,111 +54,91 @@ class Features:
     def graph(self) -> list[Node]:
         return [self.cell, *itertools.chain(*self.sets)]
 
+    def with_graph(self, graph: Sequence[Node]) -> "Features":
+        """Features of the same shape, from a changed ``graph``."""
+        cell, *functions = graph
+        return Features(split(functions, len(self.sets)), cell, self.cells, self.dimension)
+
     def per_set(self, items: Sequence[Item]) -> list[list[Item]]:
         """Things that come output by output, divided among the sets."""
         return split(items, len(self.sets))
 
-    def for_training(self, run: Run, chain: Chain, paths: int) -> "Features":
-        if not self.guards:
+    def for_training(self, pilot: Pilot, grid: TimeGrid, paths: int) -> "Features":
+        """The features with each gate closed at the steps where so many paths cannot fit its function."""
+        if not self.gates:
             return self
-        unknowns, known = [guard.gate for guard in self.guards], gates(run, chain, self.guards, paths)
-        nodes = substitute(itertools.chain(*self.guarded_sets), unknowns, known)
-        return Features(split(nodes, len(self.sets)), self.cell, self.cells, self.dimension)
+        schedules = gate_schedules(self.gates, pilot, grid, paths)
+        functions = substitute(self.gated_functions, [gate.symbol for gate in self.gates], schedules)
+        return self.with_graph([self.cell, *functions])
 
     def at(self, point: Sequence[Node], row_offset: int = 0) -> "Features":
+        """The features at another point than x, with the frame that lies ``row_offset`` further on in the table."""
         old = [*entries("x", len(point)), *frame(self.dimension)]
-        cell, *nodes = substitute(self.graph, old, [*point, *frame(self.dimension, row_offset)])
-        return Features(split(nodes, len(self.sets)), cell, self.cells, self.dimension)
+        new = [*point, *frame(self.dimension, row_offset)]
+        return self.with_graph(substitute(self.graph, old, new))
 
 
-class Setting:
-    """What a basis may draw on."""
-
-    def __init__(self, chain: Chain, run: Run) -> None:
-        self.chain, self.run, self.model = chain, run, chain.problem.model
-        self.x, d = chain.problem.x, len(chain.problem.x)
-        self.guards: list[Guard] = []  # of the features that are being made
-        self.time = entry("table", 0)
-        self.standard = [(x - entry("table", 1 + i)) * entry("table", 1 + d + i) for i, x in enumerate(self.x)]
-
-    @cached_property
-    def pilot(self) -> np.ndarray:
-        return self.chain.pilot(self.run)[: len(self.x)]
-
-    @cached_property
-    def forecast(self) -> list[Node]:
-        """Where the drift would carry x by maturity: exact for a drift that is linear in each entry's own value."""
-        model, time = self.model, self.time
-        left = parameter(model.T) - time
-        horizons: dict[float, Node] = {}  # in many dimensions the rates are mostly equal
-        result = []
-        for x, drift in zip(model.x, model.drift, strict=True):
-            slope = float(np.nan_to_num(evaluate(partial([drift], x), model.start)[0]))
-            # Fast growth is capped, and a slope of zero gives way to a tiny one that can be divided by.
-            rate = parameter(min(slope, 1 / model.T) or 1e-9 / model.T)
-            result.append(x + drift * horizons.setdefault(slope, apply("expm1", rate * left) * (1 / rate)))
-        return substitute(result, [TIME], [time])
-
-
-def cell_digit(position: Node, last: Node) -> Node:
-    """The floor of ``position``, held within 0 and ``last``. NaN gives 0, so it is always safe as an index."""
-    return apply("floor", select(0, position, select(position, last, position, last), 0))
+def _differentiated(functions: list[Node], tangents: Sequence[Tangent]) -> list[Node]:
+    """What a Greek's value is linear in: the functions' slopes along its tangents, and their products with weights."""
+    slopes = []
+    products = []
+    for direction, weights in tangents:
+        slopes += tangent(functions, entries("x", len(direction)), direction)
+        products += [weight * function for weight in weights for function in functions]
+    return slopes + products
 
 
 class Family(ABC):
     """A basis as the package sees it. ``str`` gives the basis as a user would write it."""
 
     @abstractmethod
-    def nodes(self, setting: Setting, entry: int) -> list[Node]:
+    def functions(self, context: Context, entry: int) -> list[Node]:
         """The functions for one entry of the payoff."""
 
     def reads_payoff(self) -> bool:
+        """Whether the entries of the payoff have different functions."""
         return False
 
-    def partition(self, setting: Setting) -> tuple[Node, int]:
+    def partition(self, context: Context) -> tuple[Node, int]:
         """The number of the cell that holds x, and the count of cells."""
         return ZERO, 1
 
-    def own(self, setting: Setting) -> list[list[Node]]:
-        """The user's own functions, of which ``str`` says nothing."""
+    def users_functions(self, problem: Problem) -> list[list[Node]]:
+        """Those that the user wrote, of which ``str`` says nothing."""
         return []
 
-    def _sets_for_greeks(self, setting: Setting) -> Iterator[list[Node]]:
-        """Each derivative has a set of its own: the price's functions, and their derivatives along its tangents."""
-        for number in range(len(setting.chain.problem.payoff) if setting.chain.stages else 0):
-            own = self.nodes(setting, number)
-            for stages in setting.chain.stages:
-                nodes = own
-                for direction, weights in stages[:1]:  # a second stage would cost far more than it gains
-                    slopes = tangent(nodes, entries("x", len(direction)), direction)
-                    nodes = [*nodes, *slopes, *(weight * node for weight in weights for node in nodes)]
-                yield [node for node in dict.fromkeys(nodes) if node is not ZERO]
+    def _sets(self, context: Context) -> list[list[Node]]:
+        derivatives = context.chain.derivatives
+        payoffs = range(len(context.problem.payoff))
+        if derivatives and not derivatives.share_a_basis:
+            sets = []
+            for entry in payoffs:
+                functions = self.functions(context, entry)
+                for own in derivatives.tangents:
+                    sets.append(functions + _differentiated(functions, [own] if own else []))
+            return sets
+        sets = [self.functions(context, entry) for entry in (payoffs if self.reads_payoff() else [0])]
+        if derivatives:
+            tangents = [own for own in derivatives.tangents if own]
+            return [[ONE, *_differentiated(functions, tangents)] for functions in sets]
+        return sets
 
-    def _set(self, setting: Setting, entry: int) -> list[Node]:
-        tangents, nodes = setting.chain.tangents, self.nodes(setting, entry)
-        if tangents:
-            # A delta is linear in the tangents and weights, with the plain value's derivatives as slopes.
-            slopes = (tangent(nodes, setting.x, direction) for direction, _ in tangents)
-            products = (weight * node for _, weights in tangents for weight in weights for node in nodes)
-            nodes = [ONE, *itertools.chain(*slopes), *products]
-        return [node for node in dict.fromkeys(nodes) if node is not ZERO]
-
-    def features(self, setting: Setting) -> Features:
-        count, setting.guards = len(setting.chain.problem.payoff) if self.reads_payoff() else 1, []
-        sets = list(self._sets_for_greeks(setting)) or [self._set(setting, entry) for entry in range(count)]
-        if not (size := max(map(len, sets))):
+    def features(self, context: Context) -> Features:
+        context.gates = []
+        sets = [[node for node in dict.fromkeys(functions) if node is not ZERO] for functions in self._sets(context)]
+        size = max(map(len, sets))
+        if not size:
             raise ModelError(f"{self} has no function other than zero")
         self.require_few_functions(size)
-        sets = [nodes + [ZERO] * (size - len(nodes)) for nodes in sets]
-        cell, cells = self.partition(setting)
-        if cells > MAX_CELLS:
+        cell, cells = self.partition(context)
+        if cells > _MAX_CELLS:
             raise ValueError(
-                f"{self} has {cells:,} cells on this problem, and the limit is {MAX_CELLS:,}. Give fewer cells, with 1 "
-                "on the axes that matter least, or use Polynomial or SmoothMax."
+                f"{self} has {cells:,} cells on this problem, and the limit is {_MAX_CELLS:,}. Give fewer cells, with "
+                "1 on the axes that matter least, or use Polynomial or SmoothMax."
             )
-        guards = setting.guards
-        opened = substitute(itertools.chain(*sets), [guard.gate for guard in guards], [ONE] * len(guards))
-        return Features(split(opened, len(sets)), cell, cells, len(setting.x), guards, sets)
+        gated = [node for functions in sets for node in functions + [ZERO] * (size - len(functions))]
+        opened = substitute(gated, [gate.symbol for gate in context.gates], [ONE] * len(context.gates))
+        return Features(split(opened, len(sets)), cell, cells, len(context.x), context.gates, gated)
 
     def require_few_functions(self, count: int) -> None:
         if count > MAX_FEATURES:

@@ -1,24 +1,56 @@
-"""A BSDE as graphs: its forward problem, whose payoff is the terminal condition, and its driver."""
+"""A BSDE as graphs: its forward problem, its terminal condition, and its driver."""
 
-import copy
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._chain.chain import Problem
-from gpu_vr._model.contracts import Barrier, Extremes, Path
+from gpu_vr import _checks
+from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._model.contracts import Contract
 from gpu_vr._model.sde import SDE, Dynamics
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs, parameter, select, substitute
+from gpu_vr._tracing.graph import TIME, TYPICAL, Node, dot, entries, evaluate, inputs, parameter, select, substitute
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
-_LARGEST_EXPONENT = 30
-_TYPICAL = 0.7  # for y and z where only time matters; not zero, which would hide their coefficients
+_LARGEST_EXPONENT = 30  # an amplification beyond this rules the run out in any case
+
+
+class Truncation(NamedTuple):
+    """The bounds that the fitted y and z are held within."""
+
+    y_low: float
+    y_high: float
+    z_low: float
+    z_high: float
+
+    @classmethod
+    def of(cls, y_bounds: object, z_bounds: object) -> "Truncation":
+        """Check a user's arguments."""
+        ends = []
+        for name, value in (("y_bounds", y_bounds), ("z_bounds", z_bounds)):
+            low, high = _checks.pair(name, (None, None) if value is None else value, finite=False)
+            if low.ndim or high.ndim:
+                raise ValueError(f"{name} must be two numbers (low, high), not {value!r}")
+            ends += [float(low), float(high)]
+        return cls(*ends)
+
+
+def _truncated(node: Node, low: float, high: float) -> Node:
+    if low > -np.inf:
+        node = select(node, parameter(low), parameter(low), node)
+    if high < np.inf:
+        node = select(parameter(high), node, parameter(high), node)
+    return node
+
+
+def _unknowns(model: Dynamics) -> list[Node]:
+    return entries("x", 1 + model.noises, model.dimension)
 
 
 def _scalar(nodes: np.ndarray, name: str) -> Node:
@@ -27,72 +59,84 @@ def _scalar(nodes: np.ndarray, name: str) -> Node:
     return nodes.item()
 
 
-def unknowns(model: Dynamics) -> list[Node]:
-    """y and then z. A driver takes a point (x, y, z)."""
-    return entries("x", 1 + model.noises, model.dimension)
+class UsersFunctions(NamedTuple):
+    driver: object
+    terminal: object
+
+    def traced(self, model: Dynamics) -> list[Node]:
+        """The two as graphs."""
+        x = shaped(model.x, model.shape)
+        y, *z = _unknowns(model)
+        terminal = _scalar(trace(self.terminal, "terminal", labels=model.labels, x=x), "terminal")
+        driver = trace(self.driver, "driver", labels=model.labels, t=TIME, x=x, y=y, z=shaped(z, model.noise_shape))
+        return [_scalar(driver, "driver"), terminal]
 
 
-def traced(model: Dynamics, driver: Any, terminal: Any) -> tuple[Node, Node]:
-    x, (y, *z) = shaped(model.x, model.shape), unknowns(model)
-    last = _scalar(trace(terminal, "terminal", labels=model.labels, x=x), "terminal")
-    rate = trace(driver, "driver", labels=model.labels, t=TIME, x=x, y=y, z=shaped(z, model.noise_shape))
-    return _scalar(rate, "driver"), last
-
-
-class Bounds(NamedTuple):
-    y_low: float
-    y_high: float
-    z_low: float
-    z_high: float
-
-
-def _held(node: Node, low: float, high: float) -> Node:
-    if low > -np.inf:
-        node = select(node, parameter(low), parameter(low), node)
-    return select(parameter(high), node, parameter(high), node) if high < np.inf else node
-
-
+@dataclass(frozen=True, eq=False)
 class Bsde:
-    def __init__(self, sde: SDE, scheme: str | Scheme, driver: Any, terminal: Any, bounds: Bounds) -> None:
-        if isinstance(terminal, Path | Barrier | Extremes):
+    """The driver is a graph in t and in a point (x, y, z)."""
+
+    forward: Problem  # with a payoff of zero
+    driver: Node
+    terminal: Node
+    truncation: Truncation
+    users_functions: UsersFunctions
+
+    @classmethod
+    def of(cls, sde: SDE, scheme: str | Scheme, driver: object, terminal: object, truncation: Truncation) -> "Bsde":
+        if isinstance(terminal, Contract):
             raise ModelError("terminal must be a function of x. Put what it needs of the path into the SDE's state.")
-        self.forward, self.bounds, self.given = Problem(sde, scheme, 0), bounds, (driver, terminal)
-        self.model = model = self.forward.model
-        if model.jumps:
+        forward = Problem.of(Statement(sde, scheme, payoff=0))
+        if forward.model.jumps:
             raise ModelError(
                 "solve_bsde takes no jumps. With a driver that is linear in y, use expectation with a discount."
             )
-        self.forward.scheme = self.forward.scheme._replace(keeps_draws=True)
-        self.driver, self.terminal = traced(model, driver, terminal)
+        forward = replace(forward, scheme=forward.scheme._replace(keeps_draws=True))  # z has an entry for each draw
+        functions = UsersFunctions(driver, terminal)
+        traced_driver, traced_terminal = functions.traced(forward.model)
+        return cls(forward, traced_driver, traced_terminal, truncation, functions)
+
+    @property
+    def model(self) -> Dynamics:
+        return self.forward.model
+
+    @property
+    def unknowns(self) -> list[Node]:
+        """y, and then z."""
+        return _unknowns(self.model)
 
     @cached_property
-    def bends_in_z(self) -> bool:
-        z = unknowns(self.model)[1:]
-        return not inputs(gradient(self.driver, z), "x").isdisjoint(node.index for node in z)
+    def is_linear_in_z(self) -> bool:
+        _, *z = self.unknowns
+        return inputs(gradient(self.driver, z), "x").isdisjoint(node.index for node in z)
 
-    def amplified(self, size: float) -> float:
-        """What a rare prize of that size may be worth. A driver κ|z|²/2 takes the mean of exp(κ·g), not of g."""
-        model = self.model
-        lengths = np.array([-1, 0, 1]) * size / np.sqrt(model.T * model.noises)
-        point = [*model.start, evaluate([self.terminal], model.start)[0], *[lengths] * model.noises]
-        below, centre, above = evaluate([self.driver], point)[0]
-        exponent = min(float(np.nan_to_num(abs(below + above - 2 * centre))) * model.T / size, _LARGEST_EXPONENT)
-        return size * math.expm1(exponent) / exponent if exponent else size
+    @cached_property
+    def without_driver(self) -> Problem:
+        """The mean of the terminal condition."""
+        return self.forward.with_terms(payoff=[self.terminal])
 
-    def as_expectation(self, with_driver: bool = False) -> Problem:
-        """Of the terminal condition. The driver, at fixed y and z, can stand as a reward to show its dates."""
-        problem, terms, others = copy.copy(self.forward), copy.copy(self.forward.terms), unknowns(self.model)
-        problem.terms = terms
-        problem.payoff = problem.asked_payoff = terms.payoff = [self.terminal]
-        if with_driver:
-            problem.running = terms.running = substitute([self.driver], others, [parameter(_TYPICAL)] * len(others))
-        return problem
+    @cached_property
+    def with_driver_as_reward(self) -> Problem:
+        """The same, with the driver at fixed y and z as a running reward. It shows how the BSDE depends on time."""
+        fixed = [parameter(TYPICAL)] * len(self.unknowns)
+        return self.without_driver.with_terms(running=self.at([self.driver], fixed))
+
+    def at(self, nodes: Sequence[Node], y_and_z: Sequence[Node]) -> list[Node]:
+        return substitute(nodes, self.unknowns, y_and_z)
 
     def y_and_z(self, u: Node) -> list[Node]:
         """For a function u of x: itself and ∇u·σ, within their bounds."""
-        model, bounds, slopes = self.model, self.bounds, gradient(u, self.model.x)
-        z = model.loadings([dot(column, slopes) for column in model.columns])
-        return [_held(u, bounds.y_low, bounds.y_high), *(_held(each, bounds.z_low, bounds.z_high) for each in z)]
+        y_low, y_high, z_low, z_high = self.truncation
+        slopes = gradient(u, self.model.x)
+        z = self.model.loadings([dot(column, slopes) for column in self.model.columns])
+        return [_truncated(u, y_low, y_high), *(_truncated(each, z_low, z_high) for each in z)]
 
-    def at(self, nodes: Sequence[Node], y_and_z: Sequence[Node]) -> list[Node]:
-        return substitute(nodes, unknowns(self.model), y_and_z)
+    def amplified(self, size: float) -> float:
+        """What a rare prize of that size may be worth. A driver κ·|z|²/2 takes the mean of exp(κ·g), and not of g."""
+        model = self.model
+        z = np.array([-1, 0, 1]) * size / np.sqrt(model.T * model.noises)
+        (y,) = evaluate([self.terminal], model.start)
+        below, centre, above = evaluate([self.driver], [*model.start, y, *[z] * model.noises])[0]
+        second_difference = float(np.nan_to_num(abs(below + above - 2 * centre)))
+        exponent = min(second_difference * model.T / size, _LARGEST_EXPONENT)  # κ times the size
+        return size * math.expm1(exponent) / exponent if exponent else size

@@ -1,235 +1,179 @@
-"""Refine a BSDE's steps, paths and basis until y0 has a requested error.
+"""Find a basis with which a BSDE's y0 has a requested error.
 
-Nested levels, each with its own fit, settle the time step and the sampling. The fit's own error shows in the variance
-of the hedged paths: the time step's share of that halves with the step, and the rest is the fit's.
+The multilevel controller settles the time step and the sampling. It is stopped now and then to judge the fit, and a
+basis that proves too poor gives way to the next richer one.
 """
 
-import copy
+import functools
 import math
-from collections.abc import Callable
-from functools import cache
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._bases.basis import Basis
-from gpu_vr._bases.splines import RICHNESSES
+from gpu_vr._bases.splines import SplineSize
+from gpu_vr._bsde.basis import BsdeBasis
+from gpu_vr._bsde.fit_error import FitError, fit_error
+from gpu_vr._bsde.fitted_levels import FittedLevels
 from gpu_vr._bsde.problem import Bsde
-from gpu_vr._bsde.value_fit import BsdeScene, ValueFit
+from gpu_vr._bsde.value_fit import MOST_PATHS, ValueFit
 from gpu_vr._chain.chain import Chain
-from gpu_vr._diagnostics.rare_events import may_have_rare_branches, rare_branches
-from gpu_vr._diagnostics.resolution import resolution_of
-from gpu_vr._levels import obstacles
-from gpu_vr._levels.controller import Limits, Refinement
-from gpu_vr._levels.coupled import LevelFailed
-from gpu_vr._levels.nested import Nest
+from gpu_vr._diagnostics.dormant_nodes import RareEvent
+from gpu_vr._diagnostics.rare_events import may_have_rare_events, rare_events
+from gpu_vr._diagnostics.resolution import resolving_grid
+from gpu_vr._levels.controller import Controller
+from gpu_vr._levels.first_grid import ROOM_FOR_LEVELS
+from gpu_vr._levels.levels import LevelFailed
+from gpu_vr._levels.restarts import grid_after
+from gpu_vr._levels.settings import FASTEST, FINE_STEPS, Target
+from gpu_vr._levels.survey import Survey
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._sampling.sample_size import carriers
-from gpu_vr._tracing.graph import TIME, evaluate
-from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Purpose, Run
+from gpu_vr._sampling.sample_size import effective_size
+from gpu_vr.host.run import Run
 
-# Of the error. They leave a margin, as what a hedge leaves has heavy tails, and the paths here are few.
-_FIT_SHARE, _LEVELS_SHARE = 0.4, 0.7
-_UNSEEN_SHARE = 0.05  # of the finest level's variance, which may be the fit's although it seems to fall
-_Y_SHARE = 0.25  # of the root of that variance, for the error in y: most of z's varies too fast to add up
-_FALLS = 0.8  # of the level below's variance; a step in the terminal condition gives 0.71
-_SMALL_RESIDUAL, _LARGE_RESIDUAL = 0.04, 0.1  # that are worth a richer basis, and a miss, if they do not fall
+# The bases, from plain to rich, each with its fewest training paths.
+BASES = (
+    (SplineSize(functions=8, products=10, outer_knots=2.5, takes_others=False), 2048),
+    (SplineSize(functions=16, products=24, outer_knots=2.9, takes_others=False), 4096),
+    (SplineSize(functions=16, products=110, outer_knots=3.1), 8192),
+    (SplineSize(functions=32, products=240, outer_knots=3.3), 16384),
+)
+_SETTINGS = replace(FASTEST, looks_ahead=False)  # a far finer grid would need a fit of its own
+
+# Shares of the error. They leave a margin, as what a hedge leaves has heavy tails, and the paths here are few.
+_FIT_SHARE = 0.4
+_LEVELS_SHARE = 0.7
+
+# Residuals that do not fall with the step.
+_POOR_RESIDUAL = 0.04  # this is worth a richer basis
+_FAILED_RESIDUAL = 0.1  # and this a miss, if there is none
+_DIVERGED_RESIDUAL = 2  # no hedge at all would beat it
+
+_FIRST_BUDGET = 2e8  # modelled. The fit is judged each time that the cost has grown by the next factor.
+_BUDGET_GROWTH = 1.6
 _JUDGING_PATHS = 4096  # before a variance counts against a basis
-_FIRST_BUDGET, _BUDGET_GROWTH = 2e8, 1.6  # modelled, between looks at the fit
-_PILOT_SHARE = 0.25  # of a level's training, for its pilot
 _COSTLY_BASIS = 50  # functions, beyond which a richer one is tried only if it is likely to do
-_CARRIERS, _MOST_TOPPED_UP = 200, 1 << 15  # paths
-_MORE_PATHS, _MOST_TRAINING_PATHS = 4, 1 << 15  # after a fit has failed
-_DIVERGED = 2  # a residual that no hedge at all would beat
-_PROBED_PATHS = 128
-_LONGEST_FIRST_GRID = 512  # steps; where a fit still fails there, the fault is the problem's
+_ENOUGH_EFFECTIVE_PATHS = 200  # for a level's variance, unless that takes more than a fit's training paths
+
+_TOO_POOR = (
+    "the residual does not fall as the step does, so the basis is too poor. Add what the solution depends on, as in "
+    "basis=Basis(lambda t, x: [...])"
+)
+_DIVERGED = (
+    "the fit is worse than none, as happens when the driver's slope in z carries the solution in from where no path "
+    "goes. Move that slope into the SDE's drift, or use Strata with a box"
+)
 
 
-class FittedNest(Nest):
-    """Its levels' paths are hedged and tilted by fits on their own grids."""
-
-    def __init__(self, fit: ValueFit, first: TimeGrid) -> None:
-        self.fit = fit
-        self.table: Callable[[int], np.ndarray] = cache(lambda k: fit.table(self.grid(k)))
-        super().__init__(fit.run, fit.scene.problem, first, "sobol")
-
-    def _chain(self, k: int) -> Chain:
-        """Only its grid is the level's. The programs come from the fit, which builds their graphs once."""
-        chain = copy.copy(self.fit.scene.chain)
-        chain.grid, chain.steps = self.grid(k), self.grid(k).steps
-        return chain
-
-    def _sampler(self, k: int) -> Sampler:
-        try:
-            table = self.table(k)
-        except NumericalError as error:
-            raise LevelFailed(k + 1, error) from None
-        return Sampler(
-            self.fit.test_program(self.grid(k)), self.run.dtype, self.run.seed, Purpose.LEVEL.stream(), table
-        )
-
-    def _orientation(self) -> None:
-        """The hedge has taken what the leading directions would."""
-
-    def set_up_cost(self, k: int) -> float:
-        return _PILOT_SHARE * self.fit.costs[self.grid(k)]
-
-    def stable_step(self, k: int) -> None:
-        """Nothing here is cheap beside a level's own training, so an unstable one is left to show in its mean."""
-
-    @property
-    def spent(self) -> float:
-        return super().spent + sum(self.fit.costs.values())
-
-    def at_the_start(self, k: int) -> np.ndarray:
-        """The fitted y and z."""
-        return self.fit.evaluated(self.table(k)[:1], self.fit.model.start[:, None, None]).ravel()
-
-
-def _curvature_bias(nest: FittedNest, k: int, y_error: float, z_error: float) -> float:
-    """How far the driver is from its tangent plane at such errors, over pilot paths and in time."""
-    fit, cloud, grid = nest.fit, nest.fit.scene.cloud, nest.grid(k)
-    rows = nest.table(k)[np.minimum(np.rint(grid.position(cloud.times)).astype(int), grid.steps - 1)]
-    weights = np.diff(cloud.times, prepend=0)
-    counted = weights > weights.max() / 4
-    x, rows = cloud.states[:, counted, :_PROBED_PATHS], rows[counted]
-    with np.errstate(all="ignore"):
-        y, *z = values = fit.evaluated(rows, x)
-        along = np.nan_to_num(values[1:] / np.linalg.norm(z, axis=0), nan=len(z) ** -0.5)
-        y_signs, z_signs = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])[..., None, None]
-        moved = [y + y_signs * y_error, *(values[1:, None] + z_signs * z_error * along[:, None])]
-        centre, *others = evaluate([fit.bsde.driver], [*x, *moved], {TIME: rows[:, :1]})[0]
-        gaps = np.maximum(*(np.abs((a + b) / 2 - centre) for a, b in (others[:2], others[2:])))
-    return float(np.nan_to_num(gaps).mean(axis=1) @ weights[counted] / weights[counted].sum() * grid.T)
-
-
-class Verdict(NamedTuple):
-    bias: float  # that the fit may add
-    lasting_bias: float  # the part of it that finer steps would leave
-    residual: float  # on the tilted paths
-    falls: bool
-    stalls: bool  # whether the variance that the second-order control leaves has stopped falling
-
-
-def _verdict(refinement: Refinement, nest: FittedNest, allowed: float) -> Verdict:
-    top = refinement.top
-    (most, spread, variance), (most_before, _, before) = (nest.level(k).moments.variance for k in (top, top - 1))
-    # With the second-order control, the step's share may fall twice as fast. Either variance bounds the fit's.
-    floors = np.maximum([2 * variance - before, (4 * most - most_before) / 3], 0)
-    doubts, value = _UNSEEN_SHARE * np.array([variance, most]), nest.level(top).moments.mean[0]
-    lasting = min(*floors, most)
-    offset = abs(nest.at_the_start(top)[0] - value)
-
-    def bias(squares: float, offset: float) -> float:
-        return _curvature_bias(
-            nest, top, math.hypot(math.sqrt(squares), offset) * _Y_SHARE, math.sqrt(squares / nest.grid(0).T)
-        )
-
-    residual = math.sqrt(variance / (spread or nest.level(0).moments.mean[0] ** 2 or 1))
-    whole, falls = bias(min(*(floors + doubts), most), offset), variance <= _FALLS * before
-    falls = falls or variance <= _FALLS**2 * nest.level(top - 2).moments.variance[-1]  # one ratio is noisy
-    return Verdict(
-        whole,
-        bias(lasting, 0) if whole > allowed else 0,
-        residual,
-        falls,
-        most > _FALLS * most_before and most > _FALLS**2 * nest.level(top - 2).moments.variance[0],
-    )
-
-
-def _topped_up(refinement: Refinement) -> bool:
-    """What a hedge leaves has heavy tails, so each level in use gets paths until enough carry its variance."""
-    before = refinement.nest.spent
-    for level, _, _ in refinement.terms(0):
-        if 0 < carriers(level.moments, slice(1))[0] < _CARRIERS and level.paths < min(_MOST_TOPPED_UP, refinement.cap):
-            level.extend(2 * level.paths)
-            if level is not refinement.first:
-                refinement.nest.level(level.number - 1).extend(level.paths)
-    return refinement.nest.spent > before
-
-
-class Outcome(NamedTuple):
-    refinement: Refinement
-    nest: FittedNest
+class Found(NamedTuple):
+    controller: Controller
+    levels: FittedLevels
     fit_bias: float
-    failure: str  # of the basis, or nothing
+    failure: str = ""  # of the basis
+
+
+def _rare_events(basis: BsdeBasis) -> list[RareEvent]:
+    events = rare_events(basis.pilot) if may_have_rare_events(basis.chain) else []
+    return [event._replace(size=np.array([basis.bsde.amplified(event.size[0])])) for event in events if event.size[0]]
+
+
+def _add_paths_for_tails(controller: Controller) -> bool:
+    """What a hedge leaves has heavy tails, so each level in use gets paths until enough carry its variance."""
+    levels = controller.levels
+    spent = levels.spent
+    for term in controller.terms():
+        (size,) = effective_size(term.sample.moments, slice(1))
+        if 0 < size < _ENOUGH_EFFECTIVE_PATHS and term.sample.paths < min(MOST_PATHS, levels.cap):
+            levels.extend(term, 2 * term.sample.paths)
+    return levels.spent > spent
 
 
 class _Search:
-    def __init__(self, run: Run, bsde: Bsde, first: TimeGrid, own: Basis | None, limits: Limits) -> None:
-        self.first, self.allowed = first, _FIT_SHARE * limits.rmse
-        self.limits = limits._replace(rmse=_LEVELS_SHARE * limits.rmse, looks=False)
-        highest = int(math.log2(limits.max_steps // first.steps))
-        halvings, self.is_resolved = resolution_of(bsde.as_expectation(with_driver=True), first, highest)
-        for _ in range(halvings if self.is_resolved else 0):
-            self.first = self.first.halved()
-        self.last_bias = math.inf
-        self.scene = BsdeScene(run, bsde, self.first, own)
-        found = rare_branches(run, self.scene.chain) if may_have_rare_branches(self.scene.chain) else []
-        self.branches = [each._replace(size=np.array([bsde.amplified(each.size[0])])) for each in found if each.size[0]]
+    def __init__(self, run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> None:
+        self.target = target._replace(rmse=_LEVELS_SHARE * target.rmse)
+        self.allowed_bias = _FIT_SHARE * target.rmse
+        resolving = resolving_grid(bsde.with_driver_as_reward, first, target.max_steps // ROOM_FOR_LEVELS)
+        self.first = resolving or first
+        self.basis = BsdeBasis(run, bsde, self.first, given)
+        self.survey = Survey(
+            problem=bsde.without_driver,
+            chain=functools.cache(self._chain),
+            first=self.first,
+            pilot=self.basis.pilot,
+            is_exact=False,
+            resolving_steps=resolving.steps if resolving else None,
+            rare_events=functools.cache(lambda: _rare_events(self.basis)),
+        )
+        self._last_poor_bias = math.inf
 
-    def _is_poor(self, verdict: Verdict, is_plainest: bool) -> bool:
+    def _chain(self, grid: TimeGrid, jump_span: int) -> Chain:
+        """Only its grid is the level's own. The programs come from the fit, which builds their graphs once."""
+        return replace(self.basis.chain, grid=grid)
+
+    def _is_poor(self, error: FitError, is_plainest: bool) -> bool:
         """The plainest basis is soon given up, as a richer one costs less than finding out by finer steps."""
-        if verdict.falls:
-            return (is_plainest or verdict.stalls) and verdict.lasting_bias > self.allowed
-        return verdict.bias > self.allowed or verdict.residual > _SMALL_RESIDUAL
+        if error.falls:
+            return (is_plainest or error.stalls) and error.lasting_bias > self.allowed_bias
+        return error.bias > self.allowed_bias or error.residual > _POOR_RESIDUAL
 
-    def _judged(self, refinement: Refinement, nest: FittedNest, is_plainest: bool) -> Verdict:
-        if self._is_poor(verdict := _verdict(refinement, nest, self.allowed), is_plainest):
-            for k in range(refinement.top, refinement.top - 2, -1):
-                nest.level(k).extend(min(_JUDGING_PATHS, refinement.cap))
-            return _verdict(refinement, nest, self.allowed)
-        return verdict
+    def _judged(self, levels: FittedLevels, finest: int, is_plainest: bool) -> FitError:
+        error = fit_error(levels, finest, self.allowed_bias)
+        if not self._is_poor(error, is_plainest):
+            return error
+        for k in (finest, finest - 1):
+            levels.own_value(k).extend(min(_JUDGING_PATHS, levels.cap))
+        return fit_error(levels, finest, self.allowed_bias)
 
-    def _is_promising(self, fit: ValueFit, verdict: Verdict) -> bool:
-        """Whether a richer basis would do, if it gained as much again as the last one did."""
-        before, self.last_bias = self.last_bias, verdict.bias
-        return len(fit.functions) < _COSTLY_BASIS or verdict.bias**2 <= self.allowed * before
+    def _is_richer_basis_promising(self, fit: ValueFit, error: FitError) -> bool:
+        """Whether it would do, if it gained as much again as the last one did."""
+        gain = error.bias / self._last_poor_bias if self._last_poor_bias else math.inf
+        self._last_poor_bias = error.bias
+        return len(fit.functions) < _COSTLY_BASIS or error.bias * gain <= self.allowed_bias
 
-    def _with_basis(self, fit: ValueFit, is_plainest: bool, is_richest: bool) -> Outcome | None:
+    def _with_fit(self, fit: ValueFit, is_plainest: bool, is_richest: bool) -> Found | None:
         """None if a richer basis is called for."""
-        nest = FittedNest(fit, self.first)
-        refinement, budget = Refinement(nest, self.limits, 0, self.branches), _FIRST_BUDGET
-        if not self.is_resolved:
-            refinement.obstacle = obstacles.too_fast(self.limits.max_steps)
+        levels = FittedLevels(self.survey, self.first, self.target, fit)
+        controller = Controller(levels, _SETTINGS)
+        budget = _FIRST_BUDGET
         while True:
-            is_done = refinement.advance(budget := max(nest.spent, budget) * _BUDGET_GROWTH)
-            verdict = self._judged(refinement, nest, is_plainest)
-            is_poor = self._is_poor(verdict, is_plainest)
-            if is_poor and not is_richest and self._is_promising(fit, verdict):
-                return None
-            if is_poor and (verdict.bias > self.allowed or verdict.residual > _LARGE_RESIDUAL):
-                cause = obstacles.too_poor() if verdict.residual < _DIVERGED else obstacles.too_wild()
-                return Outcome(refinement, nest, verdict.bias, cause)
-            if is_done and not refinement.obstacle and _topped_up(refinement):
+            budget = max(levels.spent, budget) * _BUDGET_GROWTH
+            is_done = controller.advance(budget)
+            error = self._judged(levels, controller.finest, is_plainest)
+            found = Found(controller, levels, error.bias)
+            if self._is_poor(error, is_plainest):
+                if not is_richest and self._is_richer_basis_promising(fit, error):
+                    return None
+                if error.bias > self.allowed_bias or error.residual > _FAILED_RESIDUAL:
+                    return found._replace(failure=_TOO_POOR if error.residual < _DIVERGED_RESIDUAL else _DIVERGED)
+            if not is_done:
                 continue
-            if is_done and (verdict.bias <= self.allowed or refinement.obstacle):
-                return Outcome(refinement, nest, verdict.bias, "")
-            if is_done and refinement.top == refinement.highest:
-                return Outcome(refinement, nest, verdict.bias, obstacles.too_coarse(self.limits.max_steps))
-            if is_done:
-                refinement.refine()
+            if controller.obstacle:
+                return found
+            if _add_paths_for_tails(controller):
+                continue
+            if error.bias <= self.allowed_bias:
+                return found
+            if controller.finest == levels.highest:
+                steps = self.target.max_steps
+                return found._replace(
+                    failure=f"the fit's error is too large within max_steps={steps:,}. Raise that cap"
+                )
+            controller.add_level()
 
-    def run(self) -> Outcome:
-        for richness in RICHNESSES:
-            fit = ValueFit(self.scene, richness)
-            while True:
-                try:
-                    outcome = self._with_basis(fit, richness is RICHNESSES[0], richness is RICHNESSES[-1])
-                    break
-                except LevelFailed as failure:
-                    if self.first.steps << failure.usable > min(_LONGEST_FIRST_GRID, self.limits.max_steps // 2):
-                        raise failure.error from None
-                    # A noisy tail may have fed on itself.
-                    fit.paths = min(_MORE_PATHS * fit.paths, max(fit.paths, _MOST_TRAINING_PATHS))
-                    for _ in range(failure.usable):
-                        self.first = self.first.halved()
-            if outcome:
-                return outcome
-        raise AssertionError("the richest basis always has an outcome")
+    def with_basis(self, number: int) -> Found | None:
+        """A fit that fails starts again on a finer grid and more paths, as a noisy tail may have fed on itself."""
+        fit = ValueFit(self.basis, *BASES[number])
+        while True:
+            try:
+                return self._with_fit(fit, is_plainest=number == 0, is_richest=number == len(BASES) - 1)
+            except LevelFailed as failure:
+                most_steps = min(FINE_STEPS // 2, self.target.max_steps // ROOM_FOR_LEVELS)
+                self.first = grid_after(failure, self.first, most_steps)
+                fit.paths = max(fit.paths, min(4 * fit.paths, MOST_PATHS))
 
 
-def search(run: Run, bsde: Bsde, first: TimeGrid, own: Basis | None, limits: Limits) -> Outcome:
-    return _Search(run, bsde, first, own, limits).run()
+def search(run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> Found:
+    """``given`` is the user's own basis, whose functions join each of ours."""
+    attempts = _Search(run, bsde, first, given, target)
+    return next(filter(None, map(attempts.with_basis, range(len(BASES)))))

@@ -1,120 +1,130 @@
 """``solve_bsde(..., rmse=)``: its first grid and its checkpoint, and the ``Solution`` that the search comes to."""
 
-import dataclasses
 import math
-import os
+from dataclasses import replace
 
 import numpy as np
 
-from gpu_vr._bases.basis import Basis, family_of
-from gpu_vr._bases.features import Setting
-from gpu_vr._bsde.problem import Bsde, traced
-from gpu_vr._bsde.search import FittedNest, search
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.resolution import dates_of
-from gpu_vr._diagnostics.scales import settle_precision
-from gpu_vr._levels.choices import NO_CONTROL, Choice
-from gpu_vr._levels.controller import Limits
-from gpu_vr._levels.obstacles import warn_of_a_miss
-from gpu_vr._levels.summary import of_refinement
+from gpu_vr._bases.basis import Basis, hashable_functions
+from gpu_vr._bsde.fitted_levels import FittedLevels
+from gpu_vr._bsde.problem import Bsde
+from gpu_vr._bsde.search import search
+from gpu_vr._chain.problem import Problem
+from gpu_vr._diagnostics.precision import in_enough_precision
+from gpu_vr._diagnostics.resolution import switching_times
+from gpu_vr._levels.first_grid import ROOM_FOR_LEVELS
+from gpu_vr._levels.restarts import Outcome
+from gpu_vr._levels.settings import Target
+from gpu_vr._levels.summary import Summary
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.fits import FeatureFit
+from gpu_vr._results.points import near_range
 from gpu_vr._results.solution import Solution
-from gpu_vr._sampling.checkpoints import resume
+from gpu_vr._sampling.checkpoints import identity, resume
+from gpu_vr._sampling.variance_reduction import NO_REDUCTION
 from gpu_vr._tracing.graph import TIME, entry, evaluate, substitute
-from gpu_vr._tracing.packing import pack_graph
 from gpu_vr.host.job import Job
+from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 
-_FIRST_STEPS, _ROOM_FOR_LEVELS = 4, 8
-_RESIDUAL_PATHS = 2048
-_HALVING_TOLERANCE = 0.8
-_NEAR = 0.25  # of the pilot's range, beyond its ends
-_PLOTTED_PATHS, _PLOTTED_TIMES = 200, (0.06, 0.25, 0.5, 0.75, 1)
+_FIRST_STEPS = 4  # Adams and Bashforth's rule needs a few
+_RESIDUAL_PATHS = 2048  # these give a spread to a few percent
+_HALVING_TOLERANCE = 0.8  # of z0's last change, for the one before to count as twice that
+_PLOTTED_PATHS = 200
+_PLOTTED_TIMES = (0.06, 0.25, 0.5, 0.75, 1)  # as shares of T
 
 
 def _first_grid(bsde: Bsde, steps: int | np.ndarray | None, max_steps: int) -> TimeGrid:
-    T, dates = bsde.model.T, dates_of(bsde.as_expectation(with_driver=True))
-    grid = TimeGrid.of(_FIRST_STEPS if steps is None else steps, T)
-    dated = TimeGrid.through(dates, T, _FIRST_STEPS) if steps is None else grid.with_dates(dates)
-    if _ROOM_FOR_LEVELS * grid.steps > max_steps:
-        raise ValueError(f"max_steps must be at least {_ROOM_FOR_LEVELS * grid.steps}, for four grids, not {max_steps}")
-    return dated if _ROOM_FOR_LEVELS * dated.steps <= max_steps else grid
+    """It holds the times at which the BSDE switches, if levels still have room."""
+    T = bsde.model.T
+    plain = TimeGrid.of(_FIRST_STEPS if steps is None else steps, T)
+    if ROOM_FOR_LEVELS * plain.steps > max_steps:
+        raise ValueError(f"max_steps must be at least {ROOM_FOR_LEVELS * plain.steps}, for four grids, not {max_steps}")
+    times = switching_times(bsde.with_driver_as_reward)
+    with_times = TimeGrid.through(times, T, _FIRST_STEPS) if steps is None else plain.with_dates(times)
+    return with_times if ROOM_FOR_LEVELS * with_times.steps <= max_steps else plain
 
 
-def _residual(nest: FittedNest, k: int, y0: float) -> float:
-    sampler = dataclasses.replace(
-        nest.sampler(k), table=nest.fit.untilted(nest.table(k)), stream=Purpose.HELD_OUT.stream()
-    )
-    moments = Job(nest.run, sampler).sample(_RESIDUAL_PATHS, "residual")
-    _, spread, miss = np.sqrt(moments.variance)
-    return math.hypot(miss, moments.mean[-1] - y0) / (float(spread) or abs(y0) or 1)
+def _residual(levels: FittedLevels, k: int, y0: float) -> float:
+    """The miss of the terminal condition on the SDE's own paths, over that condition's spread."""
+    run = levels.run
+    table = levels.fit.untilted(levels.tables[k])
+    sampler = Sampler(levels.fit.test_program(levels.grid(k)), run.dtype, run.seed, Purpose.HELD_OUT.stream(), table)
+    moments = Job(run, sampler).sample(_RESIDUAL_PATHS, "residual")
+    _, terminal_spread, hedged_spread = np.sqrt(moments.variance)
+    return math.hypot(hedged_spread, moments.mean[-1] - y0) / (float(terminal_spread) or abs(y0) or 1)
 
 
-def _first_z(nest: FittedNest, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """It is extrapolated if its changes halve with the step. Returns the last change's size too."""
-    coarse, before, z = (nest.at_the_start(level)[1:] for level in range(k - 2, k + 1))
-    change = z - before
-    halves = np.linalg.norm(before - coarse - 2 * change) < _HALVING_TOLERANCE * np.linalg.norm(change)
-    return z + change if halves else z, np.abs(change)
+def _z0(levels: FittedLevels, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """z0, which is extrapolated if its changes halve with the step, and the size of the last change."""
+    earlier, previous, last = (levels.fitted_at_start(level)[1:] for level in (k - 2, k - 1, k))
+    change = last - previous
+    halves = np.linalg.norm(previous - earlier - 2 * change) < _HALVING_TOLERANCE * np.linalg.norm(change)
+    return (last + change if halves else last), np.abs(change)
 
 
-def _feature_fit(nest: FittedNest, k: int) -> FeatureFit:
-    fit, cloud, model = nest.fit, nest.fit.scene.cloud, nest.fit.model
-    values = np.concatenate([fit.axis_values, cloud.states])
-    low, high = (cloud.at(nest.grid(k), ends.T) for ends in (values.min(axis=2), values.max(axis=2)))
-    start = np.append(evaluate(fit.splines.axes, model.start), model.start)
-    low[0], high[0] = np.fmin(low[0], start), np.fmax(high[0], start)
-    margin = _NEAR * (high - low) + 1e-6 * np.abs(high)
-    shown = np.unique([np.abs(cloud.times - share * model.T).argmin() for share in _PLOTTED_TIMES])
+def _feature_fit(levels: FittedLevels, k: int) -> FeatureFit:
+    fit = levels.fit
+    model = fit.model
+    statistics = fit.basis.statistics
+    values = np.concatenate([fit.axis_values, statistics.states])
+    low = statistics.on_grid(levels.grid(k), values.min(axis=2).T)
+    high = statistics.on_grid(levels.grid(k), values.max(axis=2).T)
+    at_start = np.append(evaluate(fit.splines.axes, model.start), model.start)
+    low[0] = np.fmin(low[0], at_start)
+    high[0] = np.fmax(high[0], at_start)
+    plotted = np.unique([np.abs(statistics.times - share * model.T).argmin() for share in _PLOTTED_TIMES])
     return FeatureFit(
         terminal=fit.bsde.terminal,
         y_and_z=substitute(fit.y_and_z, [TIME], [entry("x", model.dimension)]),
         axes=fit.splines.axes,
         functions=len(fit.functions),
-        table=nest.table(k),
-        ranges=np.stack([low - margin, high + margin], axis=1),
-        sample_times=cloud.times[shown],
-        samples=cloud.states[:, shown, :_PLOTTED_PATHS],
+        table=levels.tables[k],
+        ranges=np.stack(near_range(low, high), axis=1),
+        sample_times=statistics.times[plotted],
+        samples=statistics.states[:, plotted, :_PLOTTED_PATHS],
     )
 
 
-def on_features(
-    run: Run,
-    bsde: Bsde,
-    own: Basis | None,
-    steps: int | np.ndarray | None,
-    limits: Limits,
-    checkpoint: str | os.PathLike[str] | None,
+def _error_in_words(summary: Summary, fit_bias: float) -> str:
+    from_step = f"{summary.bias:.2g} from the step"
+    if summary.order:
+        from_step += f", extrapolated at order {summary.order}"
+    sampling = math.sqrt(summary.variance[0])
+    return f"The error has about {sampling:.2g} from sampling, {from_step}, and {fit_bias:.2g} from the fit."
+
+
+def solve_to_error(
+    run: Run, bsde: Bsde, basis: Basis | None, steps: int | np.ndarray | None, target: Target
 ) -> Solution:
-    model, first = bsde.model, _first_grid(bsde, steps, limits.max_steps)
-    notes = settle_precision(run, bsde.forward.chain(first)) if run.dtype != "float64" else []
+    model = bsde.model
+    first = _first_grid(bsde, steps, target.max_steps)
+    run, _, precision_notes = in_enough_precision(run, bsde.forward, first)  # its programs compensate no sums
 
     def describe(problem: Problem) -> object:
-        functions = family_of(own).own(Setting(bsde.as_expectation().chain(first), run)) if own else []
-        basis = repr(own), [list(pack_graph(nodes).values()) for nodes in functions]
-        return problem.identity(first, *traced(problem.model, *bsde.given)), limits.rmse, bsde.bounds, basis
+        traced = identity(problem, first, bsde.users_functions.traced(problem.model))
+        return traced, target.rmse, bsde.truncation, (repr(basis), hashable_functions(basis, bsde.without_driver))
 
-    resume(run, checkpoint, bsde.forward, describe)
-    refinement, nest, fit_bias, failure = search(run, bsde, first, own, limits)
-    summary, top = of_refinement(Choice(refinement, NO_CONTROL)), refinement.top
-    residual = _residual(nest, top, float(summary.value[0]))
-    order = f", extrapolated at order {summary.order}" if summary.order else ""
-    parts = f"{math.sqrt(summary.variance[0]):.2g} from sampling, {summary.bias:.2g} from the step{order}"
-    notes = [f"The error has about {parts}, and {fit_bias:.2g} from the fit.", *notes]
-    summary = dataclasses.replace(summary, bias=math.hypot(summary.bias, fit_bias), failure=failure or summary.failure)
+    resume(run, bsde.forward, describe)
+    controller, levels, fit_bias, fit_failure = search(run, bsde, first, basis, target)
+    finest = controller.finest
+    summary = Summary.of(Outcome(controller, NO_REDUCTION))
+    residual = _residual(levels, finest, float(summary.value[0]))
+    notes = [_error_in_words(summary, fit_bias), *precision_notes]
+    summary = replace(summary, bias=math.hypot(summary.bias, fit_bias), failure=fit_failure or summary.failure)
+    summary.warn_if_missed("solve_bsde", target.rmse)
     if summary.failure:
-        warn_of_a_miss("solve_bsde", limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
         notes.append(f"It missed the error, as {summary.failure}.")
-    z0, z0_change = _first_z(nest, top)
+
+    z0, z0_change = _z0(levels, finest)
     return Solution(
-        Estimate(**summary.fields(run, ()), _notes=(*notes, *run.whereabouts)),
+        Estimate(**summary.fields(run), _notes=(*notes, *run.whereabouts)),
         as_result(z0, model.noise_shape),
         as_result(z0_change, model.noise_shape),
-        nest.grid(top).times,
+        levels.grid(finest).times,
         model.start.reshape(model.shape),
-        _feature_fit(nest, top),
+        _feature_fit(levels, finest),
         model.labels.names,
         residual,
     )

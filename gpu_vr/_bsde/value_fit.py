@@ -8,26 +8,30 @@ So z is the fit's gradient times σ, and the unknowns do not grow with the noise
 the two later times, by Adams and Bashforth's rule of order 2.
 
 For y0, the driver is replaced by its tangent plane at the fit: f ≈ f₀ + b·y + a·z. That linear BSDE is an expectation
-over paths with the drift σ·a added and the growth rate b, and the fitted z hedges it. So an error in the fit moves y0
-only by its square times the driver's curvature, and not at all for a linear driver.
+over *tilted* paths, which have the drift σ·a added and the growth rate b, and the fitted z hedges it. So an error in
+the fit moves y0 only by its square times the driver's curvature, and not at all for a linear driver.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._bases.basis import Basis, family_of
-from gpu_vr._bases.features import frame
-from gpu_vr._bases.pilot_statistics import Scene
-from gpu_vr._bases.splines import Richness, Splines
-from gpu_vr._bsde.problem import Bsde, unknowns
-from gpu_vr._chain.chain import Chain
-from gpu_vr._chain.pilot import pilot_grid
-from gpu_vr._chain.program import Portable
-from gpu_vr._methods.training import FAILED_PATHS
+from gpu_vr._bases.context import ROW_TIME, frame
+from gpu_vr._bases.splines import Splines, SplineSize
+from gpu_vr._bsde.basis import BsdeBasis
+from gpu_vr._chain.chain import Chain, discretise
+from gpu_vr._chain.program import AnyGridProgram
+from gpu_vr._methods.backward_regression import (
+    BackwardPass,
+    Regression,
+    trained_table,
+    training_cost,
+    training_device,
+)
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._schemes.linear import decayed_length
+from gpu_vr._schemes.linear import integrated_decay
 from gpu_vr._tracing.calculus import curvature, gradient, tangent
 from gpu_vr._tracing.graph import (
     TIME,
@@ -40,233 +44,255 @@ from gpu_vr._tracing.graph import (
     exp,
     finite,
     minimum,
-    select,
     sqrt,
     substitute,
     tainted,
-    walk,
+    where,
 )
-from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.groups import Groups
-from gpu_vr.host.paths import Launcher, Program, replay_plan
-from gpu_vr.host.regression import LeastSquares
-from gpu_vr.host.run import Purpose, Run
+from gpu_vr.host.paths import Program
 from gpu_vr.kernels.interface import CHUNK
 
+# Training paths. y0 needs few, but z is the better for more. So a grid that may be the finest gets all that are cheap.
 _PATHS_PER_UNKNOWN = 80
-# y0 needs few paths, but z is the better for more. So a grid that may be the finest gets as many as are cheap.
-_CHEAP_TRAINING, _MOST_SPARE_PATHS, _FEWEST_FINAL_STEPS = 1e8, 1 << 15, 32
+MOST_PATHS = 1 << 15  # unless the basis itself calls for more
+_CHEAP_TRAINING = 1e8  # modelled: a tenth of a second
+_FEWEST_FINAL_STEPS = 32
+
 _RANK_TOLERANCE = 1e-5  # a function that adds less would only bring large coefficients, and noise to the gradient
-_LONGEST_SHIFT, _MOST_GROWTH = 2.0, 2.0  # in a step: of its draws, and of the weight's logarithm
-_FEW_NOISES, _MANY_NOISES = 3, 24  # with many, the curvature along one direction is seldom most of it
-_FOLD_COST, _STEP_OVERHEAD, _LAUNCHES_A_STEP = 0.05, 2e5, 4
-_LIMITING_PATHS, _USUAL, _LIMIT_MARGIN, _NO_LIMIT = 200, 0.98, 2.0, 1e18
-_DIVERGED = (
-    "Check that the driver and the terminal condition are defined wherever paths go. If the solution is bounded, give "
+_LARGEST_TILT = 2.0  # in one step: of the shift of its draws, and of the growth of the weight's logarithm
+_FEW_NOISES = 3  # with so few, the scheme's own curvature is a large part of a step's
+_MANY_NOISES = 24  # with more, the curvature along one direction is seldom most of it
+
+# A driver that is not linear in z can feed on a fit's wild tail. So z is cut to twice the length that it has on nearly
+# all of some pilot paths.
+_NEARLY_ALL = 0.98
+_Z_LIMIT_PATHS = 200
+_NO_LIMIT = 1e18  # its square is finite in float32
+
+_NOT_FINITE = (
+    "check that the driver and the terminal condition are defined wherever paths go. If the solution is bounded, give "
     "y_bounds and z_bounds."
 )
 
 
-class BsdeScene(Scene):
-    """What all bases for one BSDE share: a chain on the pilot's grid, the pilot's cloud, and the axes."""
+class _RowSettings(NamedTuple):
+    """These follow the frame in a row of the table."""
 
-    def __init__(self, run: Run, bsde: Bsde, first: TimeGrid, own: Basis | None) -> None:
-        self.bsde, self.problem = bsde, bsde.as_expectation()
-        chain = self.problem.chain(pilot_grid(first))
-        self.is_portable = all(
-            node.op != "series" or node in (chain.grid.dt, chain.grid.end) for node in walk(chain.following)
-        )
-        self.forward = Portable(chain, chain.start, chain.following, chain.x)
-        super().__init__(run, chain, self.forward.on(chain.grid), FAILED_PATHS)
-        if not np.isfinite(evaluate([bsde.terminal], self.setting.pilot)).all():
-            raise NumericalError(f"the terminal condition is NaN or infinite on pilot paths. {FAILED_PATHS}")
-        self.axes, self.functions = self.read([bsde.terminal, bsde.driver])
-        if own is not None:
-            if (features := family_of(own).features(self.setting)).cells > 1:
-                raise ValueError(
-                    "basis cannot have cells here, as z is its gradient. Leave Piecewise out, or use strata."
-                )
-            self.functions += features.sets[0]
-
-    @cached_property
-    def last_z(self) -> float:
-        """The longest on the cloud."""
-        z = evaluate(self.bsde.y_and_z(self.bsde.terminal)[1:], self.setting.pilot, {TIME: self.chain.grid.T})
-        return float(np.nan_to_num(np.linalg.norm(z, axis=0), posinf=0).max())
+    is_last: Node
+    lag_weight: Node  # Adams and Bashforth's, for the driver's change between the two later times
+    is_tilted: Node
+    z_limit: Node
 
 
 class _Programs(NamedTuple):
-    forward: Portable
-    rows: Portable
-    test: Portable
+    forward: AnyGridProgram
+    rows: AnyGridProgram
+    test: AnyGridProgram
 
 
 class ValueFit:
-    """One basis for a scene, on any grid.
+    """One basis, which can be fitted on any grid, with at least so many ``paths``.
 
-    A row of a table has the frame, four settings, the splines' numbers, and the coefficients.
+    A row of a table has the frame, the row's settings, the splines' numbers, and the coefficients.
     """
 
-    def __init__(self, scene: BsdeScene, richness: Richness) -> None:
-        self.scene, self.run, self.bsde, self.model = scene, scene.run, scene.bsde, scene.bsde.model
-        switches = len(frame(self.model.dimension))
-        self._is_last, self._lag, self._tilt, self._z_limit = entries("table", 4, switches)
-        self.splines = Splines(scene.axes, richness, switches + 4)
-        self.functions = [*self.splines.functions, *scene.functions]
-        self.offset, self.width = self.splines.end, self.splines.end + len(self.functions)
-        self.paths = max(richness.paths, _PATHS_PER_UNKNOWN * len(self.functions))
+    def __init__(self, basis: BsdeBasis, size: SplineSize, paths: int) -> None:
+        self.basis = basis
+        self.run = basis.run
+        self.bsde = basis.bsde
+        self.model = basis.bsde.model
+        self._row = _RowSettings(*entries("table", len(_RowSettings._fields), len(frame(self.model.dimension))))
+        self.splines = Splines(basis.axes, size, offset=self._row[-1].index + 1)
+        self.functions = [*self.splines.functions, *basis.further_functions]
+        self.offset = self.splines.end
+        self.width = self.offset + len(self.functions)
+        self.paths = max(paths, _PATHS_PER_UNKNOWN * len(self.functions))
         self.u = dot(entries("table", len(self.functions), self.offset), self.functions)
         self.y_and_z = self.bsde.y_and_z(self.u)
-        self.z_limit = _NO_LIMIT
-        self.costs: dict[TimeGrid, float] = {}  # of training, modelled
-        self._programs: dict[TimeGrid | None, _Programs] = {}
+        self.training_costs: dict[TimeGrid, float] = {}  # modelled
+        self._z_limit = _NO_LIMIT  # for the next grid
+        self._programs: dict[TimeGrid, _Programs] = {}
 
-    def _limited(self, y_and_z: list[Node]) -> list[Node]:
-        """A driver that is not linear in z can feed on a fit's wild tail, so there z is cut to a length."""
-        if not self.bsde.bends_in_z:
+    # Graphs.
+
+    def _with_limited_z(self, y_and_z: list[Node]) -> list[Node]:
+        if self.bsde.is_linear_in_z:
             return y_and_z
         y, *z = y_and_z
-        share = minimum(self._z_limit / sqrt(dot(z, z) + 1 / _NO_LIMIT), 1)
+        share = minimum(self._row.z_limit / sqrt(dot(z, z) + 1 / _NO_LIMIT), 1)
         return [y, *(share * each for each in z)]
 
-    def _renew_limit(self, grid: TimeGrid, table: np.ndarray) -> None:
-        """For the next grid: a multiple of what this fit has on nearly all paths, or the terminal condition on any."""
-        cloud = self.scene.cloud
-        rows = table[np.minimum(np.rint(grid.position(cloud.times)).astype(int), grid.steps - 1)]
-        with np.errstate(all="ignore"):
-            fitted = np.linalg.norm(self.evaluated(rows[1::2], cloud.states[:, 1::2, :_LIMITING_PATHS])[1:], axis=0)
-        usual = np.quantile(np.nan_to_num(fitted), _USUAL, axis=1).max()
-        self.z_limit = min(_LIMIT_MARGIN * max(usual, self.scene.last_z) or _NO_LIMIT, _NO_LIMIT)
+    def _second_order_control(self, chain: Chain) -> Node:
+        """The step's second-order term along z, less its mean.
 
-    def _rows(self, chain: Chain) -> Portable:
-        """The design, the response, and the next time's driver, which the step before takes back as its carry."""
-        bsde, x, grid, (carried,) = self.bsde, self.model.x, chain.grid, entries("x", 1, self.model.dimension)
-        shocks = self.model.diffuse(
-            [sqrt(grid.dt) * draw for draw in self.model.correlate(chain.noise.xi[: self.model.noises])]
-        )
-        design = [
-            value + slope for value, slope in zip(self.functions, tangent(self.functions, x, shocks), strict=True)
-        ]
-        value = select(0, self._is_last, bsde.terminal, self.u)
-        later, rate = substitute(
-            [value, *bsde.at([bsde.driver], self._limited(bsde.y_and_z(value)))],
-            [TIME, *x, *entries("table", self.width)],
-            [grid.end, *chain.following, *entries("table", self.width, self.width)],
-        )
-        response = later + grid.dt * (rate + self._lag * (rate - carried))
-        (bend,) = substitute(
-            [self._bend(chain)], entries("table", self.width), entries("table", self.width, self.width)
-        )
-        return Portable(chain, [0.0] * (len(x) + 1), [], [*design, response - bend, rate])
-
-    def _bend(self, chain: Chain) -> Node:
-        """The step's second-order term along z, less its mean. It takes nearly all that the hedge leaves of a ridge."""
-        model, xi, z = self.model, chain.noise.xi[: self.model.noises], self.y_and_z[1:]
-        if model.noises > _MANY_NOISES and not self.scene.axes.has_a_ridge:
+        It takes nearly all that the hedge leaves if u depends on one combination of the entries of x.
+        """
+        model = self.model
+        if model.noises > _MANY_NOISES and not self.basis.axes.has_a_ridge:
             return ZERO
-        scale = finite(1 / sqrt(dot(z, z)))
-        along = [each * scale for each in z]
-        bend = curvature([self.u], model.x, model.diffuse(model.correlate(along)))[0] * chain.grid.dt
-        if model.noises <= _FEW_NOISES:  # the scheme's own curvature
-            moves = substitute(curvature(chain.following, xi, along), chain.noise.xi, [ZERO] * len(chain.noise.xi))
-            bend = bend + tangent([self.u], model.x, moves)[0]
-        draw = dot(along, xi)
-        return 0.5 * finite(bend) * (draw * draw - dot(along, along))
+        xi = chain.noise.xi[: model.noises]
+        _, *z = self.y_and_z
+        inverse_length = finite(1 / sqrt(dot(z, z)))
+        direction = [each * inverse_length for each in z]
+        (along_z,) = curvature([self.u], model.x, model.diffuse(model.correlate(direction)))
+        along_z = along_z * chain.grid.dt
+        if model.noises <= _FEW_NOISES:
+            moves = substitute(curvature(chain.next_x, xi, direction), chain.noise.xi, [ZERO] * len(chain.noise.xi))
+            along_z = along_z + tangent([self.u], model.x, moves)[0]
+        draw = dot(direction, xi)
+        return 0.5 * finite(along_z) * (draw * draw - dot(direction, direction))
 
-    def _test(self, chain: Chain) -> Portable:
-        """The value, the terminal condition, and the value with only the hedge as a control.
+    def _rows(self, chain: Chain) -> AnyGridProgram:
+        """The design, the response, and the driver at the step's end. The step before gets that as its carry."""
+        bsde = self.bsde
+        model = self.model
+        grid = chain.grid
+        increments = [sqrt(grid.dt) * draw for draw in model.correlate(chain.noise.xi[: model.noises])]
+        slopes = tangent(self.functions, model.x, model.diffuse(increments))
+        design = [function + slope for function, slope in zip(self.functions, slopes, strict=True)]
+
+        this_row = entries("table", self.width)
+        next_row = entries("table", self.width, self.width)
+        value = where(self._row.is_last, bsde.terminal, self.u)
+        (driver,) = bsde.at([bsde.driver], self._with_limited_z(bsde.y_and_z(value)))
+        next_value, next_driver = substitute(
+            [value, driver], [TIME, *model.x, *this_row], [grid.end, *chain.next_x, *next_row]
+        )
+        driver_after_next = entry("x", model.dimension)
+        response = next_value + grid.dt * (next_driver + self._row.lag_weight * (next_driver - driver_after_next))
+        (control,) = substitute([self._second_order_control(chain)], this_row, next_row)
+        return AnyGridProgram(chain, [0.0] * (model.dimension + 1), [], [*design, response - control, next_driver])
+
+    def _test(self, chain: Chain) -> AnyGridProgram:
+        """Its outputs are y0 with both controls, the terminal condition, and y0 with the hedge alone.
 
         With the tilt off, the paths are the SDE's own.
         """
-        bsde, dt, xi, (y, *z) = (
-            self.bsde,
-            chain.grid.dt,
-            chain.noise.xi[: self.model.noises],
-            self._limited(self.y_and_z),
+        bsde = self.bsde
+        dt = chain.grid.dt
+        xi = chain.noise.xi[: self.model.noises]
+        y, *z = self._with_limited_z(self.y_and_z)
+        driver, slope_in_y, *slopes_in_z = bsde.at([bsde.driver, *gradient(bsde.driver, bsde.unknowns)], [y, *z])
+
+        growth = ZERO
+        weighted_time = dt
+        if slope_in_y is not ZERO:
+            growth = minimum(self._row.is_tilted * slope_in_y, _LARGEST_TILT / dt)
+            weighted_time = integrated_decay(-growth, dt)
+        tilt_share = self._row.is_tilted * minimum(_LARGEST_TILT / sqrt(dot(slopes_in_z, slopes_in_z) * dt), 1)
+        shift = tilt_share * sqrt(dt)
+        next_x = substitute(
+            chain.next_x, xi, [draw + shift * slope for draw, slope in zip(xi, slopes_in_z, strict=True)]
         )
-        weight, gained, bent = entries("x", 3, self.model.dimension)
-        rate, *slopes = bsde.at([bsde.driver, *gradient(bsde.driver, unknowns(self.model))], [y, *z])
-        growth = minimum(self._tilt * slopes[0], _MOST_GROWTH / dt) if slopes[0] is not ZERO else ZERO
-        share = self._tilt * minimum(_LONGEST_SHIFT / sqrt(dot(slopes[1:], slopes[1:]) * dt), 1)
-        rest = rate - growth * y - share * dot(slopes[1:], z)
-        shift = share * sqrt(dt)
-        moved = substitute(
-            chain.following, xi, [draw + shift * slope for draw, slope in zip(xi, slopes[1:], strict=True)]
-        )
-        grown = weight * exp(growth * dt)
-        earned = weight * rest * (dt if growth is ZERO else decayed_length(-growth, dt)) - grown * sqrt(dt) * dot(z, xi)
-        value = tainted(gained + weight * bsde.terminal, self.model.x)
-        following = [*moved, grown, gained + earned, bent + grown * self._bend(chain)]
-        return Portable(chain, [*chain.start, 1, 0, 0], following, [value - bent, bsde.terminal, value])
+        rest_of_driver = driver - growth * y - tilt_share * dot(slopes_in_z, z)
+
+        weight, earned, controlled = entries("x", 3, self.model.dimension)
+        next_weight = weight * exp(growth * dt)
+        hedge = next_weight * sqrt(dt) * dot(z, xi)
+        next_earned = earned + (weight * rest_of_driver * weighted_time - hedge)
+        next_controlled = controlled + next_weight * self._second_order_control(chain)
+        value = tainted(earned + weight * bsde.terminal, self.model.x)
+        next_state = [*next_x, next_weight, next_earned, next_controlled]
+        return AnyGridProgram(chain, [*chain.start, 1, 0, 0], next_state, [value - controlled, bsde.terminal, value])
 
     def _programs_for(self, grid: TimeGrid) -> _Programs:
-        scene, key = self.scene, None if self.scene.is_portable else grid
-        if key not in self._programs:
-            chain = scene.chain if key is None else scene.problem.chain(grid)
-            forward = scene.forward if key is None else Portable(chain, chain.start, chain.following, chain.x)
-            self._programs[key] = _Programs(forward, self._rows(chain), self._test(chain))
-        return self._programs[key]
+        basis = self.basis
+        if basis.serves_any_grid:
+            grid = basis.chain.grid
+        if grid not in self._programs:
+            chain = basis.chain
+            forward = basis.forward
+            if grid is not chain.grid:
+                chain = discretise(chain.problem, grid)
+                forward = AnyGridProgram(chain, chain.start, chain.next_x, chain.x)
+            self._programs[grid] = _Programs(forward, self._rows(chain), self._test(chain))
+        return self._programs[grid]
 
     def test_program(self, grid: TimeGrid) -> Program:
         return self._programs_for(grid).test.on(grid)
 
-    def untilted(self, table: np.ndarray) -> np.ndarray:
-        table = table.copy()
-        table[:, self._tilt.index] = 0
-        return table
+    # Tables.
 
     @cached_property
     def axis_values(self) -> np.ndarray:
-        """On the cloud, as (axis, time, path)."""
-        return self.scene.on_the_cloud(self.splines.axes)
+        """On the pilot paths, as (axis, time, path)."""
+        return self.basis.statistics.values(self.splines.axes)
 
     @cached_property
-    def _knots(self) -> np.ndarray:
-        """At the cloud's times."""
+    def _spline_numbers(self) -> np.ndarray:
         return self.splines.numbers(self.axis_values)
 
     def _blank(self, grid: TimeGrid) -> np.ndarray:
-        frames, knots = self.scene.frames(grid), self.scene.cloud.at(grid, self._knots)
-        is_last, lag = np.arange(grid.steps + 1) == grid.steps, np.append(grid.dts[:-1] / grid.dts[1:] / 2, [0, 0])
-        coefficients = np.zeros((grid.steps + 1, len(self.functions)))
-        return np.column_stack(
-            [frames, is_last, lag, np.ones_like(lag), np.full_like(lag, self.z_limit), knots, coefficients]
+        statistics = self.basis.statistics
+        rows = grid.steps + 1
+        settings = np.zeros((rows, len(self._row)))
+        is_last, lag_weight, is_tilted, z_limit = settings.T
+        is_last[-1] = 1
+        lag_weight[:-2] = grid.dts[:-1] / grid.dts[1:] / 2
+        is_tilted[:] = 1
+        z_limit[:] = self._z_limit
+        coefficients = np.zeros((rows, len(self.functions)))
+        return np.hstack(
+            [statistics.frames(grid), settings, statistics.on_grid(grid, self._spline_numbers), coefficients]
         )
 
-    def _trained(self, grid: TimeGrid, forward: Program, rows: Program, paths: int, cost: float) -> np.ndarray:
-        run, count = self.run, len(self.functions)
-        device = run.device_for("training", cost, launches=_LAUNCHES_A_STEP * grid.steps)
-        numbers = paths * ((np.prod(replay_plan(grid.steps)) + 2) * self.model.dimension + 4 * count)
-        device.require(8 * int(numbers), f"training on {paths:,} paths", "Use a smaller basis.")
-        table = device.upload(self._blank(grid), run.dtype)
-        mapping = Launcher(device, rows, run.dtype, run.seed, Purpose.TRAIN.stream(), table)
-        run.progress.begin("training", grid.steps, "steps")
-        carry = None
-        for step, state in Launcher(device, forward, run.dtype, run.seed, Purpose.TRAIN.stream()).backwards(paths):
-            if step < grid.steps:
-                columns, fit = mapping.apply(step, state, carry), LeastSquares(device, run.dtype, 1, count, 1)
-                fit.tolerance, carry = max(fit.tolerance, _RANK_TOLERANCE), columns[count + 1 :]
-                out = table[step, self.offset :].reshape(1, 1, count)
-                fit.add(columns[:count], columns[count : count + 1], Groups.even(1, paths), out)
-                run.progress.advance(1)
-        return device.download(table)
-
-    def table(self, grid: TimeGrid) -> np.ndarray:
-        """Train on the grid, or take that from the checkpoint."""
-        forward, rows = (program.on(grid) for program in self._programs_for(grid)[:2])
-        path_step = 2 * forward.step_cost + rows.finish_cost + _FOLD_COST * len(self.functions) ** 2
-        spare = min(int(_CHEAP_TRAINING / grid.steps / path_step) // CHUNK * CHUNK, _MOST_SPARE_PATHS)
-        paths = max(self.paths, spare * (grid.steps >= _FEWEST_FINAL_STEPS))
-        cost = grid.steps * (_STEP_OVERHEAD + paths * path_step)
-        self.costs[grid] = cost
-        table = self.run.remembered(("value", rows, paths), lambda: self._trained(grid, forward, rows, paths, cost))
-        if len(bad := np.flatnonzero(~np.isfinite(table).all(axis=1))):
-            raise NumericalError(f"the fit is not finite from step {bad[-1]} of {grid.steps} back. {_DIVERGED}")
-        if self.bsde.bends_in_z:
-            self._renew_limit(grid, table)
+    def untilted(self, table: np.ndarray) -> np.ndarray:
+        table = table.copy()
+        table[:, self._row.is_tilted.index] = 0
         return table
+
+    def _new_table(self, grid: TimeGrid, forward: Program, rows: Program, paths: int) -> np.ndarray:
+        device = training_device(self.run, self.training_costs[grid], regressions=grid.steps)
+        backward = BackwardPass(
+            self.run, device, forward, paths, self._blank(grid), rows.outputs, "Use a smaller basis."
+        )
+        regression = Regression(backward, rows, Regression.Shape(len(self.functions)), _RANK_TOLERANCE)
+        later_driver = None
+        for step, state in backward.states():
+            if step < grid.steps:
+                coefficients = backward.table[step, self.offset :].reshape(1, 1, -1)
+                later_driver = regression.solve(step, state, later_driver, coefficients)
+        return backward.result(_NOT_FINITE)
+
+    def train(self, grid: TimeGrid, gives_saved_paths: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """The table for a grid. For the last argument, see ``trained_table``."""
+        programs = self._programs_for(grid)
+        forward = programs.forward.on(grid)
+        rows = programs.rows.on(grid)
+
+        def cost(paths: int) -> float:
+            return training_cost(forward, rows.finish_cost, len(self.functions), paths)
+
+        paths = self.paths
+        if grid.steps >= _FEWEST_FINAL_STEPS:
+            cheap_paths = int(_CHEAP_TRAINING / (cost(1) - cost(0))) // CHUNK * CHUNK
+            paths = max(paths, min(cheap_paths, MOST_PATHS))
+        self.training_costs[grid] = cost(paths)
+
+        def new_table() -> np.ndarray:
+            return self._new_table(grid, forward, rows, paths)
+
+        table = trained_table(
+            self.run, ("value", rows, paths), (grid.steps + 1, self.width), new_table, gives_saved_paths
+        )
+        if not self.bsde.is_linear_in_z:
+            self._z_limit = self._z_limit_from(grid, table)
+        return table
+
+    def _z_limit_from(self, grid: TimeGrid, table: np.ndarray) -> float:
+        every_other = slice(1, None, 2)
+        rows = self.rows_at_snapshots(grid, table)[every_other]
+        with np.errstate(all="ignore"):
+            _, *z = self.evaluated(rows, self.basis.statistics.states[:, every_other, :_Z_LIMIT_PATHS])
+            lengths = np.nan_to_num(np.linalg.norm(z, axis=0))
+        longest = max(np.quantile(lengths, _NEARLY_ALL, axis=1).max(), self.basis.longest_final_z)
+        return min(2 * longest, _NO_LIMIT) if longest else _NO_LIMIT
+
+    def rows_at_snapshots(self, grid: TimeGrid, table: np.ndarray) -> np.ndarray:
+        """The fit that is nearest in time to each of the pilot's snapshots. There is none at T."""
+        return table[np.minimum(grid.nearest(self.basis.statistics.times), grid.steps - 1)]
 
     def evaluated(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """y and z on the host, at x as (entry, time, point), with a table's row for each time."""
         known = dict(zip(entries("table", self.width), rows.T[..., None], strict=True))
-        return evaluate(self.y_and_z, x, known | {TIME: known[entry("table", 0)]})
+        return evaluate(self.y_and_z, x, known | {TIME: known[ROW_TIME]})

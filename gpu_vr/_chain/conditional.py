@@ -1,22 +1,25 @@
-"""Integrate an asset's own noise out, given the path of the variance that drives it.
+"""Conditional Monte Carlo: integrate an asset's own noise out, given the path of the variance that drives it.
 
 Given that path the asset is log-normal, as in Romano and Touzi, "Contingent claims and market completeness in a
 stochastic volatility model". A payoff of straight pieces in it then has its mean in closed form. What is left to sample
 has half the draws and no kink, which is where Sobol points do best. Log-normal jumps at a constant rate go the same
-way, by Merton's series. The state gains the variance that was left out, and two martingales that serve as controls.
+way, by Merton's series.
+
+The state gains three sums: the variance that was left out, and two that make martingales, which serve as controls.
 """
 
-import copy
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._chain.chain import Problem
+from gpu_vr._chain.problem import Problem
+from gpu_vr._floats import TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
-from gpu_vr._schemes.automatic import driven_entries
+from gpu_vr._schemes.square_root_entries import Asset, square_root_entries
 from gpu_vr._tracing.graph import (
     ZERO,
     Node,
@@ -36,113 +39,165 @@ from gpu_vr._tracing.pieces import Pieces, straight_pieces
 from gpu_vr._tracing.powers import has_only
 
 _LEAST_OWN_SHARE = 0.01  # of the asset's variance; less would leave the kinks sharp
-_MOST_KNOTS = 256
-_MOST_COUNTS, _LOST_CHANCE = 40, 1e-9
+_MOST_KNOTS = 256  # of all the payoffs; each costs two erfc for each term of Merton's series
+_MOST_JUMPS = 40  # terms of that series
+_LOST_CHANCE = 1e-9  # where that series is cut off
+_FARTHEST_DRAW = 6.5  # standard deviations: no 32-bit draw lies beyond
 _SMOOTH = ("x", "symbol", "add", "sub", "mul", "div", "neg", "exp", "expm1", "power")
-_TINY = 1e-30
 
 
-class _Count(NamedTuple):
+class _JumpCount(NamedTuple):
+    """A term of Merton's series: so many jumps up to T."""
+
     chance: float
     growth: float  # of the forward
-    variance: float
+    variance: float  # that they add to the logarithm
 
 
-def _step(plain: Dynamics, asset: int, model: Dynamics, grid: TimeGrid) -> list[Node]:
-    """Entries that the value does not depend on stand still."""
-    driven, steps = driven_entries(plain, grid)
-    own, result, x = driven[asset], list(model.x), model.x[asset]
-    result[own.source], result[asset] = steps[own.source], x * exp(own.move) if own.is_geometric else x + own.move
-    added = own.variance, own.log_martingale, own.surprise
-    return result[: plain.dimension] + [
-        so_far + more for so_far, more in zip(model.x[plain.dimension :], added, strict=True)
+_NO_JUMPS = [_JumpCount(1.0, 1.0, 0.0)]
+
+
+def jumps_only_scale(model: Dynamics, asset: Asset) -> bool:
+    """Whether any jumps just multiply the asset by a positive factor, and so commute with its diffusion."""
+    jumps = model.jumps
+    if jumps is None:
+        return True
+    i = asset.x.index
+    size = jumps.size[i]
+    if jumps.rate_depends_on_x or any(other is not ZERO for k, other in enumerate(jumps.size) if k != i):
+        return False
+    if not asset.is_geometric:
+        return not inputs([size], "x")
+    if not (inputs([size], "x") <= {i} and has_only([size], asset.x, 1)):
+        return False
+    draws = np.random.default_rng(0).uniform(-_FARTHEST_DRAW, _FARTHEST_DRAW, (len(jumps.z), 256))
+    return bool((evaluate([asset.x + size], model.start, dict(zip(jumps.z, draws, strict=True))) >= 0).all())
+
+
+def _mertons_series(model: Dynamics, asset: Asset) -> list[_JumpCount] | None:
+    """None unless any jumps come at a constant rate, and are normal in the logarithm."""
+    jumps = model.jumps
+    if jumps is None:
+        return _NO_JUMPS
+    size = jumps.size[asset.x.index]
+    is_smooth = all(node.op in _SMOOTH for node in walk([size]) if node.value is None)
+    if jumps.rate.value is None or len(jumps.z) > 1 or not is_smooth:
+        return None
+
+    z = np.linspace(-6, 6, 25)
+    log_jumps = np.broadcast_to(evaluate([size], model.start, dict.fromkeys(jumps.z, z))[0], z.shape)
+    if asset.is_geometric:
+        with np.errstate(all="ignore"):
+            log_jumps = np.log1p(log_jumps / model.start[asset.x.index])
+    mean = log_jumps[len(z) // 2]
+    spread = (log_jumps[-1] - log_jumps[0]) / (z[-1] - z[0])
+    if not np.allclose(log_jumps, mean + spread * z, rtol=0, atol=1e-10):
+        return None
+
+    expected = jumps.rate.value * model.T
+    growth = math.exp(mean + spread * spread / 2)
+    weight = max(growth, 1)  # large counts matter more if jumps raise the asset
+    series = [_JumpCount(math.exp(-expected), 1.0, 0.0)]
+    for count in range(1, _MOST_JUMPS + 2):
+        is_past_the_mode = count > 2 * expected * weight
+        if is_past_the_mode and series[-1].chance * weight**count <= _LOST_CHANCE:
+            return series
+        series.append(_JumpCount(series[-1].chance * expected / count, growth**count, count * spread * spread))
+    return None
+
+
+def _black(pieces: Pieces, forward: Node, variance: Node) -> Node:
+    """The mean of straight pieces in a log-normal price: the first line, plus Black's formula for each change of it."""
+    scale = math.sqrt(0.5) / sqrt(variance + TINY)
+    mean = parameter(pieces.intercepts[0]) + parameter(pieces.slopes[0]) * forward
+    for knot, cash, shares in zip(pieces.knots, np.diff(pieces.intercepts), np.diff(pieces.slopes), strict=True):
+        log_moneyness = parameter(math.log(knot)) - log(forward + TINY)
+        mean = mean + parameter(cash / 2) * apply("erfc", (log_moneyness + 0.5 * variance) * scale)
+        mean = mean + parameter(shares / 2) * forward * apply("erfc", (log_moneyness - 0.5 * variance) * scale)
+    return mean
+
+
+def _conditional_mean(pieces: Pieces, series: list[_JumpCount], forward: Node, variance: Node) -> Node:
+    return total(
+        parameter(term.chance) * _black(pieces, forward * parameter(term.growth), variance + parameter(term.variance))
+        for term in series
+    )
+
+
+def _step(plain: Dynamics, i: int, wider: Dynamics, grid: TimeGrid) -> list[Node]:
+    """The step of asset i without its own noise. Entries that the value does not depend on stand still."""
+    asset = square_root_entries(plain, grid, True).assets[i]
+    qe = asset.variance.step
+    state = list(plain.x)
+    state[asset.variance.v.index] = qe.next_v
+    state[i] = asset.moved(asset.log_move)
+    own_variance, log_martingale, innovations = wider.x[plain.dimension :]
+    return [
+        *state,
+        own_variance + asset.own_variance,
+        log_martingale + asset.log_martingale,
+        innovations + (qe.next_v - qe.mean),
     ]
 
 
-def _mean(pieces: Pieces, forward: Node, variance: Node) -> Node:
-    """Black's formula for each knot's change of line."""
-    spread = sqrt(variance + _TINY)
-    result, scale = parameter(pieces.intercepts[0]) + parameter(pieces.slopes[0]) * forward, math.sqrt(0.5) / spread
-    for knot, cash, shares in zip(pieces.knots, np.diff(pieces.intercepts), np.diff(pieces.slopes), strict=True):
-        gap = parameter(math.log(knot)) - log(forward + _TINY)
-        result = result + parameter(cash / 2) * apply("erfc", (gap + 0.5 * variance) * scale)
-        result = result + parameter(shares / 2) * forward * apply("erfc", (gap - 0.5 * variance) * scale)
-    return result
+def _suitable_asset(problem: Problem, grid: TimeGrid) -> Asset | None:
+    """The one entry that the payoff reads, if that is an asset whose own noise nothing else depends on."""
+    model = problem.model
+    read = inputs(problem.payoff, "x")
+    if not problem.terms.is_plain or len(read) != 1 or model.dimension < 2:
+        return None
+    (i,) = read
+    asset = square_root_entries(model, grid, True).assets.get(i)
+    if asset is None or (asset.is_geometric and model.start[i] <= 0):
+        return None
+    has_own_noise = evaluate([asset.own_share], [])[0] > _LEAST_OWN_SHARE
+    rates_read_only_v = inputs([*problem.running, problem.rate], "x") <= {asset.variance.v.index}
+    return asset if has_own_noise and rates_read_only_v and jumps_only_scale(model, asset) else None
 
 
-def _jump_counts(problem: Problem, asset: int, is_geometric: bool) -> list[_Count] | None:
-    """Each number of jumps up to T, or None unless they come at a constant rate and are normal in the logarithm."""
-    if (jumps := problem.model.jumps) is None:
-        return [_Count(1.0, 1.0, 0.0)]
-    size, start = jumps.size[asset], problem.model.start
-    is_plain = all(node.op in _SMOOTH for node in walk([size]) if node.value is None)
-    if jumps.rate.value is None or len(jumps.z) > 1 or not is_plain:
-        return None
-    z = np.linspace(-6, 6, 25)
-    sizes = np.broadcast_to(evaluate([size], start, dict.fromkeys(jumps.z, z))[0], z.shape)
-    with np.errstate(all="ignore"):
-        logs = np.log1p(sizes / start[asset]) if is_geometric else sizes
-    mean, spread = logs[len(z) // 2], (logs[-1] - logs[0]) / (z[-1] - z[0])
-    if not np.allclose(logs, mean + spread * z, rtol=0, atol=1e-10):
-        return None
-    expected, growth = jumps.rate.value * problem.model.T, math.exp(mean + spread * spread / 2)
-    counts = [_Count(math.exp(-expected), 1.0, 0.0)]
-    while (n := len(counts)) <= 2 * expected * max(growth, 1) or counts[-1].chance * max(growth, 1) ** n > _LOST_CHANCE:
-        if n > _MOST_COUNTS:
+def _payoffs_as_pieces(problem: Problem, asset: Asset) -> list[Pieces] | None:
+    """Each entry of the payoff as straight pieces in the asset's price, if all are."""
+    start = problem.model.start[asset.x.index]
+    prices = [asset.x]
+    if not asset.is_geometric:
+        start = np.exp(start)
+        prices = [node for node in walk(problem.payoff) if node.op == "exp" and node.args == (asset.x,)]
+    (price,) = symbols(1)
+    result = []
+    for payoff in substitute(problem.payoff, prices, [price] * len(prices)):
+        pieces = straight_pieces(payoff, price, start)
+        if pieces is None:
             return None
-        counts.append(_Count(counts[-1].chance * expected / n, growth**n, n * spread * spread))
-    return counts
-
-
-def jumps_suit(problem: Problem, asset: int, is_geometric: bool) -> bool:
-    """They must only multiply the asset, and keep it positive."""
-    if (jumps := problem.model.jumps) is None:
-        return True
-    size, x = jumps.size[asset], problem.model.x[asset]
-    if problem.jumps_follow_x or any(other is not ZERO for i, other in enumerate(jumps.size) if i != asset):
-        return False
-    if not is_geometric:
-        return not inputs([size], "x")
-    draws = dict(zip(jumps.z, np.random.default_rng(0).uniform(-6.5, 6.5, (len(jumps.z), 256)), strict=True))
-    stays_positive = bool((evaluate([x + size], problem.model.start, draws) >= 0).all())
-    return inputs([size], "x") <= {asset} and has_only([size], x, 1) and stays_positive
+        result.append(pieces)
+    return result if sum(len(pieces.knots) for pieces in result) <= _MOST_KNOTS else None
 
 
 def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
-    """A problem with the same value, or None if the structure does not allow it."""
-    model, read = problem.model, inputs(problem.payoff, "x")
-    if not problem.terms.is_plain or len(read) != 1 or model.dimension < 2:
+    """A problem with the same value and less variance, or None if the structure does not allow it."""
+    asset = _suitable_asset(problem, grid)
+    if asset is None:
         return None
-    (asset,) = read
-    if (found := driven_entries(model, grid)[0].get(asset)) is None:
-        return None
-    x, start = model.x[asset], model.start[asset]
-    if not evaluate([found.own_share], [])[0] > _LEAST_OWN_SHARE or (found.is_geometric and start <= 0):
-        return None
-    if inputs([*problem.running, problem.rate], "x") - {found.source} or not jumps_suit(
-        problem, asset, found.is_geometric
-    ):
+    payoffs = _payoffs_as_pieces(problem, asset)
+    if payoffs is None:
         return None
 
-    (price,) = symbols(1)
-    prices = (
-        [x] if found.is_geometric else [node for node in walk(problem.payoff) if node.op == "exp" and node.args == (x,)]
-    )
-    payoffs = substitute(problem.payoff, prices, [price] * len(prices))
-    pieces = [straight_pieces(payoff, price, start if found.is_geometric else np.exp(start)) for payoff in payoffs]
-    if None in pieces or sum(len(each.knots) for each in pieces if each) > _MOST_KNOTS:
-        return None
+    wider = problem.model.widened(3)
+    series = _mertons_series(problem.model, asset)
+    if series is None:  # the paths make the jumps
+        series = _NO_JUMPS
+    else:
+        wider = replace(wider, jumps=None, highest_jump_rate=0.0)
+    own_variance, log_martingale, innovations = wider.x[-3:]
+    forward = asset.x if asset.is_geometric else exp(asset.x)
 
-    counts = _jump_counts(problem, asset, found.is_geometric)
-    result, terms, wider = copy.copy(problem), copy.copy(problem.terms), model.widened(3, keep_jumps=counts is None)
-    forward, (variance, log_martingale, surprises) = x if found.is_geometric else exp(x), wider.x[-3:]
-    terms.model, terms.start, terms.payoff = wider, wider.start, []
-    for each in filter(None, pieces):
-        cases = [map(parameter, count) for count in counts or [_Count(1.0, 1.0, 0.0)]]
-        terms.payoff.append(total(chance * _mean(each, forward * by, variance + more) for chance, by, more in cases))
+    martingales = [innovations]
     # Where the asset rises with its variance, its own moments may be infinite.
-    is_bounded = found.along.value is not None and found.along.value < 0
-    result.martingales = [surprises, apply("expm1", log_martingale)] if is_bounded else [surprises]
-    result.model, result.terms, result.x, result.payoff = wider, terms, wider.x, terms.payoff
-    result.scheme = problem.scheme._replace(name="conditioned", step=functools.partial(_step, model, asset))
-    return result
+    if asset.loading.value is not None and asset.loading.value < 0:
+        martingales.append(apply("expm1", log_martingale))
+    return replace(
+        problem.with_terms(payoff=[_conditional_mean(pieces, series, forward, own_variance) for pieces in payoffs]),
+        model=wider,
+        scheme=problem.scheme._replace(name="conditioned", step=functools.partial(_step, problem.model, asset.x.index)),
+        unconditioned=problem,
+        martingales=martingales,
+    )

@@ -1,36 +1,52 @@
-"""Fine and coarse paths that share their Brownian increments, for multilevel Monte Carlo."""
+"""Fine and coarse paths that share their Brownian increments and their jumps, for multilevel Monte Carlo.
+
+One step of the program is one coarse step, and two fine ones. Giles and Szpruch's antithetic path swaps the draws of
+those two. Averaging it with the fine path cancels the leading error of leaving out Lévy areas.
+"""
 
 import math
 
 import numpy as np
 
-from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.chain import Chain, discretise
 from gpu_vr._chain.program import build_program
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import entries
+from gpu_vr._tracing.graph import Node, entries
 from gpu_vr.host.paths import Program
 
 
-def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
-    """Its outputs are the differences, and then the fine values. ``coarse`` takes the jumps of both fine steps.
-
-    Giles and Szpruch's antithetic path swaps the two fine increments within each coarse step. Averaging it with the
-    fine path cancels the leading error of leaving out Lévy areas.
-    """
-    m, size = fine.noise.count + fine.noise.for_jumps, len(fine.state)
-    early, late = entries("xi", m), entries("xi", m, m)
+def _two_steps(fine: Chain, state: list[Node], first_draws: list[Node], second_draws: list[Node]) -> list[Node]:
     first_halves = np.arange(0, fine.steps + 1, 2)
     second_halves = np.minimum(first_halves + 1, fine.steps)
-    orders = [(early, late), (late, early)] if antithetic else [(early, late)]
-    *states, rough = (entries("x", size, n * size) for n in range(len(orders) + 1))
-    following = []
-    for state, (first, second) in zip(states, orders, strict=True):
-        following += fine.advance(fine.advance(state, first, first_halves), second, second_halves)
+    midway = fine.advance(state, first_draws, first_halves)
+    return fine.advance(midway, second_draws, second_halves)
+
+
+def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
+    """Its outputs are the fine values less the coarse ones, and then the fine values."""
+    if fine.step.arrivals:
+        coarse = discretise(coarse.problem, coarse.grid, half_step=fine.step)
+    draws = len(fine.noise.all_draws)
+    early = entries("xi", draws)
+    late = entries("xi", draws, draws)
+
+    size = len(fine.state)
+    fine_state = entries("x", size)
+    fine_values = fine.value(fine_state)
+    initial = list(fine.initial)
+    next_state = _two_steps(fine, fine_state, early, late)
+    means = fine_values
+    if antithetic:
+        twin_state = entries("x", size, size)
+        initial += fine.initial
+        next_state += _two_steps(fine, twin_state, late, early)
+        means = [0.5 * (own + twin) for own, twin in zip(fine_values, fine.value(twin_state), strict=True)]
+
     brownian = fine.noise.count
-    summed = [(a + b) * math.sqrt(0.5) for a, b in zip(early[:brownian], late, strict=False)]
-    following += coarse.advance(rough, summed + early[brownian:] + late[brownian:])
-    values = fine.value(states[0])
-    means = [0.5 * (a + b) for a, b in zip(values, fine.value(states[1]), strict=True)] if antithetic else values
-    differences = [mean - value for mean, value in zip(means, coarse.value(rough), strict=True)]
-    initial = fine.initial * len(orders) + coarse.initial
-    return build_program(coarse, initial, following, differences + values, noise=Noise("normal", 2 * m))
+    summed = [(early[k] + late[k]) * math.sqrt(0.5) for k in range(brownian)]
+    coarse_state = entries("x", size, len(initial))
+    initial += coarse.initial
+    next_state += coarse.advance(coarse_state, summed + early[brownian:] + late[brownian:])
+
+    differences = [mean - value for mean, value in zip(means, coarse.value(coarse_state), strict=True)]
+    return build_program(coarse, initial, next_state, differences + fine_values, noise=Noise("normal", 2 * draws))

@@ -1,54 +1,133 @@
-"""Where pilot paths go: their states at a few times, on which a basis is placed for every grid."""
+"""Pilot paths: a few thousand plain paths of their own stream, which show where the process goes.
 
-from typing import NamedTuple
+A solver makes one ``Pilot``, and all its diagnostics and bases read that. The paths run when they are first asked for,
+so a call that needs none pays nothing. No estimate averages them.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
-from gpu_vr._model.grid import TimeGrid
+from gpu_vr.host.device import Device
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.paths import Launcher, Program
 from gpu_vr.host.run import Purpose, Run
 
-_FEWEST_STEPS = 32
-_EARLY_HALVINGS = np.arange(6, 13)  # of T: paths spread fastest at the start
-_LAST_SHARE = 2.0**-12  # of T, for the last step, which sets the sharpest smoothing
-_LATER_SNAPSHOTS = 16
-_ENTRIES, _FEWEST_PATHS, _MOST_PATHS = 1 << 16, 1024, 8192  # in one snapshot
+PILOT_STEPS = 32  # where the solver chooses the grid: on so many steps, the chain's tails are like the SDE's
+PILOT_PATHS = 4096  # these meet an event whose chance is 1 in 1,000, and give a spread to about 1%
+_SNAPSHOTS = 32  # at least, along a path of that many steps
+
+# Only the first paths are *watched*, or kept at every snapshot: as many as memory and time allow.
+_WATCHED_ENTRIES = 1 << 17  # of one snapshot: a megabyte
+_WATCHING_COST = 1e8  # modelled: a tenth of a second
+_FEWEST_WATCHED = 256
 
 
-def pilot_grid(first: TimeGrid) -> TimeGrid:
-    """Always uneven."""
-    while first.steps < _FEWEST_STEPS:
-        first = first.halved()
-    return first.with_dates(first.T * np.append(2.0**-_EARLY_HALVINGS, 1 - _LAST_SHARE))
+def _usual_snapshots(steps: int) -> np.ndarray:
+    """Evenly spaced steps and the last one. The first gap is divided again, since paths spread fastest at the start."""
+    chosen = {steps}
+    until = steps
+    while until > 1:
+        gap = max(1, until // _SNAPSHOTS)
+        chosen.update(range(gap, until, gap))
+        until = gap
+    return np.array(sorted(chosen))
 
 
-class Cloud(NamedTuple):
-    times: np.ndarray  # after 0, and up to T
-    states: np.ndarray  # (entry, time, path)
+class Pilot:
+    """Paths of a chain, with their states after each of the steps ``snapshots``, the last of which ends at T.
 
-    @classmethod
-    def of(cls, run: Run, chain: Chain, forward: Program, advice: str) -> "Cloud":
-        grid, d = chain.grid, len(chain.x)
-        wanted = np.append(2.0**-_EARLY_HALVINGS, np.append(1 / 32, np.linspace(0, 1, _LATER_SNAPSHOTS + 1)[1:]))
-        steps = np.unique(np.maximum(np.rint(grid.position(wanted * grid.T)).astype(int), 1)).tolist()
-        paths = int(np.clip(_ENTRIES // d, _FEWEST_PATHS, _MOST_PATHS))
-        device = run.device_for("", paths * forward.cost)
-        launcher = Launcher(device, forward, run.dtype, run.seed, Purpose.PILOT.stream())
-        record = device.xp.empty((len(steps), d, paths), run.dtype)
-        for n, (first, last) in enumerate(zip([0, *steps], steps, strict=False)):
-            launcher.run(0, paths, first, last, state=record[n - 1] if n else None, record=record[n : n + 1])
-        states = np.asarray(device.download(record), float).swapaxes(0, 1)
-        if len(bad := np.flatnonzero(~np.isfinite(states[:, -1]).all(axis=0))):
-            message = (
-                f"{len(bad)} of {paths} pilot paths turned NaN or infinite; the first has index {bad[0]}. {advice}"
+    With ``paths``, all so many are watched. ``forward`` is the chain's program, for a caller that has built it already.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        chain: Chain,
+        snapshots: np.ndarray | None = None,
+        paths: int | None = None,
+        forward: Program | None = None,
+    ) -> None:
+        self.run = run
+        self.chain = chain
+        self.snapshots = _usual_snapshots(chain.steps) if snapshots is None else snapshots
+        self.times = chain.grid.times[self.snapshots]
+        self.paths = paths or PILOT_PATHS
+        self._watches_all = paths is not None
+        self._forward = forward
+
+    @cached_property
+    def _launcher(self) -> Launcher:
+        program = self._forward or self.chain.forward
+        device = self.run.device_for("", self.paths * program.cost)
+        return Launcher(device, program, self.run.dtype, self.run.seed, Purpose.PILOT.stream())
+
+    @property
+    def _device(self) -> Device:
+        return self._launcher.device
+
+    @property
+    def _watched(self) -> int:
+        if self._watches_all:
+            return self.paths
+        affordable = min(_WATCHED_ENTRIES / len(self.chain.x), _WATCHING_COST / self._launcher.program.cost)
+        return int(np.clip(affordable, _FEWEST_WATCHED, self.paths))
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The watched paths, as (entry, snapshot, path). Those that failed are among them."""
+        paths = self._watched
+        record = self._device.xp.empty((len(self.snapshots), len(self.chain.x), paths), self.run.dtype)
+        done = 0
+        step = 0
+        for gap, equal_gaps in itertools.groupby(np.diff(self.snapshots, prepend=0).tolist()):
+            count = len(list(equal_gaps))  # one launch takes evenly spaced snapshots
+            state = record[done - 1] if done else None
+            self._launcher.run(0, paths, step, step + count * gap, state=state, record=record[done : done + count])
+            done += count
+            step += count * gap
+        return np.asarray(self._device.download(record), float).swapaxes(0, 1)
+
+    @cached_property
+    def final_states(self) -> np.ndarray:
+        """All paths at T, as (entry, path). Failed ones are left out, for the run itself to report."""
+        states = self.states[:, -1]
+        if self._watched < self.paths:
+            others = self._device.download(self._launcher.results(self._watched, self.paths))
+            states = np.hstack([states, others])
+        is_finite = np.isfinite(states).all(axis=0)
+        return states[:, is_finite] if is_finite.any() else self.chain.start[:, None]
+
+    @cached_property
+    def states_from_start(self) -> np.ndarray:
+        """``states``, with time 0 as a first snapshot."""
+        start = np.broadcast_to(self.chain.start[:, None, None], (len(self.chain.x), 1, self.states.shape[2]))
+        return np.concatenate([start, self.states], axis=1)
+
+    @property
+    def times_from_start(self) -> np.ndarray:
+        return np.append(0, self.times)
+
+    def latest_snapshot(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the place in ``states_from_start`` of the last snapshot that is not after it."""
+        return np.searchsorted(self.times, times, side="right")
+
+    def every_step_backwards(self) -> Iterator[tuple[int, np.ndarray]]:
+        """All paths' states at every step, from the last down to 0. They are replayed, so none need be kept."""
+        downloads = (self._device.download_later(states) for _, states in self._launcher.backwards(self.paths))
+        for step, states in zip(range(self.chain.steps, -1, -1), self._device.in_turn(downloads), strict=True):
+            yield step, states.astype(float)
+
+    def require_finite(self, states: np.ndarray) -> None:
+        """Raise if any of these paths, as (entry, path), has failed."""
+        failed = np.flatnonzero(~np.isfinite(states).all(axis=0))
+        if len(failed):
+            raise NumericalError(
+                f"{len(failed)} of {states.shape[1]} pilot paths turned NaN or infinite; the first has index "
+                f"{failed[0]}. {self.chain.problem.advice_on_failure}",
+                len(failed),
+                int(failed[0]),
             )
-            raise NumericalError(message, len(bad), int(bad[0]))
-        return cls(grid.times[steps], states)
-
-    def at(self, grid: TimeGrid, rows: np.ndarray) -> np.ndarray:
-        """Numbers for each of the cloud's times, at each of a grid's. Time 0 takes those of the first step's end."""
-        place = np.interp(np.maximum(grid.times, grid.times[1]), self.times, np.arange(len(self.times)))
-        before = np.minimum(place.astype(int), len(self.times) - 2)
-        return rows[before] + (place - before)[:, None] * (rows[before + 1] - rows[before])

@@ -1,9 +1,13 @@
-"""Assemble graphs into programs for the path kernel."""
+"""Assemble graphs into programs for the path kernel.
+
+A program starts each path in one state, applies its step function once for each step of a grid, and maps the last state
+to its outputs. With no steps to take, the same kernel maps stored states to the rows of a regression.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,33 +15,47 @@ import numpy as np
 from gpu_vr._chain.kahan import Compensation, compensated
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import Node, entries, inputs, literal, substitute
+from gpu_vr._tracing.graph import ZERO, Node, entries, inputs, substitute
 from gpu_vr._tracing.lowering import SIMPLE_COST, Lowering, cost
 from gpu_vr.host.paths import Program
 from gpu_vr.kernels.interface import Source
 from gpu_vr.kernels.signatures import PathFunctions, PathSizes
 
-# Modelled costs of the hand-written part of the kernel, in the lowering's units.
+# Modelled costs of the hand-written part of the kernel, in units of about a nanosecond of one core.
 _LOOP_COST = 0.3  # of a turn of the loop over steps
 _LOAD_COST = 0.3  # of an entry of a stored state
 _FRESH_DRAW_COST = 2  # of a Philox block that no other step shares
 _GATHER_PENALTY = 8  # a coefficient that differs between paths, over one that is broadcast
-_TERMS_AT_ONCE = 2  # so one term costs as much as two
-
+_TERMS_AT_ONCE = 2  # the control's loop is unrolled so far, so one term costs as much as two
 
 NO_OUTCOMES = np.empty((0, 0))
 
 
 class Stepping(Protocol):
-    grid: TimeGrid
-    noise: Noise
+    """How a program steps. A ``Chain`` is one."""
 
+    @property
+    def grid(self) -> TimeGrid: ...
+    @property
+    def noise(self) -> Noise: ...
     @property
     def compensation(self) -> Compensation: ...
 
 
+@dataclass(frozen=True)
+class PlainStepping:
+    """For a program that is no chain's."""
+
+    grid: TimeGrid
+    noise: Noise
+    compensation: Compensation = Compensation.NONE
+
+
 class Control(NamedTuple):
-    """What ``control.cuh`` adds up in each step, and with ``outcomes``, for each of these."""
+    """A control variate, as ``control.cuh`` adds it up: Σ weight · (coefficients · features) in each step.
+
+    With ``outcomes``, the sum is also over their rows. Each fitted function is held within ±``limit``.
+    """
 
     outputs: int
     position: Node  # of the first coefficient in the step's row of the table
@@ -47,32 +65,48 @@ class Control(NamedTuple):
     limit: float = math.inf
     outcomes: np.ndarray = NO_OUTCOMES
 
+    def graphs(self) -> list[Node]:
+        return [self.position, *self.weights, *itertools.chain(*self.features)] if self.outputs else []
+
+
+_NO_CONTROL = Control(outputs=0, position=ZERO, weights=[], features=[[]], stride=0)
+
+
+def _control_cost(sizes: PathSizes, functions: PathFunctions, outcomes: int) -> float:
+    products = sizes.controls * max(sizes.terms, _TERMS_AT_ONCE) * sizes.features
+    product_cost = products * SIMPLE_COST
+    if sizes.local:
+        product_cost *= _GATHER_PENALTY
+    return max(outcomes, 1) * (cost(functions.branch) + product_cost)
+
 
 def build_program(
-    chain: Stepping,
+    stepping: Stepping,
     start: Sequence[float] | np.ndarray,
-    following: Sequence[Node],
+    next_state: Sequence[Node],
     results: Sequence[Node],
-    control: Control | None = None,
+    control: Control = _NO_CONTROL,
     noise: Noise | None = None,
     compensation: Compensation | None = None,
     lower: Lowering | None = None,
 ) -> Program:
-    """The control's sums follow the state in ``x``, where ``results`` can read them."""
-    noise, lower = noise or chain.noise, lower or Lowering()
-    control = control or Control(0, literal(0), [], [[]], 0)
-    size, following = len(start), compensated(following, compensation or chain.compensation)
-    if len(following) > size:  # the losses come between the state and the control's sums
-        start = [*start, *[0.0] * (len(following) - size)]
+    """The control's sums follow the state in ``x``, where ``results`` can read them.
+
+    ``noise`` and ``compensation`` override those of ``stepping``. ``lower`` is for programs that share their numbers.
+    """
+    noise = noise or stepping.noise
+    lower = lower or Lowering()
+    size = len(start)
+    next_state = compensated(next_state, compensation or stepping.compensation)
+    if len(next_state) > size:  # Kahan's losses come between the state and the control's sums
+        start = [*start, *[0.0] * (len(next_state) - size)]
         results = substitute(results, entries("x", control.outputs, size), entries("x", control.outputs, len(start)))
-    parts = [control.position, *control.weights, *itertools.chain(*control.features)] if control.outputs else []
-    branches = len(control.outcomes)
-    state = [*following, *entries("x", control.outputs, len(start))]
-    functions = PathFunctions(
-        step=lower(state if branches else state + parts),
-        branch=lower(parts if branches else []),
-        finish=lower(results),
-    )
+
+    step = [*next_state, *entries("x", control.outputs, len(start))]
+    if len(control.outcomes):
+        functions = PathFunctions(step=lower(step), branch=lower(control.graphs()), finish=lower(results))
+    else:
+        functions = PathFunctions(step=lower(step + control.graphs()), branch=lower([]), finish=lower(results))
     draw, draws, signs = noise.drawn
     sizes = PathSizes(
         state=len(start) + control.outputs,
@@ -87,38 +121,45 @@ def build_program(
         feature_sets=len(control.features),
         local=int(control.position.value is None),
     )
-    products = sizes.controls * max(sizes.terms, _TERMS_AT_ONCE) * sizes.features
-    accumulation = cost(functions.branch) + products * SIMPLE_COST * (_GATHER_PENALTY if sizes.local else 1)
-    last_draw = noise.cost + _FRESH_DRAW_COST if sizes.finish_draws else 0
+
+    step_cost = _LOOP_COST + noise.cost + cost(functions.step) + _control_cost(sizes, functions, len(control.outcomes))
+    finish_cost = cost(functions.finish) + len(results) + _LOAD_COST * len(start)
+    if sizes.finish_draws:
+        finish_cost += noise.cost + _FRESH_DRAW_COST
     return Program(
         Source(functions, sizes),
         lower.params,
         np.array(start, float),
-        lower.schedule(chain.grid.times),
-        step_cost=_LOOP_COST + noise.cost + cost(functions.step) + max(branches, 1) * accumulation,
-        finish_cost=cost(functions.finish) + len(results) + _LOAD_COST * len(start) + last_draw,
+        lower.schedule(stepping.grid.times),
+        step_cost=step_cost,
+        finish_cost=finish_cost,
         outcomes=control.outcomes,
         control_stride=control.stride,
         limit=control.limit,
     )
 
 
-class Portable:
-    """A program that was built for an uneven grid, and serves any other, since only its schedule differs.
+class AnyGridProgram:
+    """A program that is built for one uneven grid and serves any other, since only its schedule differs.
 
     Its graphs may read no series but the grid's own ``dt`` and ``end``.
     """
 
     def __init__(
-        self, chain: Stepping, start: Sequence[float] | np.ndarray, following: Sequence[Node], results: Sequence[Node]
+        self,
+        stepping: Stepping,
+        start: Sequence[float] | np.ndarray,
+        next_state: Sequence[Node],
+        results: Sequence[Node],
     ) -> None:
-        self.grid, self._lower = chain.grid, Lowering()
+        self._grid = stepping.grid
+        self._lower = Lowering()
         self._program = build_program(
-            chain, start, following, results, compensation=Compensation.NONE, lower=self._lower
+            stepping, start, next_state, results, compensation=Compensation.NONE, lower=self._lower
         )
 
     def on(self, grid: TimeGrid) -> Program:
-        if grid is self.grid:
+        if grid is self._grid:
             return self._program
-        series = {self.grid.dt: grid.per_step(grid.dts), self.grid.end: grid.end}
+        series = {self._grid.dt: grid.per_step(grid.dts), self._grid.end: grid.end}
         return replace(self._program, schedule=self._lower.schedule(grid.times, series))

@@ -1,52 +1,80 @@
-"""One whole step: the scheme's move, the jumps, and the contract's part, with the draws that they need."""
+"""One whole step: the scheme's move, the jumps, and the contract's part, with the draws that they need.
+
+The draws are numbered in that order: the scheme's, two for ``Extremes``, and those for jumps.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_vr._chain.problem import Problem
+from gpu_vr._model.bridge import StepEnds
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._model.jumps import Arrival
-from gpu_vr._model.sde import Dynamics
-from gpu_vr._model.terms import Settlement, Terms
-from gpu_vr._schemes.catalogue import Stepper
+from gpu_vr._model.jumps import Arrival, JumpLaw, room_for
+from gpu_vr._model.settlement import Settlement, settle
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import entries, entry, inputs, substitute
+from gpu_vr._tracing.graph import Node, entries, entry, inputs, substitute
 
 
 class Step(NamedTuple):
     settlement: Settlement
     noise: Noise
     arrivals: list[Arrival]
-    hold: int  # steps that may share their draws for jumps, or 0
+    jump_span: int  # steps in a row that may share their draws for jumps, or 0
 
 
-def whole_step(
-    model: Dynamics, scheme: Stepper, terms: Terms, grid: TimeGrid, room_in_a_half: int = 0, hold: int = 0
-) -> Step:
-    """With ``room_in_a_half``, each half of the step has its own draws for so many jumps. See ``Step.hold``."""
+def _scheme_move(problem: Problem, grid: TimeGrid) -> tuple[list[Node], Noise]:
+    """The next state before any jumps, and its noise. Draws that the scheme never reads are not made."""
+    model = problem.model
+    scheme = problem.scheme
     moved = scheme.step(model, grid)
     used = sorted(inputs(moved, "xi")) or [0]
     if scheme.keeps_draws:
         used = list(range(max(used[-1] + 1, model.noises)))
-    if used[-1] >= len(used):  # draws that the scheme never reads are not made
+    if used != list(range(len(used))):
         moved = substitute(moved, [entry("xi", k) for k in used], entries("xi", len(used)))
-    count = len(used) if scheme.noise == "normal" else sum(k < model.noises for k in used)
-    for_extremes = entries("xi", 2 * terms.has_extremes, count)
-    count, signs = count + len(for_extremes), len(used) - count
+    if scheme.noise == "normal":
+        return moved, Noise("normal", len(used))
+    brownian = len([k for k in used if k < model.noises])
+    return moved, Noise(scheme.noise, brownian, signs=len(used) - brownian)
 
-    jumped, arrivals, drawn = moved, list[Arrival](), 0
-    if (jumps := model.jumps) and hold:
-        ends = np.append(grid.times[:-1:hold], grid.T)
-        room = jumps.room(model.highest_jump_rate * np.diff(ends).max())
-        drawn = 1 + room * (len(jumps.z) + 1)
-        arrivals = jumps.held_arrivals(grid, hold, room, entries("xi", drawn, count))
-        jumped = jumps.after(moved, arrivals)
-    elif jumps:
-        room = room_in_a_half or jumps.room(model.highest_jump_rate * grid.dts.max())
-        for length in [0.5 * grid.dt] * 2 if room_in_a_half else [grid.dt]:
-            arrivals += jumps.arrivals(length, room, entries("xi", jumps.draws(room), count + drawn))
-            drawn += jumps.draws(room)
-        jumped = jumps.after(moved, arrivals)
-    return Step(
-        terms.settle(grid, moved, jumped, for_extremes), Noise(scheme.noise, count, signs, drawn), arrivals, hold
-    )
+
+def _shared_arrivals(jumps: JumpLaw, rate: float, grid: TimeGrid, span: int, first: int) -> tuple[list[Arrival], int]:
+    """The arrivals, and the number of draws that they take from ``first`` on."""
+    longest_span = np.diff(np.append(grid.times[:-1:span], grid.T)).max()
+    room = room_for(rate * longest_span)
+    draws = entries("xi", jumps.draws_in_a_span(room), first)
+    return jumps.shared_arrivals(grid, span, room, draws), len(draws)
+
+
+def _own_arrivals(jumps: JumpLaw, lengths: list[Node], room: int, first: int) -> tuple[list[Arrival], int]:
+    """The same, for parts of a step that each have their own draws."""
+    each = jumps.draws_in_a_step(room)
+    arrivals = []
+    for number, length in enumerate(lengths):
+        arrivals += jumps.arrivals(length, room, entries("xi", each, first + number * each))
+    return arrivals, each * len(lengths)
+
+
+def whole_step(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: Step | None = None) -> Step:
+    """With ``half_step``, the step takes the jumps of two such steps, which couples a coarse path to a fine one."""
+    model = problem.model
+    moved, noise = _scheme_move(problem, grid)
+    for_extremes = entries("xi", 2, noise.count) if problem.terms.has_extremes else []
+    count = noise.count + len(for_extremes)
+
+    arrivals: list[Arrival] = []
+    for_jumps = 0
+    jumped = moved
+    if model.jumps:
+        if jump_span:
+            arrivals, for_jumps = _shared_arrivals(model.jumps, model.highest_jump_rate, grid, jump_span, count)
+        elif half_step:
+            arrivals, for_jumps = _own_arrivals(model.jumps, [0.5 * grid.dt] * 2, len(half_step.arrivals), count)
+        else:
+            room = room_for(model.highest_jump_rate * grid.dts.max())
+            arrivals, for_jumps = _own_arrivals(model.jumps, [grid.dt], room, count)
+        jumped = model.jumps.after(moved, arrivals)
+
+    settlement = settle(problem.terms, StepEnds(model, grid, moved, jumped), for_extremes, problem.reduces_bias)
+    return Step(settlement, Noise(noise.kind, count, noise.signs, for_jumps), arrivals, jump_span)

@@ -1,21 +1,34 @@
-"""Parts of a payoff that few paths reach: how much each could add, and roughly how often.
+"""Parts of a chain's value that few paths reach: how much each could add, and roughly how often.
 
-A node of the payoff's graph is *dormant* if nearly all pilot paths leave it in one state: a flag that is off, a maximum
-that takes one side, a table's last cell. The pilot is then stretched about its middle until some points wake it. What
-they change in the payoff is the branch's size, and the stretch that it took gives its chance.
+They may lie in the payoff, in the running reward, in the step, or in jumps that seldom come. A sample that has not met
+one has a small error bar around a wrong mean, so ``_sampling/sample_size.py`` asks for enough paths to meet each.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.pilot import PILOT_PATHS, Pilot
+from gpu_vr._chain.problem import Problem
 from gpu_vr._chain.program import build_program
-from gpu_vr._diagnostics.scales import reach_of
-from gpu_vr._tracing.discontinuities import across_boundary
+from gpu_vr._diagnostics.dormant_nodes import (
+    ENOUGH_WOKEN,
+    KINKS_AND_COMPARISONS,
+    RARE_CHANCE,
+    STEPS,
+    STRETCHES,
+    RareEvent,
+    Search,
+    StretchedStates,
+    Waking,
+    events_from,
+    usual_value,
+    woken_paths,
+)
+from gpu_vr._diagnostics.scales import scales_of
+from gpu_vr._floats import ROUNDING
 from gpu_vr._tracing.graph import (
     TIME,
     Node,
@@ -24,261 +37,198 @@ from gpu_vr._tracing.graph import (
     evaluate,
     evaluate_all,
     inputs,
-    maximum,
-    minimum,
     parameter,
     substitute,
     walk,
 )
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Purpose, Run
+from gpu_vr.host.run import Purpose
 
-_PATHS = 4096
-_FEW = 12  # pilot paths; a part that more of them reach shows in any run's variance
-_ENOUGH_WOKEN = 3  # points, for a share that means something
-_STRETCHES = (1.0, 1.25, 1.5, 2.0, 3.0, 4.0)  # the last takes the pilot's edge to 14 standard deviations
-_STIRS = 1e-3  # of a node's largest departure from its usual value
-_NEW_BRANCH = 10  # times the size so far; a kink's own growth with the stretch is slower
-_WINDOW_SHARE = 0.01  # a tail takes more of the widest cloud than this, and a narrow window does not
-_MOST_NODES, _MOST_POINTS = 256, 32  # each node costs an evaluation of the payoff on that many points
-_STEPS = ("search", "floor", "rint")
-_BORDERS = ("lt", "le", "abs", "max", "min")
-_STEP_SWITCHES = ("lt", "le", "and", "max", "min", "exp", *_STEPS)
-_STRAIGHT = ("x", "add", "sub", "mul", "div", "neg", "max", "min")
-_STEP_PATHS, _MOST_TRIALS = 1024, 4
-_ROUNDING = 1e-5  # of a value, in float32
-_ONE_SIDED = 0.4  # away from half of some rough points
-
-Values = dict[Node, Any]
+_STEP_SWITCHES = ("lt", "le", "and", "max", "min", "exp", *STEPS)  # the operations in a step that may be dormant
+_PIECEWISE_RATIONAL = ("x", "add", "sub", "mul", "div", "neg", "max", "min")  # these alone make no narrow bump
+_PATHS_ALONG = 1024  # of the pilot's, on which a step's switches are evaluated at every snapshot
+_MOST_TRIALS = 4  # of single switches in a step, as each compiles a program
+_ONE_SIDED = 0.1  # a switch that a smaller share of rough points cross may be dormant
 
 
-class Branch(NamedTuple):
-    size: np.ndarray  # for each of the chain's outputs
-    likely: float  # its chance if the tails are normal, or 0 if there is no telling
-    possible: float  # its chance if they are exponential
+def _in_x(roots: list[Node], operations: tuple[str, ...]) -> list[Node]:
+    """The nodes with one of these operations that depend on x."""
+    return [node for node in walk(roots) if node.op in operations and inputs([node], "x")]
 
 
-def _usual(node: Node, values: Values, few: int = _FEW) -> Node | None:
-    """What a dormant node would be if it stayed as it is on nearly all paths, which are its values' last axis."""
-
-    def is_rare(flags: np.ndarray) -> bool:
-        return bool(np.count_nonzero(flags.any(axis=0)) < few)
-
-    own = np.atleast_2d(values[node])
-    if node.op in ("max", "min"):
-        for side in node.args:
-            if is_rare(own != values[side]):
-                return side
-    if node.op in _STEPS:
-        low, high = np.sort(own.min(axis=0))[few], np.sort(own.max(axis=0))[-few]
-        twin = Node(node.op, node.args, index=node.index, data=node.data)
-        return minimum(maximum(twin, parameter(low)), parameter(high))
-    middle = np.median(own[:, : 2 * _FEW + 1])
-    departures = np.abs(own - middle)
-    return parameter(middle) if is_rare(departures > _STIRS * departures.max()) else None
-
-
-def _woken(node: Node, usual: Node, values: Values) -> np.ndarray:
-    departures = np.nan_to_num(np.abs(values[node] - evaluate_all([usual], [], values)[usual]), posinf=0)
-    return np.flatnonzero(departures > _STIRS * departures.max())
-
-
-def _graded(found: Iterable[tuple[float, int, np.ndarray]]) -> Iterator[Branch]:
-    """From each stretch, the count of points that it woke, and their size."""
-    largest, normal = 0.0, NormalDist()
-    for by, count, size in found:
-        if size.max() > _NEW_BRANCH * largest:
-            largest, share = size.max(), min(count / _PATHS, 0.5)
-            yield Branch(size, normal.cdf(by * normal.inv_cdf(share)), share**by)
-
-
-def _stretched(states: np.ndarray) -> Callable[[float], np.ndarray]:
-    """An entry that is positive, and more symmetric in its logarithm, is stretched in that."""
-
-    def skew(values: np.ndarray) -> np.ndarray:
-        centred = values - values.mean(axis=1, keepdims=True)
-        return np.abs((centred**3).mean(axis=1) / centred.std(axis=1) ** 3)
-
-    by_log = (skew(np.log(states)) < skew(states))[:, None]
-    middle = np.median(states, axis=1, keepdims=True)
-    return lambda by: np.where(by_log, middle * (states / middle) ** by, middle + by * (states - middle))
-
-
-def _random_entries(chain: Chain) -> set[int]:
-    """The entries of the state that a draw can reach."""
-    found: set[int] = set()
-    order = walk(chain.following)
-    while True:
-        random: set[Node] = set()
-        for node in order:
-            if node.op == "xi" or (node.op == "x" and node.index in found) or not random.isdisjoint(node.args):
-                random.add(node)
-        if (reached := {i for i, node in enumerate(chain.following) if node in random}) == found:
-            return found
-        found = reached
-
-
-def _among_greeks(chain: Chain, values: np.ndarray) -> np.ndarray:
-    """Values for the prices, with zeros for their derivatives."""
-    result = np.zeros(chain.outputs, values.dtype)
-    result[chain.price_columns()] = values
-    return result
-
-
-def random_outputs(chain: Chain) -> np.ndarray:
-    """Flags for the outputs that a draw can reach."""
-    if chain.plain_chain:
-        return _among_greeks(chain, random_outputs(chain.plain_chain))
-    random = _random_entries(chain)
-    parts = zip(chain.payoff, chain.reward, strict=True)
-    return np.array([bool(random & inputs([*pair, chain.decay], "x")) for pair in parts])
-
-
-class _Search:
-    """The branches of ``roots`` at one time."""
-
-    def __init__(self, roots: Sequence[Node], time: float, cloud: Callable[[float], np.ndarray]) -> None:
-        self.roots, self.time, self.cloud = roots, {TIME: time}, cloud
-        self.values = cache(lambda by: evaluate_all(roots, cloud(by), self.time))
-        self.seen: set[bytes] = set()
-
-    def branches(self) -> Iterator[Branch]:
-        pilot = self.values(1.0)
-        dormant = [(node, _usual(node, pilot)) for node in walk(self.roots) if np.ndim(pilot[node])]
-        for node, usual in [(node, usual) for node, usual in dormant if usual][:_MOST_NODES]:
-            yield from self._of(node, usual)
-
-    def _size(self, node: Node, usual: Node, points: np.ndarray) -> np.ndarray:
-        points = points[:, :_MOST_POINTS]
-        asleep = {node: evaluate([usual], points, self.time)[0]}
-        change = evaluate(self.roots, points, self.time) - evaluate(self.roots, points, self.time | asleep)
-        return np.nan_to_num(np.abs(change), posinf=0).mean(axis=1)
-
-    def _of(self, node: Node, usual: Node) -> Iterator[Branch]:
-        woken = {by: _woken(node, usual, self.values(by)) for by in _STRETCHES}
-        if any(map(len, woken.values())):
-            if (pattern := np.concatenate(list(woken.values())).tobytes()) in self.seen:
-                return  # a multiple of a flag is the flag's branch
-            self.seen.add(pattern)
-        if max(map(len, woken.values())) < _WINDOW_SHARE * _PATHS and (window := self._window(node, usual)):
-            yield window
-        enough = {by: points for by, points in woken.items() if len(points) >= _ENOUGH_WOKEN}
-        yield from _graded((by, len(at), self._size(node, usual, self.cloud(by)[:, at])) for by, at in enough.items())
-
-    def _window(self, node: Node, usual: Node) -> Branch | None:
-        """A narrow region lies along the border of something that many paths cross."""
-        for switch in [each for each in walk([node]) if each.op in _BORDERS and inputs([each], "x")][-_FEW:]:
-            gap = switch.args[0] if switch.op == "abs" else switch.args[0] - switch.args[1]
-            for by in (1.0, 2.0):
-                if (sides := across_boundary(apply("lt", gap, 0), self.cloud(by), self.time)) is not None:
-                    points = np.hstack(sides)
-                    if len(inside := _woken(node, usual, evaluate_all([node], points, self.time))):
-                        size = self._size(node, usual, points[:, inside])
-                        if size.max() > _STIRS * np.ptp(evaluate(self.roots, self.cloud(1.0), self.time)):
-                            return Branch(size, 0.0, _FEW / _PATHS)
-                    break
-        return None
-
-
-def _changes_with_more_noise(
-    run: Run, chain: Chain, asleep: dict[Node, Node]
-) -> Iterator[tuple[float, int, np.ndarray]]:
-    """Pairs of paths on the same enlarged draws, one of which never wakes these nodes of its step."""
-    size, step = len(chain.state), chain.advance(chain.state)
-    twin, frozen = entries("x", size, size), substitute(step, asleep, asleep.values())
-    gaps = [a - b for a, b in zip(chain.value(chain.state), chain.value(twin), strict=True)]
-    both = step + substitute(frozen, chain.state, twin)
-    for by in _STRETCHES[:-1]:
-        stretch = parameter(by)
-        following = substitute(both, chain.noise.xi, [stretch * draw for draw in chain.noise.xi])
-        program = build_program(chain, chain.initial * 2, following, gaps + chain.value(twin))
-        changes, values = np.split(Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, _PATHS), 2)
-        changes = np.nan_to_num(np.abs(changes), posinf=0)
-        woken = (changes > _ROUNDING * np.abs(values)).any(axis=0)
-        if woken.sum() >= _ENOUGH_WOKEN:
-            yield by, int(woken.sum()), changes[:, woken].mean(axis=1)
-
-
-def _own_switches(chain: Chain) -> bool:
+def _model_has_switches(problem: Problem) -> bool:
     """Whether the user's functions have any in a step. A square root's guard, and those of a scheme, do not count."""
-    problem, model = chain.problem, chain.problem.model
-    if problem.scheme.name == "custom" or chain.tangents:
+    if problem.scheme.name == "custom":
         return True
-    roots = [*model.drift, *(node for column in model.columns for node in column), problem.rate, *problem.terms.nodes()]
-    order = walk(roots + ([model.jumps.rate, *model.jumps.size] if model.jumps else []))
-    guards = {node.args[0] for node in order if node.op == "sqrt" and node.value is None}
-    guarded = {guard.args[0] for guard in guards if guard.op == "max" and guard.value is None}
-    switches = [node for node in order if node.op in _STEP_SWITCHES and inputs([node], "x")]
-    return any(not (node.op == "max" and node.args[0] in guarded and node.args[1].value == 0) for node in switches)
+    model = problem.model
+    roots = [*model.drift, *model.diffusion, problem.rate, *problem.terms.contract_nodes()]
+    if model.jumps:
+        roots += [model.jumps.rate, *model.jumps.size]
+    under_roots = [node.args[0] for node in walk(roots) if node.op == "sqrt" and node.value is None]
+    guarded = {node.args[0] for node in under_roots if node.op == "max" and node.value is None}
+
+    def is_guard(node: Node) -> bool:
+        return node.op == "max" and node.args[0] in guarded and node.args[1].value == 0
+
+    return not all(map(is_guard, _in_x(roots, _STEP_SWITCHES)))
 
 
-def _in_the_step(run: Run, chain: Chain, widest: np.ndarray) -> Iterator[Branch]:
-    """The branches of the drift, the diffusion and the discount, whose effect only paths can show."""
-    roots = [*chain.following, chain.log_factor, *chain.cash]
-    switches = [node for node in walk(roots) if node.op in _STEP_SWITCHES and inputs([node], "x")]
-    if not (switches and (chain.problem.terms.inside or _own_switches(chain))):
-        return
-    steps, states = chain.snapshots(run, _STEP_PATHS)
-    along = evaluate_all(switches, states.swapaxes(0, 1), {TIME: chain.grid.times[steps, None]})
-    far = evaluate_all(switches, widest, {TIME: np.resize(chain.grid.times, widest.shape[1])})
-    usuals = ((node, _usual(node, along, few=_FEW * _STEP_PATHS // _PATHS)) for node in switches)
-    dormant = {node: usual for node, usual in usuals if usual and len(_woken(node, usual, far))}
-    # Each trial compiles, so only the first few jumps get one of their own.
-    alone = [node for node in dormant if node.op not in ("max", "min")][:_MOST_TRIALS]
-    for nodes in [*([node] for node in alone), [node for node in dormant if node not in alone]]:
-        if nodes:
-            yield from _graded(_changes_with_more_noise(run, chain, {node: dormant[node] for node in nodes}))
-
-
-def _rare_jumps(chain: Chain, states: np.ndarray) -> list[Branch]:
-    """Jumps that few paths make are a branch whose chance is known. One at T gives its size."""
-    model, rng = chain.problem.model, np.random.default_rng(0)
-    if not (jumps := model.jumps):
-        return []
-    others = {TIME: rng.uniform(0, model.T, states.shape[1])} | {
-        z: rng.standard_normal(states.shape[1]) for z in jumps.z
-    }
-    chance = float(np.nan_to_num(evaluate([jumps.rate], states, others)).mean()) * model.T
-    values = [last + parameter(model.T) * rate for last, rate in zip(chain.payoff, chain.running, strict=True)]
-    after = substitute(values, model.x, [x + size for x, size in zip(model.x, jumps.size, strict=True)])
-    changes = np.nan_to_num(evaluate(after, states, others) - evaluate(values, states, others), posinf=0, neginf=0)
-    return [Branch(np.sqrt((changes**2).mean(axis=1)), chance, chance)] if 0 < chance < _FEW / _PATHS else []
-
-
-def may_have_rare_branches(chain: Chain, thoroughly: bool = False) -> bool:
+def may_have_rare_events(chain: Chain, thoroughly: bool = False) -> bool:
     """A guess that takes no paths: whether a jump of the step, or any switch of the payoff, is one-sided.
 
     ``thoroughly`` also suspects any curve in the payoff, and any switch of the model's own.
     """
     chain = chain.base
-    order = walk([*(chain.payoff if chain.tangents else chain.problem.asked_payoff), *chain.running])
-    if thoroughly and (_own_switches(chain) or any(node.op not in _STRAIGHT for node in order if node.value is None)):
+    problem = chain.problem
+    paid = [*(problem.unconditioned or problem).payoff, *problem.running]
+    if thoroughly:
+        has_curves = any(node.op not in _PIECEWISE_RATIONAL for node in walk(paid) if node.value is None)
+        if has_curves or _model_has_switches(problem):
+            return True
+    if chain.step.arrivals or not problem.terms.is_plain or _in_x([*chain.next_x, chain.log_factor], ("lt", "le")):
         return True
-    switches = [node for node in order if node.op in (*_BORDERS, *_STEPS) and inputs([node], "x")]
-    if any(node.op not in ("max", "min") for node in switches):
-        return True
-    if chain.step.arrivals or not chain.problem.terms.is_plain:
-        return True
-    if any(node.op in ("lt", "le") and inputs([node], "x") for node in walk([*chain.following, chain.log_factor])):
-        return True
+    switches = _in_x(paid, (*KINKS_AND_COMPARISONS, *STEPS))
     if not switches:
         return False
-    shares = (evaluate([apply("lt", *node.args) for node in switches], reach_of(chain).points) == 1).mean(axis=1)
-    return bool((np.abs(shares - 0.5) > _ONE_SIDED).any()) or len(switches) > len(chain.payoff)
+    if len(switches) > chain.outputs or any(node.op not in ("max", "min") for node in switches):
+        return True
+    takes_second = evaluate([apply("lt", *node.args) for node in switches], scales_of(chain).points) == 1
+    shares = takes_second.mean(axis=1)
+    return bool((np.minimum(shares, 1 - shares) < _ONE_SIDED).any())
 
 
-def rare_branches(run: Run, chain: Chain) -> list[Branch]:
-    if chain.plain_chain:
-        return [each._replace(size=_among_greeks(chain, each.size)) for each in rare_branches(run, chain.plain_chain)]
-    states = chain.pilot(run, _PATHS)
-    if states.shape[1] < _PATHS // 2:  # the run will report the failed paths
+class _PilotSearch:
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot = pilot
+        self.chain = pilot.chain
+        self.problem = pilot.chain.problem
+        self.states = pilot.final_states[:, :PILOT_PATHS]
+
+    @cached_property
+    def stretched(self) -> StretchedStates:
+        return StretchedStates(self.states)
+
+    def in_the_payoff(self) -> Iterator[RareEvent]:
+        return Search(self.chain.payoff, self.chain.grid.T, self.stretched).events()
+
+    def in_the_running_reward(self) -> Iterator[RareEvent]:
+        """It is searched halfway and in the last step, as if it were earned over all of T."""
+        chain = self.chain
+        if chain.derivatives or not inputs(self.problem.running, "x"):
+            return
+        earned = [rate * parameter(chain.grid.T) for rate in self.problem.running]
+        for step in {chain.steps // 2, chain.steps - 1}:
+            yield from Search(earned, chain.grid.times[step], self.stretched).events()
+
+    def in_the_jumps(self) -> Iterator[RareEvent]:
+        """Jumps that few paths make are an event whose chance is known. One at T gives its size."""
+        model = self.problem.model
+        jumps = model.jumps
+        if jumps is None:
+            return
+        rng = np.random.default_rng(0)
+        count = self.states.shape[1]
+        known = {TIME: rng.uniform(0, model.T, count)} | {z: rng.standard_normal(count) for z in jumps.z}
+        chance = float(np.nan_to_num(evaluate([jumps.rate], self.states, known)).mean()) * model.T
+        if not 0 < chance < RARE_CHANCE:
+            return
+        before = self.chain.payoff
+        if not self.chain.derivatives:
+            before = [last + parameter(model.T) * rate for last, rate in zip(before, self.problem.running, strict=True)]
+        after = substitute(before, model.x, [x + size for x, size in zip(model.x, jumps.size, strict=True)])
+        changes = evaluate(after, self.states, known) - evaluate(before, self.states, known)
+        size = np.sqrt((np.nan_to_num(changes, posinf=0, neginf=0) ** 2).mean(axis=1))
+        yield RareEvent(size, chance, chance)
+
+    def in_the_step(self) -> Iterator[RareEvent]:
+        """The effect of a switch in the drift, the diffusion, the discount or a contract only shows on whole paths."""
+        chain = self.chain
+        if not (chain.derivatives or self.problem.terms.inside or _model_has_switches(self.problem)):
+            return
+        switches = _in_x([*chain.next_x, chain.log_factor, *chain.reward], _STEP_SWITCHES)
+        if not switches:
+            return
+        at_step_starts = self.pilot.states_from_start[:, :-1, :_PATHS_ALONG]
+        along = evaluate_all(switches, at_step_starts, {TIME: self.pilot.times_from_start[:-1, None]})
+        widest = self.stretched.by(STRETCHES[-1])
+        far_out = evaluate_all(switches, widest, {TIME: np.resize(chain.grid.times, widest.shape[1])})
+        dormant = {}
+        for node in switches:
+            usual = usual_value(node, along)
+            if usual and len(woken_paths(node, usual, far_out)):
+                dormant[node] = usual
+
+        # The first few that are no mere kinks get a trial each, and the rest share one.
+        alone = [node for node in dormant if node.op not in ("max", "min")][:_MOST_TRIALS]
+        for node in alone:
+            yield from events_from(self._with_more_noise({node: dormant.pop(node)}))
+        if dormant:
+            yield from events_from(self._with_more_noise(dormant))
+
+    def _with_more_noise(self, asleep: dict[Node, Node]) -> Iterator[Waking]:
+        """Run pairs of paths on the pilot's draws, enlarged. In the twin of each pair, these nodes never wake."""
+        chain = self.chain
+        run = self.pilot.run
+        twin = entries("x", len(chain.state), len(chain.state))
+        step = chain.advance(chain.state)
+        twin_step = substitute(substitute(step, asleep, asleep.values()), chain.state, twin)
+        twin_values = chain.value(twin)
+        differences = [own - other for own, other in zip(chain.value(chain.state), twin_values, strict=True)]
+        for stretch in STRETCHES[:-1]:
+            factor = parameter(stretch)
+            both_steps = substitute(step + twin_step, chain.noise.xi, [factor * draw for draw in chain.noise.xi])
+            program = build_program(chain, chain.initial * 2, both_steps, differences + twin_values)
+            outputs = Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, PILOT_PATHS)
+            changes, values = np.split(outputs, 2)
+            changes = np.nan_to_num(np.abs(changes), posinf=0)
+            is_woken = (changes > 10 * ROUNDING * np.abs(values)).any(axis=0)
+            if np.count_nonzero(is_woken) >= ENOUGH_WOKEN:
+                yield Waking(stretch, is_woken.mean(), changes[:, is_woken].mean(axis=1))
+
+
+def rare_events(pilot: Pilot) -> list[RareEvent]:
+    """Those of the pilot's chain."""
+    if pilot.final_states.shape[1] < pilot.paths // 2:  # most paths fail, and the run will say so
         return []
+    search = _PilotSearch(pilot)
     with np.errstate(all="ignore"):
-        stretched = _stretched(states)
-        cloud = cache(lambda by: states if by == 1 else stretched(by))
-        branches = list(_Search(chain.payoff, chain.grid.T, cloud).branches())
-        if inputs(chain.running, "x"):
-            earned = [rate * parameter(chain.grid.T) for rate in chain.running]
-            for step in {chain.steps // 2, chain.steps - 1}:
-                branches += _Search(earned, chain.grid.times[step], cloud).branches()
-        return branches + _rare_jumps(chain, states) + list(_in_the_step(run, chain, cloud(_STRETCHES[-1])))
+        return [*search.in_the_payoff(), *search.in_the_running_reward(), *search.in_the_jumps(), *search.in_the_step()]
+
+
+def _in_price_columns(chain: Chain, values: np.ndarray) -> np.ndarray:
+    result = np.zeros(chain.outputs, values.dtype)
+    result[chain.price_columns()] = values
+    return result
+
+
+def for_outputs_of(chain: Chain, events: list[RareEvent]) -> list[RareEvent]:
+    """Events that were found for a price, as events of the chain that also has its Greeks. They add to no Greek."""
+    if not chain.has_price_and_greeks:
+        return events
+    return [event._replace(size=_in_price_columns(chain, event.size)) for event in events]
+
+
+def _random_entries(chain: Chain) -> set[int]:
+    """The entries of the state that a draw can reach."""
+    order = walk(chain.next_x)
+    found: set[int] = set()
+    while True:
+        random: set[Node] = set()
+        for node in order:
+            if node.op == "xi" or (node.op == "x" and node.index in found) or not random.isdisjoint(node.args):
+                random.add(node)
+        reached = {i for i, node in enumerate(chain.next_x) if node in random}
+        if reached == found:
+            return found
+        found = reached
+
+
+def random_outputs(chain: Chain) -> np.ndarray:
+    """Flags for the outputs that a draw can reach. Beside a price, no Greek is flagged."""
+    if chain.has_price_and_greeks:
+        return _in_price_columns(chain, random_outputs(chain.base))
+    random = _random_entries(chain)
+    read = [
+        inputs([payoff, reward, chain.decay], "x") for payoff, reward in zip(chain.payoff, chain.reward, strict=True)
+    ]
+    return np.array([not random.isdisjoint(entries_read) for entries_read in read])

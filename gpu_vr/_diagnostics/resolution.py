@@ -1,85 +1,94 @@
-"""The grids that a problem's dependence on time calls for."""
+"""The grids that a problem's dependence on time calls for: the times at which it switches, and how fast it varies."""
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.scales import reach_of
+from gpu_vr._chain.chain import discretise
+from gpu_vr._chain.problem import Problem
+from gpu_vr._diagnostics.scales import scales_of
+from gpu_vr._floats import BISECTIONS, ROUNDING, TINY_IN_FLOAT64
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._tracing.graph import TIME, Node, apply, entries, evaluate, literal, parameter, substitute, walk
+from gpu_vr._tracing.graph import TIME, ZERO, Node, apply, entries, evaluate, parameter, substitute, walk
 from gpu_vr._tracing.schedule import functions_of_time, switches_in_time, tabulate
 from gpu_vr._tracing.variables import bound
 from gpu_vr.host.errors import ModelError
 
-_SCANNED = 1 << 12  # times at which a switch's changes are sought
-_BISECTIONS = 60
-_ROUNDS = 8  # each finds one more change between two scanned times
-_SAME_DATE = 1e-10  # of T
-_FINEST, _FINEST_ENTRIES = 1 << 17, 1 << 22  # times at which functions of time are compared, and values in all
-_SEEN_SHARE = 0.9  # of a function's total variation
-_FLAT = 1e-6  # of a function's mean size; a variation below this is rounding
-_NO_STEP = 1e-300
+_SCANNED_TIMES = 1 << 12  # at which a switch's changes are sought
+_CHANGES_BETWEEN = 8  # at most, that are found between two of those times
+_SAME_DATE = 1e-10  # of T: bisection finds one date from two switches no closer than this
+
+# A function's variation is measured at so many times, unless all functions together would have too many values.
+_COMPARED_TIMES = 1 << 17
+_COMPARED_VALUES = 1 << 22
+_SEEN_SHARE = 0.9  # of its total variation, that a grid must show
 
 
-def _traced(problem: Problem) -> list[Node]:
-    """A user's own step is taken in the limit of short steps."""
+def _graphs(problem: Problem) -> list[Node]:
+    """All that may depend on time. A user's own step is taken in the limit of short steps."""
     nodes = problem.nodes()
     if problem.scheme.name == "custom":
         with contextlib.suppress(ModelError):
-            nodes += problem.scheme.step(problem.model, TimeGrid.of(1, _NO_STEP))
+            nodes += problem.scheme.step(problem.model, TimeGrid.of(1, TINY_IN_FLOAT64))
     return bound(nodes)
 
 
 def _side(switch: Node) -> Node:
-    """What changes where the switch does."""
+    """A function that changes its value wherever the switch changes sides."""
     if switch.op in ("floor", "rint", "search"):
         return switch
-    return apply("lt", switch.args[0], literal(0) if switch.op == "abs" else switch.args[1])
+    return apply("lt", switch.args[0], ZERO if switch.op == "abs" else switch.args[1])
 
 
-def _changes(side: Node, known: np.ndarray) -> np.ndarray:
+def _changes(side: Node, scanned: np.ndarray) -> np.ndarray:
+    """The times at which a piecewise constant function changes, by bisection between the scanned ones."""
+
     def at(times: np.ndarray) -> np.ndarray:
         return evaluate([side], [], {TIME: times})[0]
 
-    changed = np.flatnonzero(np.abs(np.diff(at(known))) > 0)
-    starts, ends, found = known[changed], known[changed + 1], [np.empty(0)]
-    for _ in range(_ROUNDS):
+    changed = np.flatnonzero(np.abs(np.diff(at(scanned))) > 0)
+    starts = scanned[changed]
+    ends = scanned[changed + 1]
+    found = [np.empty(0)]
+    for _ in range(_CHANGES_BETWEEN):
         if not len(starts):
             break
-        low, high, before = starts, ends, at(starts)
-        for _ in range(_BISECTIONS):
+        before = at(starts)
+        low = starts
+        high = ends
+        for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            same = at(middle) == before
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+            is_same = at(middle) == before
+            low = np.where(is_same, middle, low)
+            high = np.where(is_same, high, middle)
         found.append(high)
-        more = np.abs(at(high) - at(ends)) > 0
-        starts, ends = high[more], ends[more]
+        changes_again = np.abs(at(high) - at(ends)) > 0
+        starts = high[changes_again]
+        ends = ends[changes_again]
     return np.concatenate(found)
 
 
-def _dates(switch: Node, known: np.ndarray) -> np.ndarray:
+def _times_of(switch: Node, scanned: np.ndarray) -> np.ndarray:
     if switch.op == "search" and switch.args[0] is TIME:
         return switch.data
-    compared = switch.args[:2]
-    if len(compared) == 2 and TIME in compared and (date := compared[compared[0] is TIME].value) is not None:
-        return np.array([date])
-    return _changes(_side(switch), known)
+    if len(switch.args) >= 2:  # a comparison of t itself with a number needs no search
+        first, second = switch.args[:2]
+        if first is TIME and second.value is not None:
+            return np.array([second.value])
+        if second is TIME and first.value is not None:
+            return np.array([first.value])
+    return _changes(_side(switch), scanned)
 
 
-def dates_of(problem: Problem) -> np.ndarray:
+def switching_times(problem: Problem) -> np.ndarray:
     """The times within (0, T) at which the problem jumps or has a knot."""
-    T, dates = problem.model.T, np.empty(0)
-    for switch in switches_in_time(_traced(problem)):
-        # An inner switch's dates are scanned too: the narrow window |t - a| < h lies about the kink at a.
-        found = _dates(switch, np.union1d(np.linspace(0, T, _SCANNED + 1), dates))
-        dates = np.union1d(dates, found[(found > _SAME_DATE * T) & (found < (1 - _SAME_DATE) * T)])
-    return dates[np.diff(dates, append=T) > _SAME_DATE * T]
-
-
-def holds_its_dates(problem: Problem, grid: TimeGrid) -> bool:
-    return grid.with_dates(dates_of(problem)) is grid
+    T = problem.model.T
+    times = np.empty(0)
+    for switch in switches_in_time(_graphs(problem)):
+        # An inner switch's times are scanned too: the narrow window |t - a| < h lies about the kink at a.
+        found = _times_of(switch, np.union1d(np.linspace(0, T, _SCANNED_TIMES + 1), times))
+        times = np.union1d(times, found[(found > _SAME_DATE * T) & (found < (1 - _SAME_DATE) * T)])
+    return times[np.diff(times, append=T) > _SAME_DATE * T]
 
 
 def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> list[Node]:
@@ -87,48 +96,50 @@ def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> lis
 
     An entry with a constant drift and no noise is a clock, and follows time.
     """
-    model, moved = problem.model, []
-    is_clock = [
-        drift.value and all(column[i].value == 0 for column in model.columns) for i, drift in enumerate(model.drift)
-    ]
-    if not any(is_clock) and not any(node is TIME for node in walk(nodes)):
+    model = problem.model
+    clocks = {
+        i: parameter(model.start[i]) + drift * TIME
+        for i, drift in enumerate(model.drift)
+        if drift.value and all(node.value == 0 for node in model.rows[i])
+    }
+    if not clocks and TIME not in walk(nodes):
         return []
-    chain = problem.chain(grid).base
-    for point in (model.start, reach_of(chain).points[: model.dimension, 0]):
-        state = [
-            parameter(start) + drift * TIME if clock else parameter(value)
-            for start, drift, clock, value in zip(model.start, model.drift, is_clock, point, strict=True)
-        ]
-        moved += substitute(nodes, [*model.x, *entries("xi", model.noises)], [*state, *[1.0] * model.noises])
-    return moved
+    nearby = scales_of(discretise(problem, grid)).points[: model.dimension, 0]
+    draws = entries("xi", model.noises)
+    result = []
+    for point in (model.start, nearby):
+        state = [clocks.get(i) or parameter(value) for i, value in enumerate(point)]
+        result += substitute(nodes, [*model.x, *draws], [*state, *[1.0] * len(draws)])
+    return result
 
 
-class Resolution(NamedTuple):
-    halvings: int  # of the first grid, until it shows every function of time
-    is_enough: bool  # False if no grid within the limit does
+def _total_variation(values: np.ndarray) -> np.ndarray:
+    """Of each column of (time, function), leaving out values that are not finite."""
+    return np.nansum(np.abs(np.diff(np.where(np.isfinite(values), values, np.nan), axis=0)), axis=0)
 
 
-def resolution_of(problem: Problem, first: TimeGrid, most_halvings: int) -> Resolution:
-    """A grid shows a function if the values at its times rise and fall nearly as much as the function does.
+def resolving_grid(problem: Problem, first: TimeGrid, max_steps: int) -> TimeGrid | None:
+    """The coarsest halving of ``first`` that shows every function of time, or None if none within the limit does.
 
-    That fails for a narrow bump between two times, and for a period that the step is a multiple of.
+    A grid shows a function if the values at its times rise and fall nearly as much as the function does. That fails for
+    a narrow bump between two times, and for a period that the step is a multiple of.
     """
-    nodes, T = _traced(problem), first.T
+    nodes = _graphs(problem)
     functions = functions_of_time(nodes + _at_fixed_points(problem, nodes, first))
     if not functions:
-        return Resolution(0, True)
-    count = max(min(_FINEST, _FINEST_ENTRIES // len(functions)), _SCANNED)
-    scattered = (np.arange(count) + np.random.default_rng(0).random(count)) * (T / count)  # no period divides these
+        return first
+    count = max(min(_COMPARED_TIMES, _COMPARED_VALUES // len(functions)), _SCANNED_TIMES)
+    jittered = (np.arange(count) + np.random.default_rng(0).random(count)) * (
+        first.T / count
+    )  # no period divides these
+    values = evaluate(functions, [], {TIME: jittered}).T
+    rounding = ROUNDING * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=0)
+    wanted = _SEEN_SHARE * _total_variation(values) - rounding
 
-    def variation(values: np.ndarray) -> np.ndarray:
-        return np.nansum(np.abs(np.diff(np.where(np.isfinite(values), values, np.nan), axis=0)), axis=0)
-
-    values = evaluate(functions, [], {TIME: scattered}).T
-    wanted = _SEEN_SHARE * variation(values) - _FLAT * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=0)
-    grid = first
-    for halvings in range(most_halvings + 1):
-        # The ends are taken as the scattered times have them, since a function may be infinite there.
-        if (variation(np.vstack([values[:1], tabulate(functions, grid.times)[1:-1], values[-1:]])) >= wanted).all():
-            return Resolution(halvings, True)
-        grid = grid.halved()
-    return Resolution(most_halvings, False)
+    for halvings in range(first.halvings_within(max_steps) + 1):
+        grid = first.halved(halvings)
+        # The ends are taken as the jittered times have them, since a function may be infinite at 0 or T.
+        on_grid = np.vstack([values[:1], tabulate(functions, grid.times)[1:-1], values[-1:]])
+        if (_total_variation(on_grid) >= wanted).all():
+            return grid
+    return None

@@ -1,77 +1,104 @@
-"""Derivatives by tangents: each is the value of a system with a longer state, which can be differentiated again."""
+"""Derivatives by forward mode: the state gains a tangent for each entry that depends on a variable.
+
+With L the derivative of the discount factor's logarithm, a payment g has the derivative g' + L·g. That is again the
+value of a ``System``, so a second derivative is the first one differentiated again.
+"""
 
 import dataclasses
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from gpu_vr._chain.chain import Chain, Tangent
-from gpu_vr._greeks.likelihood_ratio import Reweighting
-from gpu_vr._greeks.system import Motion, System
+from gpu_vr._chain.chain import Chain, Derivatives, Tangent
+from gpu_vr._greeks.likelihood_ratio import LikelihoodRatio
+from gpu_vr._greeks.system import Dependence, System
+from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.graph import ZERO, Node, entry, evaluate, tainted
 from gpu_vr._tracing.variables import Derivative
 
 
 class Quantity(NamedTuple):
-    """The value, or one derivative of it."""
+    """The price, or one derivative of it."""
 
     system: System
-    stages: tuple[Tangent, ...] = ()  # one for each time that it has been differentiated
+    tangent: Tangent | None = None  # that of its first differentiation
 
 
-class State:
-    """The entries of a chain and of all its derivatives."""
+class TangentState:
+    """The entries of a chain, followed by those that its derivatives add."""
 
     def __init__(self, chain: Chain) -> None:
-        self.chain, self.value = chain, Quantity(System.of(chain))
-        self.start, self.following = list(self.value.system.start), list(chain.following)
+        self.chain = chain
+        self.price = Quantity(System.of(chain))
+        self.start = list(self.price.system.start)
+        self.next_x = list(chain.next_x)
 
-    def _new_entry(self, start: Node) -> Node:
+    def new_entry(self, start: Node) -> Node:
+        """The caller then puts its step in ``next_x``."""
         self.start.append(start)
-        self.following.append(ZERO)
+        self.next_x.append(ZERO)
         return entry("x", len(self.start) - 1)
 
-    def derivative(self, of: Quantity, by: Node, reweighting: Reweighting) -> Quantity:
-        """With L the derivative of the discount factor's logarithm, a payment g becomes g' + L·g."""
-        plain, system, derive = of.system, reweighting.applied(of.system), Derivative(by)
-        moving = set(Motion(system, {by}).entries)
-        starts = dict(zip(system.x, derive(system.start), strict=True))
-        tangents = {x: self._new_entry(starts[x]) for x in system.x if x in moving}
-        roots = [*system.step, *system.payoff]
-        slopes = iter(reweighting.settled(derive(roots, list(tangents), list(tangents.values()))))
-        for x, slope in zip(system.x, slopes, strict=False):
+    def derivative(
+        self, of: Quantity, by: Node, ratio: LikelihoodRatio, moving: Collection[Node] | None = None
+    ) -> Quantity:
+        """``moving`` are the entries that get a tangent: by default those that need one."""
+        plain = of.system
+        system = ratio.applied(plain)
+        derive = Derivative(by)
+        if moving is None:
+            moving = set(Dependence(system, {by}).entries)
+        tangents = {
+            x: self.new_entry(start) for x, start in zip(system.x, derive(system.start), strict=True) if x in moving
+        }
+
+        size = len(system.x)
+        slopes = ratio.evaluated(derive([*system.step, *system.payoff], list(tangents), list(tangents.values())))
+        next_slopes = slopes[:size]
+        log_factor_slope = slopes[size]
+        reward_slopes = slopes[size + 1 : -len(plain.payoff)]
+        payoff_slopes = slopes[-len(plain.payoff) :]
+        for x, slope in zip(system.x, next_slopes, strict=True):
             if x in tangents:
-                self.following[tangents[x].index] = slope
-        log_discount = ZERO
-        if (log_change := next(slopes)) is not ZERO:
-            log_discount = self._new_entry(ZERO)
-            self.following[-1] = log_discount + log_change
-        reward = [next(slopes) + value * log_discount for value in plain.reward]
-        payoff = [next(slopes) + value * log_discount for value in plain.payoff]
+                self.next_x[tangents[x].index] = slope
 
-        weights = [] if log_discount is ZERO else [log_discount]
+        weights = []
+        log_discount_slope = ZERO
+        if log_factor_slope is not ZERO:
+            log_discount_slope = self.new_entry(ZERO)
+            self.next_x[log_discount_slope.index] = log_discount_slope + log_factor_slope
+            weights.append(log_discount_slope)
+
+        def discounted(slopes: list[Node], values: list[Node]) -> list[Node]:
+            return [slope + value * log_discount_slope for slope, value in zip(slopes, values, strict=True)]
+
         state = [*system.x, *tangents.values(), *weights]
-        start, following = ([nodes[each.index] for each in state] for nodes in (self.start, self.following))
-        direction = [tangents.get(entry("x", n), ZERO) for n in range(system.x[-1].index + 1)]
-        derived = System(state, start, following, plain.log_factor, payoff, reward)
-        return Quantity(derived, (*of.stages, Tangent(direction, weights)))
-
-    def as_chain(self, quantities: Sequence[Quantity]) -> Chain:
-        """Its outputs are the quantities for the payoff's first entry, then those for its second, and so on."""
-        payoff, reward = (
-            list(itertools.chain(*zip(*(getattr(each.system, part) for each in quantities), strict=True)))
-            for part in ("payoff", "reward")
+        derived = System(
+            x=state,
+            start=[self.start[x.index] for x in state],
+            next_x=[self.next_x[x.index] for x in state],
+            log_factor=plain.log_factor,
+            payoff=discounted(payoff_slopes, plain.payoff),
+            reward=discounted(reward_slopes, plain.reward),
         )
-        payoff[0] = tainted(payoff[0], self.chain.payoff)  # a value that fails can have a finite slope
+        return Quantity(derived, of.tangent or Tangent([tangents.get(x, ZERO) for x in system.x], weights))
+
+    def as_chain(
+        self, quantities: Sequence[Quantity], share_a_basis: bool, on_grid: Callable[[TimeGrid], Chain]
+    ) -> Chain:
+        """Its outputs are the quantities for the payoff's first entry, then those for its second, and so on."""
+        base = self.chain
+        payoff = [each.system.payoff[n] for n in range(base.outputs) for each in quantities]
+        reward = [each.system.reward[n] for n in range(base.outputs) for each in quantities]
+        # A value that fails can have a finite slope, which must not hide the failure.
+        payoff[0] = tainted(payoff[0], base.payoff)
+        if quantities[0] is not self.price:
+            reward[0] = tainted(reward[0], base.reward)
         return dataclasses.replace(
-            self.chain,
+            base,
             start=evaluate(self.start, []),
-            following=list(self.following),
+            next_x=list(self.next_x),
             payoff=payoff,
-            running=[ZERO] * len(payoff),
-            cash=reward,
+            reward=reward,
             shape=(len(payoff),),
-            tangents=[stage for each in quantities for stage in each.stages],
-            stages=[each.stages for each in quantities],
-            plain_chain=self.chain,
+            derivatives=Derivatives(base, [each.tangent for each in quantities], share_a_basis, on_grid),
         )

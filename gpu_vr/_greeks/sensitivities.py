@@ -1,186 +1,216 @@
-"""A problem whose outputs are its value and the value's derivatives."""
+"""Chains whose outputs are a problem's value and its derivatives. Sampling, levels and checkpoints take them as any."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._chain.chain import MAX_OUTPUTS, Chain, Problem
-from gpu_vr._greeks.adjoint import Columns, SweptChain
-from gpu_vr._greeks.deferred_noise import deferred
-from gpu_vr._greeks.discontinuities import Borders, Stuck
-from gpu_vr._greeks.forward_mode import State
-from gpu_vr._greeks.likelihood_ratio import Reweighting
-from gpu_vr._greeks.system import Motion, System
+from gpu_vr._chain.chain import Chain, ChainBuilder
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import MAX_OUTPUTS, Problem
+from gpu_vr._greeks.adjoint import AdjointChain, Columns
+from gpu_vr._greeks.discontinuities import CannotHold, Discontinuities, Discontinuity
+from gpu_vr._greeks.forward_mode import Quantity, TangentState
+from gpu_vr._greeks.likelihood_ratio import LikelihoodRatio
+from gpu_vr._greeks.square_roots import variances_to_damp
+from gpu_vr._greeks.system import Dependence, System
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._schemes.automatic import Root, square_root_steps
 from gpu_vr._tracing.calculus import slope_along_any
-from gpu_vr._tracing.discontinuities import may_be_discontinuous
-from gpu_vr._tracing.graph import ONE, TIME, Node, evaluate, walk
+from gpu_vr._tracing.graph import ONE, TIME, Node, evaluate, inputs, walk
 from gpu_vr._tracing.variables import variables_in
 from gpu_vr.host.errors import ModelError
-from gpu_vr.host.run import Run
 
 MODES = ("auto", "tangent", "adjoint")
-_MOST_COLUMNS = 1 << 16
-_ALWAYS_TANGENTS, _SOMETIMES_TANGENTS = 2, 32  # variables for each entry of the payoff; between these, costs decide
-_HEAVY_FELLER = 0.45  # below about this, a root's tangent has no finite variance in the limit
-_DEEP = 10  # times one step's variance: a root that starts higher has a long way down to zero
-_PILOT_PATHS = 512
-_RATELESS_SHARE = 0.01
+_MAX_NUMBERS = 1 << 16  # that one call gives; each is a column of every path's results
+_MAX_DELTA_TANGENTS = 4096  # each is an entry of the state
+
+# Variables for each entry of the payoff. Up to the first, forward mode is the cheaper, and beyond the second the
+# adjoint. In between, both are built and their modelled costs decide.
+_ALWAYS_FORWARD = 2
+_SOMETIMES_FORWARD = 32
+
+_RATELESS_SHARE = 0.01  # of the pilot's states and times, at which a jump rate that moves may be zero
 
 
 class Wanted(NamedTuple):
+    """The variables to differentiate by."""
+
     first: list[Node]
     second: list[tuple[Node, Node]]
-    names: Mapping[str, Sequence[Node]]  # the variables of each parameter
+    names: Mapping[str, Sequence[Node]]  # the variables of each parameter, for messages
 
+    @property
+    def variables(self) -> list[Node]:
+        return [*self.first, *(node for pair in self.second for node in pair)]
 
-def roots_to_damp(problem: Problem, grid: TimeGrid) -> list[Root]:
-    """The square-root entries whose tangents are too wild on this grid."""
-    if problem.scheme.noise != "normal" or problem.scheme.name == "custom":
-        return []
+    @property
+    def quantities(self) -> int:
+        """For each entry of the payoff, counting the price."""
+        return 1 + len(self.first) + len(self.second)
 
-    def is_deep(root: Root) -> bool:
-        start, size = evaluate([root.v, root.size], problem.model.start)
-        return bool(start > _DEEP * size * size * grid.dts.min())
+    def names_behind(self, node: Node, chain: Chain) -> str:
+        """The parameters that a node depends on."""
+        system = System.of(chain)
+        names = [name for name, variables in self.names.items() if Dependence(system, variables).depend([node])[0]]
+        return " and ".join(names or self.names)
 
-    return [
-        root for root in square_root_steps(problem.model, grid).roots if root.feller < _HEAVY_FELLER and is_deep(root)
-    ]
-
-
-class Sensitivities(Problem):
-    """``mode`` is one of ``MODES``. ``damps`` allows weights that keep a square root's tangents small."""
-
-    def __init__(
-        self, run: Run, plain: Problem, wanted: Wanted, mode: str, damps: bool, with_price: bool = True
-    ) -> None:
-        vars(self).update(vars(plain))
-        self.run, self.wanted, self.mode, self.damps, self.with_price = run, wanted, mode, damps, with_price
-        self._chains: dict[tuple[object, ...], Chain] = {}
-        if self.model.pace is not ONE and (len(self.terms.dates) or self.scheme.name == "custom"):
-            raise ModelError(
-                "T cannot be differentiated with a Path's dates or a Scheme, as these do not move with it."
-            )
-        if (count := len(self.payoff) * (1 + len(wanted.first) + len(wanted.second))) > _MOST_COLUMNS:
-            raise ModelError(f"wrt asks for {count:,} numbers, and the limit is {_MOST_COLUMNS:,}. Split it.")
-
-    def identity(self, grid: TimeGrid, *more: Node) -> list[object]:
-        """Equal numbers may stand in several places, so each variable is told by its place."""
-        nodes = [*self.model.origin, *self.nodes()]
+    def places_in(self, problem: Problem) -> list[int | None]:
+        """Where each variable stands in the problem's graphs. Its value would not tell it from an equal number."""
+        nodes = [*problem.model.x0, *problem.nodes()]
         nodes += [entry for node in walk(nodes) if node.op == "bump" for entry in node.data]
         places = {node: n for n, node in enumerate(walk(nodes))}
-        wanted = [
-            places.get(node) for node in (*self.wanted.first, *(node for pair in self.wanted.second for node in pair))
-        ]
-        return [*super().identity(grid, *more), wanted, len(self.wanted.first), self.mode]
+        return [places.get(node) for node in self.variables]
 
-    def _names(self, plain: Chain, node: Node) -> str:
-        system = System.of(plain)
-        names = [name for name, own in self.wanted.names.items() if Motion(system, own).moves([node])[0]]
-        return " and ".join(names or self.wanted.names)
 
-    def _refuse_unused(self, plain: Chain) -> None:
-        system = System.of(plain)
-        used = variables_in([*system.start, *system.step, *system.payoff, *self.nodes()])
-        if unused := [name for name, own in self.wanted.names.items() if used.isdisjoint(own)]:
-            raise ModelError(
-                f"the problem never uses {' or '.join(unused)}. Put the Parameter itself in the model or the payoff, "
-                "not its value or a copy, or leave it out of wrt."
-            )
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """``plain_chain`` builds the chains that are differentiated.
 
-    def _refuse_a_rate_of_zero(self, plain: Chain) -> None:
-        """Paths then show nothing of what a jump would do."""
-        if not (jumps := self.model.jumps):
-            return
-        leaves = Motion(System.of(plain), [node for own in self.wanted.names.values() for node in own]).leaves(
-            [jumps.rate]
-        )
-        states = plain.pilot(self.run, _PILOT_PATHS) if self.jumps_follow_x else plain.start[:, None]
-        times = {TIME: np.linspace(0, self.model.T, 64, endpoint=False)[:, None]}
-        rate, slope = evaluate([jumps.rate, slope_along_any(jumps.rate, leaves)], states, times)
-        if ((rate == 0) & (slope != 0)).mean() > _RATELESS_SHARE:
-            raise ModelError(
-                f"the jumps' rate is zero where {self._names(plain, jumps.rate)} moves it, so no path shows what a "
-                "jump would add. Differentiate at a small positive rate."
-            )
+    Discontinuities are sought along the ``pilot``. Without one, the caller has made sure that there are none.
+    """
 
-    def _derived(self, plain: Chain) -> Chain:
-        borders, roots = (
-            Borders(self.run, plain),
-            roots_to_damp(self, plain.grid) if self.damps else [],
-        )
-        first, second = self.wanted.first, self.wanted.second
-        held = borders.for_first_order({*first, *(node for pair in second for node in pair)})
-        reweighting = Reweighting(plain, held, roots)
+    wanted: Wanted
+    plain_chain: ChainBuilder
+    pilot: Pilot | None
+    mode: str  # one of MODES; "auto" must be settled by `with_mode_chosen`
+    damps: bool  # whether a likelihood ratio may keep a square root's tangents small
+    with_price: bool = True
+    # The layout of a delta's saved fits: the variables are x0, an entry has a tangent if it reads one that has, and all
+    # outputs share one basis.
+    in_deltas_layout: bool = False
+    _built: dict[tuple[TimeGrid, int, str], Chain] = field(default_factory=dict)
 
-        def by_tangents(variables: list[Node]) -> Chain:
-            state = State(plain)
-            slope = cache(lambda by: state.derivative(state.value, by, reweighting))
-            quantities = [state.value] * self.with_price + list(map(slope, variables))
-            for pair in second:
-                # Either order has the same mean. The variable that meets fewer kinks goes first.
-                inner, outer = sorted(pair, key=lambda by: len(Motion(borders.system, {by}).entries))
-                again = Reweighting(plain, borders.for_second_order(inner, outer, held), roots)
-                quantities.append(state.derivative(slope(inner), outer, again))
-            if len(quantities) * plain.outputs > MAX_OUTPUTS:
-                raise ModelError(
-                    f"these Greeks take {len(quantities) * plain.outputs:,} tangents, and the limit is "
-                    f"{MAX_OUTPUTS:,}. Ask for fewer second derivatives, and leave out mode and method."
-                )
-            return state.as_chain(quantities)
-
-        def by_a_sweep() -> Chain:
-            forward, system = by_tangents([]), borders.system
-            dense = variables_in([*system.start, *system.step, *system.payoff], in_tables=False)
-            parts = ([node for node in first if (node in dense) == flag] for flag in (True, False))
-            return SweptChain.of(forward, reweighting, Columns(forward.outputs, plain.outputs, *parts))
-
-        if self.mode == "auto":
-            each, fits = len(first) / plain.outputs, (1 + len(first) + len(second)) * plain.outputs <= MAX_OUTPUTS
-            self.mode = "tangent" if each <= _ALWAYS_TANGENTS and fits else "adjoint"
-            if fits and _ALWAYS_TANGENTS < each <= _SOMETIMES_TANGENTS:
-                cheapest = min(by_tangents(first), by_a_sweep(), key=lambda chain: chain.plain().cost)
-                self.mode = "adjoint" if isinstance(cheapest, SweptChain) else "tangent"
-                return cheapest
-        return by_tangents(first) if self.mode == "tangent" else by_a_sweep()
-
-    def _gains_by_deferral(self, grid: TimeGrid) -> bool:
-        """On a given grid, plain first derivatives keep to the very paths of ``expectation``."""
-        if self.scheme.name == "custom" or self.scheme.noise != "normal":
-            return False
-        contract = [*self.payoff, *self.terms.update, *self.terms.cashflow]
-        if not (self.is_sharpened or self.wanted.second or may_be_discontinuous(contract)):
-            return False
-        return self.scheme.name == "auto" or any(root.feller < 1 for root in square_root_steps(self.model, grid).roots)
-
-    def chain(self, steps: int | np.ndarray | TimeGrid, halves: Chain | None = None, hold: int = 0) -> Chain:
-        grid = self.grid(steps)
-        if (key := (grid.times.tobytes(), hold, self.scheme)) not in self._chains:
-            plain = (self._gains_by_deferral(grid) and deferred(self, grid, hold)) or super().chain(grid, halves, hold)
-            if not self._chains:
-                self._refuse_unused(plain)
-                self._refuse_a_rate_of_zero(plain)
+    def chain(self, grid: TimeGrid, jump_span: int = 0) -> Chain:
+        key = grid, jump_span, self.mode
+        if key not in self._built:
+            plain = self.plain_chain(grid, jump_span)
             try:
-                self._chains[key] = self._derived(plain)
-            except Stuck as stuck:
-                border, reason = stuck.args
-                kind = "jump" if border.jumps else "kink"
+                self._built[key] = self._differentiated(plain)
+            except CannotHold as error:
+                found = error.discontinuity
                 raise ModelError(
-                    f"a {kind} in {border.owner} moves with {self._names(plain, border.gap)}, "
-                    f"which a path's own derivative would miss. No weight applies, as {reason}, or take differences "
-                    "of expectations with one seed."
+                    f"a {'jump' if found.is_jump else 'kink'} in {found.owner} moves with "
+                    f"{self.wanted.names_behind(found.gap, plain)}, which a path's own derivative would miss. No "
+                    f"weight applies, as {error.reason}, or take differences of expectations with one seed."
                 ) from None
-        return self._chains[key]
+        return self._built[key]
 
-    def columns(self) -> np.ndarray:
-        """Among a chain's outputs, as (entry of the payoff, quantity): the price, first and second derivatives."""
-        chain = next(iter(self._chains.values()))
-        forward = np.arange(len(self.payoff) * len(chain.stages)).reshape(len(self.payoff), -1)
-        if not isinstance(chain, SweptChain):
+    def with_mode_chosen(self, plain: Chain) -> "Sensitivities":
+        """In place of "auto", forward mode or the adjoint, whichever costs less for this chain."""
+        if self.mode != "auto":
+            return self
+        forward = replace(self, mode="tangent")
+        adjoint = replace(self, mode="adjoint")
+        variables_an_output = len(self.wanted.first) / plain.outputs
+        if self.wanted.quantities * plain.outputs > MAX_OUTPUTS or variables_an_output > _SOMETIMES_FORWARD:
+            return adjoint
+        if variables_an_output <= _ALWAYS_FORWARD:
             return forward
-        swept = [chain.columns.of(entry) for entry in range(len(self.payoff))]
-        first = np.array([[each[node] for node in self.wanted.first] for each in swept], int)
-        return np.hstack([forward[:, :1], first, forward[:, 1:]])
+        return min(forward, adjoint, key=lambda each: each.chain(plain.grid, plain.step.jump_span).program.cost)
+
+    def columns(self, chain: Chain) -> np.ndarray:
+        """The places among a chain's outputs, as (entry of the payoff, quantity): the price, first and second order."""
+        by_tangents = np.arange(chain.base.outputs * chain.quantities).reshape(chain.base.outputs, -1)
+        if not isinstance(chain, AdjointChain):
+            return by_tangents
+        places = [chain.columns.of(entry) for entry in range(chain.base.outputs)]
+        first_order = np.array([[own[node] for node in self.wanted.first] for own in places], int)
+        return np.hstack([by_tangents[:, :1], first_order, by_tangents[:, 1:]])
+
+    def _differentiated(self, plain: Chain) -> Chain:
+        """The adjoint gives first derivatives only. Its forward pass has the price and any second ones."""
+        wanted = self.wanted
+        damped = variances_to_damp(plain.problem, plain.grid) if self.damps else []
+        discontinuities = Discontinuities(plain, self.pilot) if self.pilot else None
+        held: list[Discontinuity] = discontinuities.for_first_order(set(wanted.variables)) if discontinuities else []
+        ratio = LikelihoodRatio(plain, held, damped)
+        state = TangentState(plain)
+        moving = entries_reading_x0(plain) if self.in_deltas_layout else {}
+
+        @cache
+        def first_order(variable: Node) -> Quantity:
+            return state.derivative(state.price, variable, ratio, moving.get(variable))
+
+        quantities = [state.price] if self.with_price else []
+        if self.mode == "tangent":
+            quantities += [first_order(variable) for variable in wanted.first]
+        for pair in wanted.second:
+            assert discontinuities
+            # Either order has the same mean. The variable that moves fewer entries meets fewer kinks, and goes first.
+            inner, outer = sorted(pair, key=lambda variable: len(Dependence(state.price.system, {variable}).entries))
+            second_ratio = LikelihoodRatio(plain, discontinuities.for_second_order(inner, outer, held), damped)
+            quantities.append(state.derivative(first_order(inner), outer, second_ratio))
+        if len(quantities) * plain.outputs > MAX_OUTPUTS:
+            raise ModelError(
+                f"these Greeks take {len(quantities) * plain.outputs:,} tangents, and the limit is "
+                f"{MAX_OUTPUTS:,}. Ask for fewer second derivatives, and leave out mode and method."
+            )
+
+        forward = state.as_chain(quantities, share_a_basis=self.in_deltas_layout, on_grid=self.chain)
+        if self.mode == "tangent":
+            return forward
+        outside_tables = variables_in(state.price.system.graphs, in_tables=False)
+        dense = [node for node in wanted.first if node in outside_tables]
+        tabled = [node for node in wanted.first if node not in outside_tables]
+        return AdjointChain.of(forward, ratio, Columns(forward.outputs, plain.outputs, dense, tabled))
+
+
+def entries_reading_x0(chain: Chain) -> dict[Node, set[Node]]:
+    """For each entry of x0, the entries of the state that read it, directly or through others."""
+    readers: dict[Node, set[Node]] = {x: set() for x in chain.x}
+    for x, next_value in zip(chain.x, chain.next_x, strict=True):
+        for i in inputs([next_value], "x"):
+            readers[chain.x[i]].add(x)
+    reached = {}
+    for variable, x in zip(chain.problem.model.x0, chain.x, strict=False):
+        found = {x}
+        newest = {x}
+        while newest:
+            newest = set().union(*(readers[each] for each in newest)) - found
+            found |= newest
+        reached[variable] = found
+    tangents = sum(map(len, reached.values()))
+    values = len(reached) * chain.outputs
+    if tangents > _MAX_DELTA_TANGENTS or values > MAX_OUTPUTS:
+        raise ModelError(
+            f"this delta has {tangents:,} tangents and {values:,} values, and the limits are "
+            f"{_MAX_DELTA_TANGENTS:,} and {MAX_OUTPUTS:,}. Use greeks, with a Parameter as x0."
+        )
+    return reached
+
+
+def check_request(problem: Problem, wanted: Wanted) -> None:
+    """Refuse what the traced problem alone shows to be impossible."""
+    if problem.model.pace is not ONE and (len(problem.terms.dates) or problem.scheme.name == "custom"):
+        raise ModelError("T cannot be differentiated with a Path's dates or a Scheme, as these do not move with it.")
+    numbers = len(problem.payoff) * wanted.quantities
+    if numbers > _MAX_NUMBERS:
+        raise ModelError(f"wrt asks for {numbers:,} numbers, and the limit is {_MAX_NUMBERS:,}. Split it.")
+
+
+def check_dependence(pilot: Pilot, wanted: Wanted) -> None:
+    """Refuse a parameter that the pilot's chain never uses, or that moves a jump rate of zero."""
+    chain = pilot.chain
+    system = System.of(chain)
+    used = variables_in([*system.graphs, *chain.problem.nodes()])
+    unused = [name for name, variables in wanted.names.items() if used.isdisjoint(variables)]
+    if unused:
+        raise ModelError(
+            f"the problem never uses {' or '.join(unused)}. Put the Parameter itself in the model or the payoff, "
+            "not its value or a copy, or leave it out of wrt."
+        )
+
+    jumps = chain.problem.model.jumps
+    if jumps is None:
+        return
+    leaves = Dependence(system, wanted.variables).leaves([jumps.rate])
+    states = pilot.final_states if jumps.rate_depends_on_x else chain.start[:, None]
+    times = {TIME: np.linspace(0, chain.grid.T, 64, endpoint=False)[:, None]}
+    rate, slope = evaluate([jumps.rate, slope_along_any(jumps.rate, leaves)], states, times)
+    if ((rate == 0) & (slope != 0)).mean() > _RATELESS_SHARE:
+        raise ModelError(
+            f"the jumps' rate is zero where {wanted.names_behind(jumps.rate, chain)} moves it, so no path shows what "
+            "a jump would add. Differentiate at a small positive rate."
+        )

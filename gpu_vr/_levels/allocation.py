@@ -1,10 +1,10 @@
-"""How many paths each term of a sum should have, in powers of two."""
+"""How many paths each term of a sum should have, for the sum's variance to reach a goal at the least cost."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_MOST_DOUBLINGS = 60
+_MOST_DOUBLINGS = 60  # of each term; no count of paths is larger
 
 
 class Share(NamedTuple):
@@ -17,21 +17,40 @@ class Share(NamedTuple):
 class Allocation(NamedTuple):
     paths: list[int]
     cost: float  # of those still to be run
+    variance: float  # that they would leave. It is above the goal if the cap is in the way.
 
 
-def allocate(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:
-    """Double the term that gains most for its cost, as Giles and Waterhouse do, until the variance would be ``goal``.
+def _allocation(shares: Sequence[Share], paths: list[int]) -> Allocation:
+    pairs = list(zip(paths, shares, strict=True))
+    cost = sum((count - share.paths) * share.cost for count, share in pairs)
+    variance = sum(share.variance * (share.paths / count) ** share.rate for count, share in pairs)
+    return Allocation(paths, cost, variance)
+
+
+def by_giles(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:
+    """For independent paths: N = √(V / C) · Σ √(V·C) / goal, with V and C the variance and the cost of one path."""
+    efforts = [math.sqrt(share.variance * share.paths * share.cost) for share in shares]
+    paths = []
+    for share, effort in zip(shares, efforts, strict=True):
+        optimal = effort / share.cost * sum(efforts) / goal
+        paths.append(max(share.paths, math.ceil(min(optimal, cap, 2.0**_MOST_DOUBLINGS))))
+    return _allocation(shares, paths)
+
+
+def by_doubling(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:
+    """For Sobol points: double the term that gains most for its cost, as Giles and Waterhouse do, again and again.
 
     The last doubling is the cheapest that is enough.
     """
-    variances, paths = [share.variance for share in shares], [share.paths for share in shares]
+    variances = [share.variance for share in shares]
+    paths = [share.paths for share in shares]
     for _ in range(_MOST_DOUBLINGS * len(shares)):
-        excess, free = sum(variances) - goal, [k for k, count in enumerate(paths) if count < cap and variances[k]]
+        excess = sum(variances) - goal
+        free = [k for k, count in enumerate(paths) if count < cap and variances[k]]
         if excess <= 0 or not free:
             break
         gains = {k: variances[k] * (1 - 2 ** -shares[k].rate) for k in free}
         best = max(free, key=lambda k: min(gains[k], excess) / (paths[k] * shares[k].cost))
-        variances[best], paths[best] = variances[best] - gains[best], 2 * paths[best]
-    return Allocation(
-        paths, sum((count - share.paths) * share.cost for count, share in zip(paths, shares, strict=True))
-    )
+        variances[best] -= gains[best]
+        paths[best] *= 2
+    return _allocation(shares, paths)

@@ -1,4 +1,8 @@
-"""What the finest levels' corrections say of the bias that is left."""
+"""What the finest levels' corrections say of the bias that is left.
+
+If each correction is 2^rate times smaller than the one before, all those still to come add up to the last one over
+2^rate − 1. That is Giles's estimate. Most of this file guards it against means that are lost in their noise.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,10 +12,16 @@ import numpy as np
 from gpu_vr._results.levels import decay_rate
 
 BIAS_LEVELS = 3  # the last level's mean can be small by chance, so two more have a say
-CLEAR, _LIKELY, _SHOWING, _VERY_CLEAR = 3, 1.5, 2, 5  # standard errors
-_SLOWEST_RATE, _SLOWEST_CLEAR_RATE = 0.5, 0.25  # that the bias is extrapolated at
-_SPEAKING_LEVELS = 2
-_ORDERS = (1, 2)
+
+# In standard errors.
+_LIKELY = 1.5  # the range in which a mean probably lies
+_SHOWING = 2  # a sum of means that hints at a bias
+CLEAR = 3  # a mean that is not noise
+_VERY_CLEAR = 5  # a mean that is exact enough to show an order
+
+SLOWEST_RATE = 0.5  # that a bias is taken to fall at, as Giles does; a barrier watched on the grid has it
+_SLOWEST_CLEAR_RATE = 0.25  # unless clear means show a slower one
+_ORDERS = (1, 2)  # that are extrapolated
 _ORDER_TOLERANCES = (0.4, 0.25)  # of a correction, on the last level but one and on the last
 
 
@@ -22,55 +32,81 @@ class Corrections(NamedTuple):
     errors: np.ndarray
 
     def sizes(self, margin: float = 0) -> np.ndarray:
-        """Each level's largest mean, with ``margin`` standard errors added."""
+        """Each level's largest mean, with ``margin`` standard errors added. None is below zero."""
         return (np.abs(self.means) + margin * self.errors).max(axis=1, initial=0)
 
-    def clear_rate(self) -> float:
-        """The rate at which the means halve, from those that stand clear of their noise.
+    def are_clear(self) -> np.ndarray:
+        """Flags for the levels on which a mean stands clear of its noise."""
+        return self.sizes(-CLEAR) > 0
 
-        Means are small where their sign changes, which would make the fall seem slow. So it counts from the last rise
-        that a clear mean follows. Where two later means are lost in their noise, it is at least as fast as that shows.
-        """
-        sizes, lows, highs = self.sizes(), self.sizes(-_LIKELY), self.sizes(_LIKELY)
-        clear = np.flatnonzero(self.sizes(-CLEAR) > 0).tolist()
-        since = max((level for level in clear[:-1] if level and lows[level] > highs[level - 1]), default=0)
-        rate = decay_rate([sizes[level] if level in clear else 0.0 for level in range(since, len(sizes))])
-        later = self.sizes(1)[clear[-1] + 1 :][:_SPEAKING_LEVELS] if clear else highs[:0]
-        if len(later) < _SPEAKING_LEVELS or not later.all():
+    def of_output(self, output: int) -> "Corrections":
+        return Corrections(self.means[:, [output]], self.errors[:, [output]])
+
+    def clear_rate(self) -> float:
+        """The rate at which the clear means halve, or NaN if there are too few."""
+        sizes = self.sizes()
+        clear = np.flatnonzero(self.are_clear()).tolist()
+        if not clear:
+            return math.nan
+
+        # Means are small where their sign changes, which would make the fall seem slow. So it counts from the last rise
+        # that a clear mean follows.
+        lows = self.sizes(-_LIKELY)
+        highs = self.sizes(_LIKELY)
+        last_rise = max((level for level in clear[:-1] if level > 0 and lows[level] > highs[level - 1]), default=0)
+        rate = decay_rate([sizes[level] if level in clear else 0.0 for level in range(last_rise, len(sizes))])
+
+        # If the next two means are lost in their noise, the fall is at least as fast as that shows.
+        next_two = self.sizes(1)[clear[-1] + 1 :][:2]
+        if len(next_two) < 2 or not next_two.all():
             return rate
-        return float(np.fmax(rate, min(math.log2(sizes[clear[-1]] / high) / (n + 1) for n, high in enumerate(later))))
+        at_least = min(math.log2(sizes[clear[-1]] / size) / (n + 1) for n, size in enumerate(next_two))
+        return float(np.fmax(rate, at_least))
 
     def keeps_its_sign(self) -> bool:
         """Whether the last two clear means of the largest output have one sign."""
         output = np.abs(self.means[-BIAS_LEVELS:]).max(axis=0, initial=0).argmax()
-        means = self.means[:, output][np.abs(self.means[:, output]) > CLEAR * self.errors[:, output]]
-        return len(means) > 1 and bool(means[-1] * means[-2] > 0)
+        means = self.means[:, output]
+        clear_means = means[np.abs(means) > CLEAR * self.errors[:, output]]
+        return len(clear_means) > 1 and bool(clear_means[-1] * clear_means[-2] > 0)
 
-    def bias(self, usual: float = _SLOWEST_RATE, fastest: float = 1.0, levels: int = BIAS_LEVELS) -> float:
-        """What the levels above would add, if the means went on falling as they do, or else at the ``usual`` rate.
+    def _slowest_rate(self, usual: float) -> float:
+        """The slowest fall that the last levels leave room for."""
+        are_clear = self.are_clear()[-BIAS_LEVELS:]
+        if are_clear.all():
+            return _SLOWEST_CLEAR_RATE
+        # A slow fall would show in the sum of the means, if not in any one of them.
+        summed = self.means[-BIAS_LEVELS:].sum(axis=0)
+        sum_shows = (np.abs(summed) > _SHOWING * np.hypot.reduce(self.errors[-BIAS_LEVELS:])).any()
+        return SLOWEST_RATE if are_clear.any() or sum_shows else usual
 
-        A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it as
-        it is would add levels until three in a row were small by luck.
-        """
+    def bias(self, usual: float = SLOWEST_RATE, fastest: float = 1.0) -> float:
+        """What the levels above would add, if the means went on falling as they do, or else at the ``usual`` rate."""
         if not len(self.means):
             return math.inf
-        sizes, is_clear, rate = self.sizes().tolist(), self.sizes(-CLEAR) > 0, self.clear_rate()
-        slowest = _SLOWEST_CLEAR_RATE if is_clear[-levels:].all() else _SLOWEST_RATE
-        together = Corrections(self.means[-levels:].sum(axis=0)[None], np.hypot.reduce(self.errors[-levels:])[None])
-        if not (is_clear[-levels:].any() or together.sizes(-_SHOWING).any()):  # a slow fall would still show
-            slowest = usual
-        ratio = 2 ** min(max(usual if math.isnan(rate) else rate, slowest), fastest)
-        lows, highs = self.sizes(-_LIKELY), self.sizes(_LIKELY)
-        for n in np.flatnonzero(~is_clear[1:]) + 1:
-            sizes[n] = min(max(sizes[n - 1] / ratio, lows[n]), highs[n])
-        return float(max(size / ratio**n for n, size in enumerate(sizes[::-1][:levels])) / (ratio - 1))
+        rate = self.clear_rate()
+        if math.isnan(rate):
+            rate = usual
+        ratio = 2 ** min(max(rate, self._slowest_rate(usual)), fastest)
+
+        # A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it
+        # as it is would add levels until three in a row were small by luck.
+        sizes = self.sizes().tolist()
+        lows = self.sizes(-_LIKELY)
+        highs = self.sizes(_LIKELY)
+        for level, is_clear in enumerate(self.are_clear()):
+            if level > 0 and not is_clear:
+                sizes[level] = min(max(sizes[level - 1] / ratio, lows[level]), highs[level])
+        last_by_each = [size / ratio**n for n, size in enumerate(reversed(sizes[-BIAS_LEVELS:]))]
+        return float(max(last_by_each) / (ratio - 1))
 
     def order(self) -> int:
         """The whole order at which the last three means are seen to fall, or 0. The largest output decides."""
         if len(self.means) < BIAS_LEVELS:
             return 0
         output = np.abs(self.means[-2]).argmax()
-        means, errors = self.means[-BIAS_LEVELS:, output], self.errors[-BIAS_LEVELS:, output]
+        means = self.means[-BIAS_LEVELS:, output]
+        errors = self.errors[-BIAS_LEVELS:, output]
         if (np.abs(means[:-1]) <= _VERY_CLEAR * errors[:-1]).any():
             return 0
         for order in _ORDERS:
@@ -80,8 +116,10 @@ class Corrections(NamedTuple):
         return 0
 
     def extrapolated(self, order: int) -> "Corrections":
-        """Those between the levels' Richardson extrapolations."""
-        means, errors, factor = self.means, self.errors, 2**order
-        return Corrections(
-            (factor * means[1:] - means[:-1]) / (factor - 1), np.hypot(factor * errors[1:], errors[:-1]) / (factor - 1)
-        )
+        """The corrections between the levels' Richardson extrapolations. At order 0 these are the same ones."""
+        if order == 0:
+            return self
+        factor = 2**order
+        means = (factor * self.means[1:] - self.means[:-1]) / (factor - 1)
+        errors = np.hypot(factor * self.errors[1:], self.errors[:-1]) / (factor - 1)
+        return Corrections(means, errors)

@@ -1,7 +1,12 @@
-"""Refine nested levels to a requested error: which to use, whether to extrapolate, and how many paths each gets.
+"""The multilevel controller: which levels to use, how many paths each gets, and when to stop.
 
-The estimate is one level's own value, plus the corrections up to the finest, the last of them enlarged by Richardson's
-rule if an order has been seen. Paths and levels are added by turns, so the bias is judged as finely as the paths allow.
+It serves ``multilevel``, ``rmse=`` in ``expectation`` and ``greeks``, and ``solve_bsde``. They differ in their
+``Settings``, and in how their ``Levels`` are sampled.
+
+The estimate is the first level's own value plus the corrections up to the finest. If the corrections are seen to fall
+at a whole order, the last one is enlarged by Richardson's rule. Paths and levels are added by turns, so that the bias
+is judged as finely as the paths allow. A run stops when ``_improve`` finds nothing left to do, so a new stopping
+criterion goes there, and the words for missing it in ``failure``.
 """
 
 import math
@@ -9,284 +14,326 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr import _checks
-from gpu_vr._diagnostics.rare_events import Branch
+from gpu_vr._diagnostics.rare_events import for_outputs_of
+from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._levels import obstacles
-from gpu_vr._levels.allocation import Allocation, Share, allocate
+from gpu_vr._levels.allocation import Allocation, Share
 from gpu_vr._levels.bias import BIAS_LEVELS, CLEAR, Corrections
-from gpu_vr._levels.coupled import LevelFailed
-from gpu_vr._levels.nested import Level, Nest, Term
-from gpu_vr._sampling.sample_size import PATIENCE, RareParts, is_in_doubt
-from gpu_vr._sampling.scrambles import doubled, spread
-from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.sobol import MOST_PATHS
-from gpu_vr.kernels.interface import CHUNK
+from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
+from gpu_vr._levels.settings import FINE_STEPS, Settings
+from gpu_vr._sampling.sample_size import PATIENCE, RareEvents, is_in_doubt, paths_to_settle_doubts
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING
 
-_BIAS_SHARE = 0.6  # of the error, at most
-_WORTH_REFINING = 3  # standard errors; a smaller bias waits for more paths, which may show its order
-_LONGEST_LEAP = 4  # times a level's paths
-_MOST_PILOT_PATHS = 8 * CHUNK
+WORTH_CHANGING = 0.7  # of the cost that is left, for another first level or scheme; pilots are no more exact than this
+_GAINED_RATE = 0.7  # at most, by extrapolation; in theory it is 1
 _ROUNDING_SHARE = 0.5  # of the error, at most
-_SET_UPS = 4  # of the finest level, which a new one would cost at least
-_KEEPING_UP = 0.4  # of the finest level's cost
-_SHARPENING = 0.5  # of that, at most, for each unclear correction
-_WORTH_MOVING = 0.7  # of the cost that is left, for another first level
-_SEARCHED_PATHS = 1 << 20  # before believing that a payoff never varies
-_FASTEST_RATE = 1.5  # that a bias is taken to fall at, without extrapolation
-_GAINED_RATE = 0.7  # by extrapolation, at most; in theory it is 1
-_LOOK_SHARE, _CHEAP_LOOK = 0.1, 5e6  # of the run's cost, and the modelled cost that any run can afford
-_LOOK_ERROR = 1 / 8  # of the error: what the look would like to resolve
-_SURPRISE = 30  # times the last correction's variance; more shows something that the levels in use cannot see
+
+# Checks of the bias, which spend paths that the estimate itself does not need.
+_RESOLUTION = 1 / 8  # of the error: a mean that is known so well needs no more of them
+_CHECKING_SHARE = 0.1  # of the run's cost
+_CHEAP_CHECK = 5e6  # a modelled cost that any run can afford
+_SURPRISE = 30  # times the last correction's variance; even its noisiest estimates are not so far off
 
 
-class Limits(NamedTuple):
-    rmse: float
-    max_steps: int
-    max_paths: int
-    extrapolates: bool = True
-    looks: bool = True  # at a far finer grid, before it stops
-
-    @classmethod
-    def of(cls, rmse: object, max_steps: object, max_paths: object) -> "Limits":
-        steps, paths = _checks.step_count("max_steps", max_steps), _checks.count("max_paths", max_paths)
-        return cls(_checks.positive("rmse", rmse), steps, paths)
+class Bias(NamedTuple):
+    size: float  # for the largest output
+    order: int = 0  # of the extrapolation that leaves so much, or 0
 
 
-class Reading(NamedTuple):
-    bias: float
-    order: int  # of the extrapolation, or 0
+class Controller:
+    """Making one gives the first few levels their first paths. ``advance`` does the rest.
 
+    Any method that samples may raise ``LevelFailed``.
+    """
 
-class Refinement:
-    """``resolved`` is the coarsest level that sees all of the problem, or None if the first is exact."""
+    def __init__(self, levels: Levels, settings: Settings) -> None:
+        self.levels = levels
+        self.settings = settings
+        self.rmse = levels.target.rmse
+        self.allowed_bias = settings.bias_share * self.rmse
+        self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
+        self.finest = min(levels.highest, levels.resolved + BIAS_LEVELS)
+        levels.start(self.finest)
+        self.first = levels.own_value(0)
+        self.has_control_variate = False
+        self._foreseen_obstacle = ""
+        self._looked_ahead_from = -1
 
-    def __init__(self, nest: Nest, limits: Limits, resolved: int | None, branches: list[Branch]) -> None:
-        self.nest, self.limits, self.is_exact = nest, limits, resolved is None
-        self.rare, self.outputs = RareParts(branches, limits.rmse), nest.chain(0).outputs
-        self.highest = 0 if self.is_exact else int(math.log2(limits.max_steps // nest.chain(0).steps))
-        self.cap = min(max(CHUNK, 1 << limits.max_paths.bit_length() - 1), MOST_PATHS)
-        self.obstacle, self.top, self._looked_from = "", -1, -1
-        while self.top < min(self.highest, (resolved or 0) + BIAS_LEVELS):
-            self.refine()
-        self.first, self.is_controlled = nest.level(0), False  # the level whose own value is taken
+    # The estimate.
 
-    def _check_stability(self, k: int) -> None:
-        """A coarse grid can be stable only because its paths never reach the steep part of the drift."""
-        if not self.is_exact and (step := self.nest.stable_step(k)):
-            self.obstacle = obstacles.too_stiff(step, self.limits.max_steps)
-            if self.highest:
-                raise LevelFailed(min(k + 1, self.highest), NumericalError(self.obstacle), is_unstable=True)
+    def terms(self, first: Sample | None = None) -> list[Term]:
+        """Those in use, or those that another first level would have."""
+        first = first or self.first
+        corrections = range(first.number + 1, self._finest_above(first) + 1)
+        return [self.levels.first_term(first), *map(self.levels.correction, corrections)]
 
-    def refine(self) -> None:
-        self.top += 1
-        self._check_stability(self.top)
-        level = self.nest.level(self.top)
-        level.extend(doubled(self.nest.set_up_cost(self.top) / level.cost, min(self.cap, _MOST_PILOT_PATHS)))
+    def _finest_above(self, first: Sample) -> int:
+        return min(self.levels.highest, max(self.finest, first.number + self.settings.fewest_corrections))
 
-    def corrections(self) -> Corrections:
-        terms = [self.nest.correction(k) for k in range(1, self.top + 1)]
-        means, variances = [term.mean for term in terms], [term.variance for term in terms]
-        return Corrections(np.reshape(means, (-1, self.outputs)), np.sqrt(variances).reshape(-1, self.outputs))
+    def _weights(self, terms: list[Term], order: int) -> list[float]:
+        weights = [1.0] * len(terms)
+        if order and terms[-1].is_correction:
+            weights[-1] += 1 / (2**order - 1)
+        return weights
 
-    def reading(self) -> Reading:
-        if self.is_exact:
-            return Reading(0.0, 0)
-        corrections = self.corrections()
-        may_extrapolate = self.limits.extrapolates and self.top > BIAS_LEVELS
-        may_extrapolate &= not (self.is_controlled and self.first.number == self.top)
-        plain = Reading(corrections.bias(usual=1, fastest=_FASTEST_RATE if corrections.keeps_its_sign() else 1), 0)
-        if plain.bias > _BIAS_SHARE * self.limits.rmse / 2 and may_extrapolate and (order := corrections.order()):
-            left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
-            return min(plain, Reading(left, order))
-        return plain
-
-    def biases(self, reading: Reading) -> np.ndarray:
-        """Each output's own, judged cautiously, and at most that of all."""
-        left = self.corrections().extrapolated(reading.order) if reading.order else self.corrections()
-        own = (Corrections(left.means[:, [n]], left.errors[:, [n]]) for n in range(self.outputs))
-        return np.minimum([each.bias() for each in own], reading.bias)
-
-    def terms(self, order: int, first: Level | None = None) -> list[tuple[Level, Term, float]]:
-        """Each with the level that its paths are run on, and its weight."""
-        nest, first = self.nest, first or self.first
-        found = [(first, nest.term(first), 1.0)]
-        for k in range(first.number + 1, self.top + 1):
-            weight = 1 + 1 / (2**order - 1) if order and k == self.top else 1.0
-            found.append((nest.level(k), nest.correction(k), weight))
-        return found
-
-    def _variances(self, term: Term, weight: float) -> np.ndarray:
-        return weight * weight * (term.variance + self.rare.unseen_variance(term.paths) / term.paths)
+    def _variances(self, terms: list[Term], order: int) -> list[np.ndarray]:
+        """Of each weighted term, with an allowance for rare events that it has not seen."""
+        return [
+            weight * weight * (term.variance + self.rare.unseen_variance(term.paths) / term.paths)
+            for term, weight in zip(terms, self._weights(terms, order), strict=True)
+        ]
 
     def estimate(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The value and its variance. The terms share points, so their sum's spread is not the sum of theirs."""
-        terms = self.terms(order)
-        values = np.sum([weight * term.values for _, term, weight in terms], axis=0)
-        unseen = sum(self._variances(term, weight) - spread(weight * term.values) for _, term, weight in terms)
-        return values.mean(axis=0), spread(values) + np.maximum(unseen, 0)
+        """The value and its variance."""
+        terms = self.terms()
+        weights = self._weights(terms, order)
+        value = np.sum([weight * term.mean for term, weight in zip(terms, weights, strict=True)], axis=0)
+        return value, self.levels.variance_of_sum(terms, weights, self._variances(terms, order))
 
-    def _goal(self, bias: float) -> float:
-        return self.limits.rmse**2 - min(bias, _BIAS_SHARE * self.limits.rmse) ** 2
+    # The bias.
 
-    def _cost(self, level: Level) -> float:
-        """Of a path, with its share of those that keep up with the finest level's."""
-        return level.cost * (1 + _KEEPING_UP * (level.number == self.top > 0))
+    def corrections(self) -> Corrections:
+        """Those that the bias is judged by: the ones in use if the estimate always has enough, and otherwise all."""
+        lowest = self.first.number if self.settings.fewest_corrections >= BIAS_LEVELS else 0
+        terms = [self.levels.correction(k) for k in range(lowest + 1, self.finest + 1)]
+        shape = len(terms), self.levels.outputs
+        means = np.reshape([term.mean for term in terms], shape)
+        return Corrections(means, np.sqrt(np.reshape([term.variance for term in terms], shape)))
 
-    def _shares(self, order: int, first: Level | None = None) -> list[Share]:
-        return [
-            Share(float(self._variances(term, weight).max()), term.paths, term.rate, self._cost(level))
-            for level, term, weight in self.terms(order, first)
-        ]
+    def bias(self) -> Bias:
+        if self.levels.survey.is_exact:
+            return Bias(0.0)
+        corrections = self.corrections()
+        fastest = self.settings.fastest_rate if corrections.keeps_its_sign() else 1
+        plain = Bias(corrections.bias(self.settings.usual_rate, fastest))
+        # Extrapolation adds variance, and needs a last correction to enlarge and one more to judge what it leaves.
+        is_worthwhile = self.settings.extrapolates and plain.size > self.allowed_bias / 2
+        is_possible = self.finest > BIAS_LEVELS and not (self.has_control_variate and self.first.number == self.finest)
+        order = corrections.order() if is_worthwhile and is_possible else 0
+        if not order:
+            return plain
+        left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
+        return Bias(left, order) if left < plain.size else plain
 
-    def plan(self, reading: Reading, first: Level | None = None) -> Allocation:
-        return allocate(self._shares(reading.order, first), self._goal(reading.bias), self.cap)
+    def bias_of_each_output(self) -> np.ndarray:
+        """Each is judged cautiously, but is no more than that of all together."""
+        bias = self.bias()
+        left = self.corrections().extrapolated(bias.order)
+        return np.minimum([left.of_output(n).bias() for n in range(self.levels.outputs)], bias.size)
 
-    def _choose_first(self, reading: Reading) -> Allocation:
-        """To extrapolate, the finest level must be a correction."""
-        firsts = range(self.top + (not reading.order))
-        if self.first.number not in firsts:
-            self.first = self.nest.level(firsts[-1])
-        best = self.plan(reading)
-        others = [] if self.is_controlled or not best.cost else map(self.nest.level, firsts)
-        for level in others:
-            if level is not self.first and (plan := self.plan(reading, level)).cost < _WORTH_MOVING * best.cost:
-                best, self.first = plan, level
+    # Planning.
+
+    def variance_goal(self, bias: Bias) -> float:
+        taken = min(bias.size, self.allowed_bias) if self.settings.samples_get_the_rest else self.allowed_bias
+        return self.rmse**2 - taken**2
+
+    def _shares(self, order: int, first: Sample | None = None) -> list[Share]:
+        terms = self.terms(first)
+        return self.levels.shares(terms, self._variances(terms, order))
+
+    def plan(self, bias: Bias, first: Sample | None = None) -> Allocation:
+        """The paths that would meet the error, with the present first level or another."""
+        return self.levels.allocate(self._shares(bias.order, first), self.variance_goal(bias), self.levels.cap)
+
+    def use_as_first(self, sample: Sample, has_control_variate: bool = False) -> None:
+        self.first = sample
+        self.has_control_variate = has_control_variate
+        while self.finest < self._finest_above(sample):
+            self.add_level()
+
+    def _choose_first_level(self, bias: Bias) -> Allocation:
+        """Start from the level that makes the rest of the run cheapest. Returns the plan for that."""
+        highest_first = self.finest - 1 if bias.order else self.finest
+        if self.first.number > highest_first:
+            self.use_as_first(self.levels.own_value(highest_first))
+        best = self.plan(bias)
+        if self.has_control_variate or not best.cost:
+            return best
+        goal = self.variance_goal(bias)
+        chosen = self.first
+        for k in self.levels.possible_first_levels(self.first.number, highest_first):
+            sample = self.levels.own_value(k)
+            plan = self.plan(bias, sample)
+            is_cheaper = plan.cost < WORTH_CHANGING * best.cost and plan.variance <= max(goal, best.variance)
+            gets_within_the_cap = plan.variance <= goal < best.variance
+            if is_cheaper or gets_within_the_cap:
+                best = plan
+                chosen = sample
+        self.use_as_first(chosen)
         return best
 
-    def _extend(self, order: int, wanted: list[int]) -> bool:
-        """Returns whether any level got more paths. Those that the bias is judged by keep up with half the finest's."""
-        before = self.nest.spent
-        for (level, term, _), paths in zip(self.terms(order), wanted, strict=True):
-            paths = min(paths, _LONGEST_LEAP * term.paths, self.cap)
-            level.extend(paths)
-            if level is not self.first:
-                self.nest.level(level.number - 1).extend(paths)
-            if level.number == self.top:
-                for k in range(max(self.top - BIAS_LEVELS, 0), self.top + 1):
-                    self.nest.level(k).extend(paths // 2)
-        return self.nest.spent > before
+    # Acting. Each action that may find nothing to do returns whether it did anything.
 
-    def _sample(self, reading: Reading, variance: np.ndarray) -> bool:
-        shares = self._shares(reading.order)
+    def add_level(self) -> None:
+        self.finest += 1
+        self.levels.add(self.finest)
+
+    def _add_paths(self, bias: Bias, variance: np.ndarray) -> bool:
+        """Go one leap towards the paths that the variance goal, rare events and a doubtful variance call for."""
+        levels = self.levels
+        terms = self.terms()
+        variances = self._variances(terms, bias.order)
+        shares = levels.shares(terms, variances)
         # The terms' variances seldom add up to the sum's, so the goal is scaled by how far they are off.
-        scale = sum(share.variance for share in shares) / max(variance.max(), 1e-300)
-        wanted = allocate(shares, scale * self._goal(reading.bias), self.cap).paths
+        scale = sum(each.max() for each in variances) / max(variance.max(), TINY_IN_FLOAT64) or 1
+        plan = levels.allocate(shares, scale * self.variance_goal(bias), levels.cap)
         wanted = [
-            max(n, doubled(self.rare.paths_wanted(s.cost), self.cap)) for n, s in zip(wanted, shares, strict=True)
+            max(paths, self.rare.paths_wanted(share.cost)) for paths, share in zip(plan.paths, shares, strict=True)
         ]
-        moments = self.first.moments
-        is_still = moments.paths < _SEARCHED_PATHS and not moments.variance[: self.outputs].any()
-        if moments.paths * self.first.cost < PATIENCE and (
-            is_still or is_in_doubt(moments, self.outputs, self.limits.rmse)
-        ):
-            wanted[0] = max(wanted[0], 2 * moments.paths)
-        return self._extend(reading.order, wanted)
-
-    def _sharpen(self) -> bool:
-        """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
-        nest, before = self.nest, self.nest.spent
-        allowed = max(_SHARPENING * nest.level(self.top).paths * nest.level(self.top).cost, _CHEAP_LOOK)
-        allowed = max(allowed, _SET_UPS * nest.set_up_cost(self.top))
-        for k in range(max(1, self.top - BIAS_LEVELS), self.top + 1):
-            term = nest.correction(k)
-            errors, paths = np.sqrt(term.variance), 2 * term.paths
-            is_unclear = (np.abs(term.mean) < 2 * CLEAR * errors) & (errors > _LOOK_ERROR * self.limits.rmse)
-            if is_unclear.any() and paths <= self.cap and paths * nest.level(k).cost <= allowed:
-                nest.level(k).extend(paths)
-                nest.level(k - 1).extend(paths)
-        return nest.spent > before
-
-    def _is_surely_biased(self) -> bool:
-        return bool(self.corrections().sizes(-CLEAR)[-1] > 0)
-
-    def _may_look(self) -> bool:
-        return self.limits.looks and self._looked_from < self.top < self.highest
-
-    def _look_objects(self, reading: Reading) -> bool:
-        """Whether a far finer grid, thinly sampled, shows more than the bias that is allowed for."""
-        nest, rmse, self._looked_from = self.nest, self.limits.rmse, self.top
-        finest, allowed = nest.level(self.top), max(_LOOK_SHARE * nest.spent, _CHEAP_LOOK)
-        affordable = min(allowed / (CHUNK * finest.cost), obstacles.LOOK_STEPS / finest.chain.steps)
-        k = min(self.highest, max(self.top + max(int(math.log2(affordable)), 1), *nest.levels))
-        if k == self.top:
-            return False
-        self._check_stability(k)
-        look, last = nest.level(k), nest.correction(self.top)
-        nest.level(self.top - 1).extend(min(look.paths, finest.paths))
-        while nest.term(look, finest).variance.max() > (_LOOK_ERROR * rmse) ** 2:
-            if look.paths >= last.paths or 2 * look.paths * look.cost > allowed:
-                break
-            look.extend(2 * look.paths)
-        term = nest.term(look, finest)
-        # What extrapolation expects of the levels in between is no surprise.
-        share = (1 - 2 ** (reading.order * (self.top - k))) / (2**reading.order - 1) if reading.order else 0
-        far, own, below = (
-            level.means[term.paths][:, : self.outputs] for level in (look, finest, nest.level(self.top - 1))
+        wanted[0] = max(
+            wanted[0], paths_to_settle_doubts(self.first.moments, levels.outputs, self.rmse, self.first.cost)
         )
-        errors = np.sqrt(term.variance + share * share * last.variance)
-        if (np.abs(term.mean - share * last.mean) - CLEAR * errors).max() > _BIAS_SHARE * rmse:
+
+        spent = levels.spent
+        levels.extend_towards(terms, wanted)
+        return levels.spent > spent
+
+    def _resolve_bias(self) -> bool:
+        """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
+        if not self.settings.resolves_bias:
+            return False
+        levels = self.levels
+        finest = levels.own_value(self.finest)
+        # A new level would cost at least half the work on the finest, and a few times its set-up.
+        affordable = max(finest.paths * finest.cost / 2, 4 * levels.set_up_cost(self.finest), _CHEAP_CHECK)
+        spent = levels.spent
+        for k in range(max(1, self.finest - BIAS_LEVELS), self.finest + 1):
+            term = levels.correction(k)
+            errors = np.sqrt(term.variance)
+            is_unclear = (np.abs(term.mean) < 2 * CLEAR * errors) & (errors > _RESOLUTION * self.rmse)
+            paths = 2 * term.paths
+            if is_unclear.any() and paths <= levels.cap and paths * term.sample.cost <= affordable:
+                levels.extend(term, paths)
+        return levels.spent > spent
+
+    def _is_surprising(self, ahead: LookAhead, last: Term, order: int) -> bool:
+        """Whether it clearly adds more than the allowed bias, or varies far more than the levels in use."""
+        expected = 0.0  # in last corrections: what extrapolation has counted for the levels up to it
+        if order:
+            expected = (1 - 2 ** (-order * (ahead.number - self.finest))) / (2**order - 1)
+        errors = np.sqrt(ahead.variance + expected * expected * last.variance)
+        adds_bias = np.abs(ahead.mean - expected * last.mean) - CLEAR * errors > self.allowed_bias
+        varies_more = ahead.spread > np.maximum(_SURPRISE * ahead.usual_spread, (_RESOLUTION * self.rmse) ** 2)
+        return bool((adds_bias | varies_more).any())
+
+    def _finer_grids_object(self, bias: Bias) -> bool:
+        """Whether far finer grids, thinly sampled, show something that those in use miss.
+
+        Once for each finest level.
+        """
+        if not (self.settings.looks_ahead and self._looked_ahead_from < self.finest < self.levels.highest):
+            return False
+        self._looked_ahead_from = self.finest
+        last = self.levels.correction(self.finest)
+        budget = max(_CHECKING_SHARE * self.levels.spent, _CHEAP_CHECK)
+        found = self.levels.look_ahead(last, budget, _RESOLUTION * self.rmse)
+        return any(self._is_surprising(ahead, last, bias.order) for ahead in found)
+
+    def _improve(self, bias: Bias) -> bool:
+        """Take the one action that is most needed."""
+        _, variance = self.estimate(bias.order)
+        is_too_biased = self.finest < self.levels.highest and bias.size > self.allowed_bias
+        # A bias that is not far above the sampling error waits for more paths, which may show its order.
+        if is_too_biased and bias.size > CLEAR * math.sqrt(variance.max()):
+            if self.corrections().are_clear()[-1] or not self._resolve_bias():
+                self.add_level()
             return True
-        return bool((spread(far - own) > np.maximum(_SURPRISE * spread(own - below), (_LOOK_ERROR * rmse) ** 2)).any())
-
-    def _too_biased(self) -> str:
-        return obstacles.too_biased(self.corrections(), self.nest.chain(self.top).steps, self.limits.max_steps)
-
-    def _is_below_rounding(self) -> bool:
-        size = np.abs(self.first.moments.mean[: self.outputs]) * (self.first.moments.variance[: self.outputs] > 0)
-        return self.nest.scrambles.rounding * size.max() > _ROUNDING_SHARE * self.limits.rmse
-
-    def _too_rare(self) -> str:
-        most = self.limits.max_paths
-        return obstacles.too_rare(most if self.first.paths >= self.cap else 0, most)
-
-    def _too_noisy(self, reading: Reading) -> str:
-        if is_in_doubt(self.first.moments, self.outputs, self.limits.rmse):
-            return self._too_rare()
-        wanted = allocate(self._shares(reading.order), self._goal(reading.bias)).paths
-        return obstacles.too_noisy(max(wanted), self.limits.max_paths)
-
-    def foreseen_obstacle(self, reading: Reading) -> str:
-        """What will keep the run from its error, even if every term falls as fast as it can."""
-        fastest = 2 if self.nest.is_sobol else 1
-        hoped = allocate([share._replace(rate=fastest) for share in self._shares(0)], self.limits.rmse**2)
-        causes = [self._too_noisy(reading)] if max(hoped.paths) > 2 * self.cap else []
-        left = self.corrections().extrapolated(reading.order) if reading.order else self.corrections()
-        is_fine = self.top >= self.highest or self.nest.chain(self.top).steps >= obstacles.LOOK_STEPS
-        if is_fine and obstacles.stays_biased(left, self.highest - self.top, self.limits.rmse):
-            causes.append(self._too_biased())
-        return self.obstacle or ". Also, ".join(causes)
+        if self._add_paths(bias, variance):
+            return True
+        if is_too_biased and self._resolve_bias():
+            return True
+        if is_too_biased or self._finer_grids_object(bias):
+            self.add_level()
+            return True
+        return False
 
     def advance(self, budget: float = math.inf) -> bool:
         """Go on until the error is met or cannot be. Returns False instead once ``budget`` has been spent."""
-        while self.nest.spent <= budget:
-            if self._is_below_rounding():
-                self.obstacle = obstacles.too_fine(self.nest.run.dtype)
-                return True
-            reading = self.reading()
-            plan, (_, variance) = self._choose_first(reading), self.estimate(reading.order)
-            is_long = self.nest.spent + plan.cost > PATIENCE and self.nest.spent > _LOOK_SHARE * PATIENCE
-            if is_long and (obstacle := self.foreseen_obstacle(reading)):
-                self.obstacle = obstacle
-                return True
-            must_refine = self.top < self.highest and reading.bias > _BIAS_SHARE * self.limits.rmse
-            if must_refine and reading.bias > _WORTH_REFINING * math.sqrt(variance.max()):
-                if self._is_surely_biased() or not self._sharpen():
-                    self.refine()
-            elif self._sample(reading, variance) or (must_refine and self._sharpen()):
+        levels = self.levels
+        while levels.spent <= budget:
+            bias = self.bias()
+            finest = self.finest
+            plan = self._choose_first_level(bias)
+            if self.finest > finest:  # the new first level has brought finer ones, which have a say in the bias
                 continue
-            elif must_refine or (self._may_look() and self._look_objects(reading)):
-                self.refine()
-            else:
+            if self._is_near_rounding():
+                self._foreseen_obstacle = obstacles.near_rounding(levels.run.dtype)
+                return True
+            is_long = levels.spent + plan.cost > PATIENCE and levels.spent > _CHECKING_SHARE * PATIENCE
+            if is_long:
+                self._foreseen_obstacle = self.foreseen_obstacle(bias)
+                if self._foreseen_obstacle:
+                    return True
+            if not self._improve(bias):
                 return True
         return False
 
-    def failure(self, reading: Reading, variance: np.ndarray) -> str:
+    # Missing the error.
+
+    @property
+    def obstacle(self) -> str:
+        """What is already known to be in the way, or nothing."""
+        return self._foreseen_obstacle or self.levels.obstacle
+
+    def _is_near_rounding(self) -> bool:
+        own = slice(self.levels.outputs)
+        moments = self.first.moments
+        largest = np.abs(moments.mean[own]).max(where=moments.variance[own] > 0, initial=0)
+        return bool(MEAN_ROUNDING[self.levels.run.dtype] * largest > _ROUNDING_SHARE * self.rmse)
+
+    def _is_variance_in_doubt(self) -> bool:
+        return is_in_doubt(self.first.moments, self.levels.outputs, self.rmse)
+
+    def _too_biased(self) -> str:
+        return obstacles.too_biased(
+            self.corrections(), self.levels.grid(self.finest).steps, self.levels.target.max_steps
+        )
+
+    def _too_rare(self) -> str:
+        return obstacles.too_rare(self.first.paths >= self.levels.cap, self.levels.target.max_paths)
+
+    def _too_noisy(self, bias: Bias) -> str:
+        if self._is_variance_in_doubt():
+            return self._too_rare()
+        needed = self.levels.allocate(self._shares(bias.order), self.variance_goal(bias), math.inf).paths
+        return obstacles.too_noisy(max(needed), self.levels.target.max_paths)
+
+    def foreseen_obstacle(self, bias: Bias) -> str:
+        """What will keep the run from its error, even if every term's variance falls as fast as it can."""
+        if self.obstacle:
+            return self.obstacle
+        levels = self.levels
+        causes = []
+        hopeful = [share._replace(rate=levels.fastest_rate) for share in self._shares(0)]
+        if max(levels.allocate(hopeful, self.rmse**2, math.inf).paths) > 2 * levels.cap:
+            causes.append(self._too_noisy(bias))
+        is_fine = self.finest >= levels.highest or levels.grid(self.finest).steps >= FINE_STEPS
+        left = self.corrections().extrapolated(bias.order)
+        if is_fine and obstacles.stays_biased(left, levels.highest - self.finest, self.rmse):
+            causes.append(self._too_biased())
+        return obstacles.joined(causes)
+
+    def failure(self, bias: Bias, variance: np.ndarray) -> str:
         """Why the error was not reached, or nothing."""
-        rmse, bias = self.limits.rmse, reading.bias
-        if cause := self.obstacle or self.rare.doubt(min(term.paths for _, term, _ in self.terms(0))):
-            return cause
-        if variance.max() + bias * bias > rmse * rmse:
-            causes = [self._too_biased()] if bias > _BIAS_SHARE * rmse else []
-            return ". Also, ".join(causes + ([self._too_noisy(reading)] if variance.max() > self._goal(bias) else []))
-        is_doubted = is_in_doubt(self.first.moments, self.outputs, rmse)
-        return self._too_rare() if is_doubted else ""
+        known = self.obstacle or self.rare.doubt(min(term.paths for term in self.terms()))
+        if known:
+            return known
+        if variance.max() + bias.size**2 <= self.rmse**2:
+            return self._too_rare() if self._is_variance_in_doubt() else ""
+        causes = []
+        if bias.size > self.allowed_bias:
+            causes.append(self._too_biased())
+        if variance.max() > self.variance_goal(bias):
+            causes.append(self._too_noisy(bias))
+        return obstacles.joined(causes)
+
+    def cost_left(self) -> float:
+        """Modelled. Each level that the bias will still call for is taken to cost as much again as all before it.
+
+        A run that will stop short has nothing left.
+        """
+        bias = self.bias()
+        if self.foreseen_obstacle(bias):
+            return 0
+        excess = max(bias.size / self.rmse, 1)
+        return self.plan(bias).cost * excess ** (1 / (bias.order + 1))

@@ -1,47 +1,40 @@
-"""The scheme and the grid that a run over levels starts from."""
+"""The grid that a run over levels starts from."""
 
-import math
+import numpy as np
 
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.resolution import dates_of
-from gpu_vr._diagnostics.singularity import reaches_a_singularity
+from gpu_vr._chain.problem import Problem
+from gpu_vr._diagnostics.resolution import switching_times
+from gpu_vr._levels.bias import BIAS_LEVELS
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._sampling.variance_reduction import Request
-from gpu_vr.host.run import Run
 
-DEFAULT_MAX_STEPS = 1 << 16
-_SINGULARITY_STEPS = 128  # a grid on which paths come as near a singular point as the SDE's do
-_JUMPS_A_STEP = 4
-_ROOM_FOR_LEVELS = 8  # times the first grid's steps
+ROOM_FOR_LEVELS = 2**BIAS_LEVELS  # times the first grid's steps, for the corrections that judge the bias
 
 
-def should_avoid_milstein(run: Run, problem: Problem, request: Request) -> bool:
-    if problem.scheme.name != "milstein" or (isinstance(request, Fit) and request.signature["scheme"] == "milstein"):
-        return False
-    return reaches_a_singularity(run, problem.chain(_SINGULARITY_STEPS))
+def _inner_times(grid: TimeGrid) -> np.ndarray:
+    return grid.times[1:-1]
 
 
 def first_grid(problem: Problem, min_steps: int, max_steps: int, request: Request) -> TimeGrid:
-    """It holds the problem's dates, unless they leave no room for levels, or a fit has fixed another step count."""
-    T, own = problem.model.T, problem.terms.dates
-    fixed = TimeGrid.of(1, T).with_dates(own)  # a contract's dates are on every grid
-    dates = fixed.with_dates(dates_of(problem)).times[1:-1]
+    """It holds the contract's dates. It holds the times at which the problem switches too, if levels still have room.
+
+    An earlier fit has fixed the number of steps.
+    """
+    T = problem.model.T
+    contracts_dates = problem.grid(1)
+    all_dates = _inner_times(contracts_dates.with_dates(switching_times(problem)))
     if isinstance(request, Fit):
-        grid = TimeGrid.through(dates, T, 1)
-        while grid.steps < min_steps:
-            grid = grid.halved()
-        return grid if grid.steps == min_steps else TimeGrid.of(min_steps, T).with_dates(own)
-    grid = TimeGrid.through(dates, T, min_steps)
-    if _ROOM_FOR_LEVELS * grid.steps > max_steps:
-        grid = TimeGrid.through(fixed.times[1:-1], T, min_steps)
+        grid = TimeGrid.through(all_dates, T, 1)
+        grid = grid.halved(grid.halvings_to(request.steps))
+        return grid if grid.steps == request.steps else problem.grid(request.steps)
+
+    steps = max(min_steps, problem.fewest_steps)
+    grid = TimeGrid.through(all_dates, T, steps)
+    if ROOM_FOR_LEVELS * grid.steps > max_steps:
+        grid = TimeGrid.through(_inner_times(contracts_dates), T, steps)
     if grid.steps > max_steps:
         raise ValueError(
             f"max_steps must be at least the {grid.steps} steps that the dates and jumps need, not {max_steps}"
         )
     return grid
-
-
-def fewest_steps(problem: Problem) -> int:
-    """A step has room for only so many jumps."""
-    return max(1, math.ceil(problem.model.highest_jump_rate * problem.model.T / _JUMPS_A_STEP))

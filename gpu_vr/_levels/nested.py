@@ -6,175 +6,265 @@ serves every level. Each scramble gives one independent value of any such combin
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gpu_vr._chain.chain import Chain, Problem
-from gpu_vr._diagnostics.stability import stable_step
-from gpu_vr._levels.coupled import TRUSTED_CARRIERS, LevelFailed
+from gpu_vr._chain.chain import Chain
+from gpu_vr._levels.allocation import Allocation, Share, by_doubling
+from gpu_vr._levels.bias import BIAS_LEVELS
+from gpu_vr._levels.levels import LONGEST_LEAP, Levels, LookAhead, Sample, Term
+from gpu_vr._levels.settings import FINE_STEPS, Target
+from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit
-from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._qmc.active_subspace import aligned
-from gpu_vr._qmc.points import Orientation, Points
-from gpu_vr._sampling.sample_size import carriers
-from gpu_vr._sampling.scrambles import Scrambles, spread, squared_step, unseen_tail
-from gpu_vr.host.errors import NumericalError
-from gpu_vr.host.job import Job
+from gpu_vr._qmc.active_subspace import active_subspace
+from gpu_vr._qmc.points import Points, Rotation
+from gpu_vr._results.estimate import as_result
+from gpu_vr._results.levels import Level
+from gpu_vr._sampling.goal import power_of_two
+from gpu_vr._sampling.sample_size import ROUGHLY_ENOUGH, effective_size
+from gpu_vr._sampling.scrambles import ScrambleError, may_jump, spread, squared_outlier, unseen_tail
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
+from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
-_RATE_DOUBLINGS = 4  # over which a term's fall is measured
-_STEADYING = 2  # earlier doublings, whose spreads are scaled at the fastest usual rate
-_TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction
-_SET_UP_COST = 6e5
-_USUAL_RATE = 1.4
+USUAL_RATE = 1.4  # at which the variance falls with the Sobol points, until a term has shown its own
+_MOST_FIRST_PATHS = 8 * CHUNK  # of a level; these give an ordinary variance to about 5%
+_RATE_DOUBLINGS = 4  # over which a term's own rate is measured
+_STEADYING_DOUBLINGS = 2  # whose spreads have a say in the present one
+_TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction, in which most of it cancels
+_KEEPING_UP_COST = 0.4  # of the finest level's: half as many paths on each of the three below it
 
 
-class Level:
-    """A job whose paths are doubled, and its scrambles' means at each count."""
+class _NestedSample(Sample):
+    """Its paths are doubled, and it keeps each scramble's means at every count, as (scramble, column)."""
 
     def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
+        super().__init__(run, sampler, chain, number, usable=number + 1)
         self.columns = chain.outputs + martingales
-        self.job, self.chain, self.number, self.cost = Job(run, sampler), chain, number, sampler.cost
-        self.sampler, self.moments, self.means = sampler, self.job.moments, dict[int, np.ndarray]()
-        self.extend(CHUNK)
-
-    @property
-    def paths(self) -> int:
-        return self.moments.paths
-
-    def _by_scramble(self, lanes: np.ndarray) -> np.ndarray:
-        bridge = self.sampler.program.bridge
-        assert bridge
-        return lanes[:, : self.columns].reshape(-1, bridge.scrambles, self.columns).mean(axis=0)
+        self.means: dict[int, np.ndarray] = {}
 
     def extend(self, paths: int) -> None:
-        title = f"level of {self.chain.steps} steps"
+        bridge = self.sampler.program.bridge
+        assert bridge
         while self.paths < paths:
-            # A checkpoint keeps a moments's end, and not its milestones.
-            wanted = max(CHUNK, 2 * self.paths) if self.job.run.checkpoint or not self.paths else paths
-            try:
-                self.job.sample(wanted, title).check(f"paths on the {title}", advice_on_failure(self.chain.problem))
-            except NumericalError as error:
-                raise LevelFailed(self.number + 1, error) from None
-            found = self.moments.milestones | {self.paths: self.moments.scramble_means}
-            self.means |= {count: self._by_scramble(means) for count, means in found.items() if count not in self.means}
-
-
-class Term(NamedTuple):
-    """A level's own value, or its correction of a coarser one."""
-
-    values: np.ndarray  # (scramble, output)
-    variance: np.ndarray  # of their mean, with what the scrambles may have missed
-    paths: int
-    rate: float  # the variance falls as this power of the paths
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.values.sum(axis=0) / len(self.values)
+            # A checkpoint keeps only the end of a request, so with one, each doubling is a request of its own.
+            one_doubling = self.job.run.checkpoint or not self.paths
+            super().extend(max(CHUNK, 2 * self.paths) if one_doubling else paths)
+            for count, lanes in (self.moments.milestones | {self.paths: self.moments.scramble_means}).items():
+                if count not in self.means:  # with few scrambles, several of the kernel's lanes share each
+                    self.means[count] = (
+                        lanes[:, : self.columns].reshape(-1, bridge.scrambles, self.columns).mean(axis=0)
+                    )
 
 
 def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
-    """The scrambles' values, less their regression on the columns after them, whose true means are zero.
-
-    The residuals are enlarged by what the fit costs, so that their spread gives the error.
-    """
-    values, controls = means[:, :outputs], means[:, outputs:]
+    """The scrambles' values, less their regression on the columns after them, whose true means are zero."""
+    values, controls = np.hsplit(means, [outputs])
     if not controls.size:
         return values
-    count, fitted = controls.shape
     slopes = np.linalg.lstsq(controls - controls.mean(axis=0), values - values.mean(axis=0), rcond=1e-9)[0]
     values = values - controls @ slopes
-    middle, factor = values.mean(axis=0), (count - 1) * (count - 2) / ((count - 1 - fitted) * (count - 2 - fitted))
-    return middle + math.sqrt(factor) * (values - middle)
+    # The residuals are enlarged by what the fit costs, so that their spread gives the error.
+    count, fitted = controls.shape
+    loss_factor = (count - 1) * (count - 2) / ((count - 1 - fitted) * (count - 2 - fitted))
+    return values.mean(axis=0) + math.sqrt(loss_factor) * (values - values.mean(axis=0))
 
 
-class Nest:
-    """Level k halves the first grid k times."""
+class NestedLevels(Levels):
+    """With ``sampler="random"``, the same bridge takes Philox's draws, and a scramble is just a share of the paths."""
 
-    def __init__(self, run: Run, problem: Problem, first: TimeGrid, sampler: str, scrambles: int = SCRAMBLES) -> None:
-        self.run, self.problem, self.is_sobol = run, problem, sampler == "sobol"
-        self.grid: Callable[[int], TimeGrid] = cache(lambda k: self.grid(k - 1).halved() if k else problem.grid(first))
-        self.chain: Callable[[int], Chain] = cache(self._chain)
-        self.sampler: Callable[[int], Sampler] = cache(self._sampler)
-        self.scrambles = Scrambles(self.chain(0), run.dtype)
-        self.points = Points(self.chain(0), self._orientation() if self.is_sobol else None, self.is_sobol, scrambles)
-        self.levels: dict[int, Level] = {}
-        self.controlled: list[Level] = []
-        self._terms: dict[tuple[Level, Level | None, int], Term] = {}
+    def __init__(
+        self, survey: Survey, first: TimeGrid, target: Target, sampler: str, scrambles: int = SCRAMBLES
+    ) -> None:
+        super().__init__(survey, first, target)
+        self.sampler_name = sampler
+        self.is_sobol = sampler == "sobol"
+        self.fastest_rate = 2 if self.is_sobol else 1
+        self.cap = min(max(CHUNK, 1 << (target.max_paths.bit_length() - 1)), MOST_PATHS)
+        self._jump_span = survey.problem.jump_span(first, "sobol")
+        self.scramble_error = ScrambleError(self.chain(0), self.run.dtype)
+        self.points = Points(self.chain(0), self._rotation() if self.is_sobol else None, self.is_sobol, scrambles)
+        self._levels: dict[int, _NestedSample] = {}
+        self._terms: dict[tuple[Sample, Sample | None, int], Term] = {}
 
-    def _chain(self, k: int) -> Chain:
-        if k == 0:
-            return self.problem.chain_for("sobol", self.grid(0))
-        return self.problem.chain(self.grid(k), hold=self.chain(0).step.hold << k)
+    def chain(self, k: int) -> Chain:
+        return self.survey.chain(self.grid(k), self._jump_span << k)
+
+    def _rotation(self) -> Rotation | None:
+        """Greeks take the price's directions."""
+        chain = self.chain(0).base
+        return active_subspace(self.run, chain, may_jump(chain))
 
     def _sampler(self, k: int) -> Sampler:
-        return Sampler(self.chain(k).with_martingales(), self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
+        return Sampler(self.chain(k).program_with_martingales, self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
 
-    def _orientation(self) -> Orientation | None:
-        if base := self.chain(0).plain_chain:
-            return aligned(self.run, base, base.plain(), Scrambles(base, self.run.dtype).may_step)
-        return aligned(self.run, self.chain(0), self.sampler(0).program, self.scrambles.may_step)
+    def _begun(self, sampler: Sampler, k: int, martingales: int) -> _NestedSample:
+        sample = _NestedSample(self.run, self.points.drawn(sampler, k), self.chain(k), k, martingales)
+        self.samples.append(sample)
+        sample.extend(CHUNK)
+        return sample
 
-    def set_up_cost(self, k: int) -> float:
-        """Modelled. A pilot may as well cost as much."""
-        return _SET_UP_COST
+    def own_value(self, k: int) -> _NestedSample:
+        if k not in self._levels:
+            self._levels[k] = self._begun(self._sampler(k), k, len(self.survey.problem.martingales))
+        return self._levels[k]
 
-    def stable_step(self, k: int) -> float | None:
-        """A step's length that would be stable, or None if the level's are."""
-        return stable_step(self.run, self.chain(k).base)
+    def with_control(self, k: int, fit: Fit) -> Sample:
+        return self._begun(fit.sampler(self.run, self.chain(k), Purpose.LEVEL.stream()), k, martingales=0)
 
-    def level(self, k: int) -> Level:
-        """With its pilot paths, at least."""
-        if k not in self.levels:
-            sampler, martingales = self.sampler(k), len(self.problem.martingales)
-            self.levels[k] = Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, martingales)
-        return self.levels[k]
+    def start(self, finest: int) -> None:
+        for k in range(finest + 1):
+            self.add(k)
 
-    def with_control(self, k: int, fit: Fit) -> Level:
-        sampler = fit.sampler(self.run, self.chain(k), Purpose.LEVEL.stream())
-        self.controlled.append(Level(self.run, self.points.drawn(sampler, k), self.chain(k), k, 0))
-        return self.controlled[-1]
+    def add(self, k: int) -> None:
+        self._check_stability(k)
+        sample = self.own_value(k)
+        sample.extend(power_of_two(self.set_up_cost(k) / sample.cost, min(self.cap, _MOST_FIRST_PATHS)))
 
-    @property
-    def spent(self) -> float:
-        return sum(level.paths * level.cost for level in (*self.levels.values(), *self.controlled))
+    def extend(self, term: Term, paths: float) -> None:
+        count = power_of_two(paths, self.cap)
+        term.sample.extend(count)
+        if term.is_correction:
+            self.own_value(term.sample.number - 1).extend(count)
 
-    def term(self, fine: Level, coarse: Level | None = None) -> Term:
-        paths = min(fine.paths, (coarse or fine).paths)
-        if (key := (fine, coarse, paths)) not in self._terms:
+    def extend_towards(self, terms: Sequence[Term], paths: Sequence[float]) -> None:
+        """The levels that the bias is judged by keep up with half the finest's paths, even those not in use."""
+        paths = [min(count, LONGEST_LEAP * term.paths) for term, count in zip(terms, paths, strict=True)]
+        for term, count in zip(terms, paths, strict=True):
+            self.extend(term, count)
+        finest = terms[-1].sample.number
+        for k in range(max(finest - BIAS_LEVELS, 0), finest + 1):
+            self.own_value(k).extend(power_of_two(paths[-1], self.cap) // 2)
 
-            def values(count: int) -> np.ndarray:
-                means = fine.means[count] - coarse.means[count] if coarse else fine.means[count]
-                return _less_martingales(means, fine.chain.outputs)
+    def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
+        """One level, as fine as the budget allows up to ``FINE_STEPS``, against the finest in use."""
+        number = last.sample.number
+        finest = self.own_value(number)
+        below = self.own_value(number - 1)
+        affordable = min(budget / (CHUNK * finest.cost), FINE_STEPS / finest.chain.steps)
+        k = min(self.highest, max(number + max(int(math.log2(affordable)), 1), *self._levels))
+        self._check_stability(k)
+        ahead = self.own_value(k)
+        below.extend(min(ahead.paths, finest.paths))
+        while self._term(ahead, finest).variance.max() > resolution**2:
+            if ahead.paths >= last.paths or 2 * ahead.paths * ahead.cost > budget:
+                break
+            ahead.extend(2 * ahead.paths)
 
-            latest, earlier = values(paths), max(CHUNK, paths >> _RATE_DOUBLINGS)
-            seen = spread(latest)
-            if self.is_sobol:
-                # A skewed error is small when the mean is low, so a run must not stop on one small spread.
-                scaled = [spread(values(paths >> n)) / 4**n for n in range(1, _STEADYING + 1) if paths >> n >= CHUNK]
-                seen = np.maximum(seen, np.mean([seen, *scaled], axis=0))
-            variance = self._of_correction(seen, fine, paths) if coarse else self.scrambles.variance(fine.moments, seen)
-            rate = _USUAL_RATE if self.is_sobol else 1
-            if self.is_sobol and paths > 2 * earlier and (before := spread(values(earlier)).max()) and seen.any():
-                rate = min(max(math.log(before / seen.max()) / math.log(paths / earlier), 1), 2)
-            self._terms[key] = Term(latest, variance, paths, rate)
-        return self._terms[key]
+        term = self._term(ahead, finest)
+        ahead_means, finest_means, below_means = (
+            sample.means[term.paths][:, : self.outputs] for sample in (ahead, finest, below)
+        )
+        return [
+            LookAhead(
+                k, term.mean, term.variance, spread(ahead_means - finest_means), spread(finest_means - below_means)
+            )
+        ]
+
+    def first_term(self, sample: Sample) -> Term:
+        assert isinstance(sample, _NestedSample)
+        return self._term(sample, None)
 
     def correction(self, k: int) -> Term:
-        return self.term(self.level(k), self.level(k - 1))
+        return self._term(self.own_value(k), self.own_value(k - 1))
 
-    def _of_correction(self, seen: np.ndarray, fine: Level, paths: int) -> np.ndarray:
+    def _term(self, fine: _NestedSample, coarse: _NestedSample | None) -> Term:
+        """The one's value less the other's, on the paths that both have."""
+        paths = min(fine.paths, coarse.paths) if coarse else fine.paths
+        if (fine, coarse, paths) not in self._terms:
+            self._terms[fine, coarse, paths] = self._new_term(fine, coarse, paths)
+        return self._terms[fine, coarse, paths]
+
+    def _new_term(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> Term:
+        def by_scramble(count: int) -> np.ndarray:
+            means = fine.means[count] - coarse.means[count] if coarse else fine.means[count]
+            return _less_martingales(means, self.outputs)
+
+        values = by_scramble(paths)
+        seen = spread(values)
+        rate = 1.0
+        if self.is_sobol:
+            # A skewed error is small when the mean is low, so a run must not stop on one small spread. Earlier ones
+            # have a say, scaled as if the variance fell at the fastest rate.
+            doublings = [n for n in range(1, _STEADYING_DOUBLINGS + 1) if paths >> n >= CHUNK]
+            earlier = [spread(by_scramble(paths >> n)) / 4**n for n in doublings]
+            seen = np.maximum(seen, np.mean([seen, *earlier], axis=0))
+
+            rate = USUAL_RATE
+            fewer_paths = max(CHUNK, paths >> _RATE_DOUBLINGS)
+            spread_before = spread(by_scramble(fewer_paths)).max() if paths > 2 * fewer_paths else 0
+            if spread_before and seen.any():
+                rate = min(max(math.log(spread_before / seen.max()) / math.log(paths / fewer_paths), 1), 2)
+
+        if coarse:
+            variance = self._correction_variance(seen, fine, paths)
+        else:
+            variance = self.scramble_error.variance(fine.moments, seen)
+        return Term(fine, coarse is not None, paths, values.sum(axis=0) / len(values), variance, rate, values)
+
+    def _correction_variance(self, seen: np.ndarray, fine: _NestedSample, paths: int) -> np.ndarray:
         """Where few of these paths reach what carries the payoff, the levels may differ on one that was not seen."""
-        n, most = len(seen), max(self.levels.values(), key=lambda level: (level.paths, level.number))
-        step = squared_step(fine.moments, n)
-        is_thin = carriers(fine.moments, slice(n)) * (paths / fine.paths) < TRUSTED_CARRIERS
+        outlier = squared_outlier(fine.moments, self.outputs)
+        is_thin = effective_size(fine.moments, slice(self.outputs)) * (paths / fine.paths) < ROUGHLY_ENOUGH
         if is_thin.any():
-            seen = seen + is_thin * np.maximum(step, squared_step(most.moments, n)) / paths / paths
-        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.moments, n))
-        return self.scrambles.with_unseen(seen, step, paths)
+            best_seen = max(self._levels.values(), key=lambda sample: (sample.paths, sample.number))
+            largest = np.maximum(outlier, squared_outlier(best_seen.moments, self.outputs))
+            seen = seen + np.where(is_thin, largest / paths / paths, 0)
+        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.moments, self.outputs))
+        return self.scramble_error.with_unseen_jump(seen, outlier, paths)
+
+    def variance_of_sum(
+        self, terms: Sequence[Term], weights: Sequence[float], each: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """The terms share points, so their sum's spread is not the sum of theirs.
+
+        What they allow for unseen adds up.
+        """
+        weighted = [weight * term.by_scramble for term, weight in zip(terms, weights, strict=True)]
+        unseen = sum(variance - spread(values) for variance, values in zip(each, weighted, strict=True))
+        return spread(np.sum(weighted, axis=0)) + np.maximum(unseen, 0)
+
+    def possible_first_levels(self, present: int, finest: int) -> Iterable[int]:
+        return range(finest + 1)
+
+    def shares(self, terms: Sequence[Term], variances: Sequence[np.ndarray]) -> list[Share]:
+        shares = [
+            Share(float(variance.max()), term.paths, term.rate, term.sample.cost)
+            for term, variance in zip(terms, variances, strict=True)
+        ]
+        if terms[-1].sample.number > 0:
+            shares[-1] = shares[-1]._replace(cost=shares[-1].cost * (1 + _KEEPING_UP_COST))
+        return shares
+
+    def allocate(self, shares: Sequence[Share], goal: float, cap: float) -> Allocation:
+        return by_doubling(shares, goal, cap)
+
+    def _step_cost(self, terms: Sequence[Term]) -> float:
+        return self.plain_sampler(terms[-1].sample.number).program.step_cost
+
+    def statistics(self, terms: Sequence[Term]) -> tuple[Level, ...]:
+        shape = self.chain(0).shape
+        return tuple(
+            Level(
+                steps=term.sample.chain.steps,
+                paths=term.paths,
+                mean=as_result(term.mean, shape),
+                variance=as_result(term.variance * term.paths, shape),
+                cost=term.sample.cost / self._step_cost(terms),
+                kurtosis=as_result(term.sample.moments.kurtosis[: self.outputs], shape),
+                consistency=0.0,  # the sum telescopes by construction
+            )
+            for term in terms
+        )
+
+    def work(self, terms: Sequence[Term]) -> float:
+        return self.spent / self._step_cost(terms)
+
+    def plain_variance(self, last: Term) -> np.ndarray:
+        return self.own_value(last.sample.number).moments.variance[: self.outputs]
+
+    def plain_sampler(self, k: int) -> Sampler:
+        return self.own_value(k).sampler

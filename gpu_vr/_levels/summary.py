@@ -1,17 +1,17 @@
-"""What a run over levels came to, whether they were coupled in pairs or nested."""
+"""What a run over levels came to, for a result to be made from."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpu_vr._levels.choices import Choice
-from gpu_vr._levels.climb import Outcome
-from gpu_vr._levels.coupled import Ladder
+from gpu_vr import _checks
+from gpu_vr._levels.nested import NestedLevels
+from gpu_vr._levels.restarts import Outcome
 from gpu_vr._results.estimate import as_result
-from gpu_vr._results.levels import Level, describe_level
-from gpu_vr._sampling.variance_reduction import Reduction
-from gpu_vr.host.paths import Sampler
+from gpu_vr._results.levels import Level
+from gpu_vr._sampling.variance_reduction import VarianceReduction
 from gpu_vr.host.run import Run
 from gpu_vr.kernels.interface import SCRAMBLES
 
@@ -21,25 +21,55 @@ class Summary:
     value: np.ndarray
     variance: np.ndarray  # of the value
     plain_variance: np.ndarray  # of one path on the finest grid
+    shape: tuple[int, ...]
     bias: float
+    order: int  # of the extrapolation, or 0
     failure: str  # why the error was not reached, or nothing
     levels: tuple[Level, ...]
-    reduction: Reduction
+    reduction: VarianceReduction
     sampler: str
+    scrambles: int
     cost: float  # in plain steps
-    finest: Sampler  # for plots
-    scrambles: int = SCRAMBLES
-    order: int = 0
-    is_exact: bool = False
 
-    def fields(self, run: Run, shape: tuple[int, ...]) -> dict[str, Any]:
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Summary":
+        controller, reduction = outcome
+        levels = controller.levels
+        bias = controller.bias()
+        value, variance = controller.estimate(bias.order)
+        terms = controller.terms()
+        if levels.survey.problem.unconditioned:  # no other call has this problem's state, so its fit would suit none
+            reduction = reduction._replace(fit=None)
+        return cls(
+            value=value,
+            variance=variance,
+            plain_variance=levels.plain_variance(terms[-1]),
+            shape=levels.chain(0).shape,
+            bias=bias.size,
+            order=bias.order,
+            failure=controller.failure(bias, variance),
+            levels=levels.statistics(terms),
+            reduction=reduction,
+            sampler=levels.sampler_name,
+            scrambles=levels.points.scrambles if isinstance(levels, NestedLevels) else SCRAMBLES,
+            cost=levels.work(terms),
+        )
+
+    def warn_if_missed(self, solver: str, rmse: float) -> None:
+        if self.failure:
+            reached = math.sqrt(self.variance.max() + self.bias**2)
+            _checks.warn(
+                f"{solver} cannot vouch for an error of {rmse:g}, and estimates {reached:.3g}: {self.failure}."
+            )
+
+    def fields(self, run: Run) -> dict[str, Any]:
         """Those of an ``Estimate``."""
         paths = sum(level.paths for level in self.levels)
         return {
-            "value": as_result(self.value, shape),
-            "stderr": as_result(np.sqrt(self.variance), shape),
-            "variance": as_result(self.variance * paths, shape),
-            "plain_variance": as_result(self.plain_variance, shape),
+            "value": as_result(self.value, self.shape),
+            "stderr": as_result(np.sqrt(self.variance), self.shape),
+            "variance": as_result(self.variance * paths, self.shape),
+            "plain_variance": as_result(self.plain_variance, self.shape),
             "paths": paths,
             "seed": run.seed,
             "device": run.device_name,
@@ -49,64 +79,7 @@ class Summary:
             "fitted": self.reduction.fitted,
             "steps": self.levels[-1].steps,
             "sampler": self.sampler,
-            "_scrambles": self.scrambles,
             "bias": self.bias,
-            "rmse": as_result(np.hypot(np.sqrt(self.variance), self.bias), shape),
+            "rmse": as_result(np.hypot(np.sqrt(self.variance), self.bias), self.shape),
+            "_scrambles": self.scrambles,
         }
-
-
-def of_climb(ladder: Ladder, outcome: Outcome) -> Summary:
-    start, jobs, variance, bias, failure = outcome
-    samples, n, unit = [job.moments for job in jobs], ladder.outputs, ladder.chain(0).plain().step_cost
-    levels = tuple(
-        describe_level(ladder.steps(start.level + k), job.recipe.cost / unit, ladder.problem.shape, samples[: k + 1])
-        for k, job in enumerate(jobs)
-    )
-    return Summary(
-        value=np.sum([moments.mean[:n] for moments in samples], axis=0),
-        variance=variance,
-        plain_variance=samples[-1].variance[-n:],
-        bias=bias,
-        failure=failure,
-        levels=levels,
-        reduction=start.reduction,
-        sampler="random",
-        cost=start.training / unit + sum(level.paths * level.cost for level in levels),
-        finest=ladder.chain(start.level + len(jobs) - 1).plain_sampler(ladder.run, 0),
-    )
-
-
-def of_refinement(choice: Choice) -> Summary:
-    refinement, nest = choice.refinement, choice.refinement.nest
-    reading, shape, n = refinement.reading(), nest.chain(0).shape, refinement.outputs
-    value, variance = refinement.estimate(reading.order)
-    finest = nest.level(refinement.top)
-    unit = finest.sampler.program.step_cost
-    levels = tuple(
-        Level(
-            steps=level.chain.steps,
-            paths=term.paths,
-            mean=as_result(term.mean, shape),
-            variance=as_result(term.variance * term.paths, shape),
-            cost=level.cost / unit,
-            kurtosis=as_result(level.moments.kurtosis[:n], shape),
-            consistency=0.0,
-        )
-        for level, term, _ in refinement.terms(reading.order)
-    )
-    return Summary(
-        value=value,
-        variance=variance,
-        plain_variance=finest.moments.variance[:n],
-        bias=reading.bias,
-        failure=refinement.failure(reading, variance),
-        levels=levels,
-        # No other call has the conditioned problem's state, so its fit would suit none.
-        reduction=choice.reduction._replace(fit=None) if nest.problem.martingales else choice.reduction,
-        sampler="sobol" if nest.is_sobol else "random",
-        cost=nest.spent / unit,
-        finest=finest.sampler,
-        scrambles=nest.points.scrambles,
-        order=reading.order,
-        is_exact=refinement.is_exact,
-    )

@@ -1,102 +1,89 @@
-"""``expectation(..., rmse=)``: what is open to choice, and the result that says what was chosen."""
+"""What ``rmse=`` means in ``expectation`` and ``greeks``: what is open to choice, and a result that says what was."""
 
-import os
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_vr._chain.chain import Problem
-from gpu_vr._chain.conditional import conditioned
-from gpu_vr._diagnostics.scales import settle_precision
-from gpu_vr._levels.choices import refine
-from gpu_vr._levels.climb import climb
-from gpu_vr._levels.controller import Limits
-from gpu_vr._levels.coupled import Ladder
-from gpu_vr._levels.first_grid import fewest_steps, first_grid
-from gpu_vr._levels.obstacles import warn_of_a_miss
-from gpu_vr._levels.summary import Summary, of_climb, of_refinement
+from gpu_vr import _checks
+from gpu_vr._chain.problem import Problem
+from gpu_vr._levels.restarts import Outcome
+from gpu_vr._levels.settings import Target
+from gpu_vr._levels.summary import Summary
+from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
 from gpu_vr._results.estimate import Estimate
-from gpu_vr._sampling.checkpoints import resume
+from gpu_vr._sampling.goal import Goal
 from gpu_vr._sampling.variance_reduction import Request, describe_method
-from gpu_vr._schemes.catalogue import Scheme
-from gpu_vr.host.run import Run
+from gpu_vr._schemes.custom import Scheme
 
 
-def _schemes(given: str | Scheme | None, request: Request) -> list[str | Scheme]:
-    """The first is the usual one."""
-    if given is not None:
-        return [given]
+class _NotGiven(str):
+    """A default that can be told from the same value given."""
+
+
+DEFAULT_SCHEME = _NotGiven("euler")  # on a given grid it is that, and with `rmse` the scheme is chosen
+
+
+def goal_of(
+    rmse: object, steps: object, paths: object, stderr: object, max_paths: object, max_steps: object
+) -> Target | Goal:
+    """Check the arguments that say how long to run: to an error, or on a given grid."""
+    if rmse is not None:
+        _checks.left_out("rmse chooses the steps and the paths itself", steps=steps, paths=paths, stderr=stderr)
+        return Target.of(rmse, max_steps, max_paths)
+    if steps is None:
+        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
+    _checks.steps("steps", steps)
+    return Goal.of(paths, stderr, max_paths)
+
+
+def schemes_for(scheme: str | Scheme, request: Request) -> tuple[str | Scheme, list[str]]:
+    """The scheme to start with, and others that a long run may try."""
+    if scheme is not DEFAULT_SCHEME:
+        return scheme, []
     if isinstance(request, Fit):
-        if (name := str(request.signature["scheme"])) == "custom":
+        name = str(request.signature["scheme"])
+        if name == "custom":
             raise ValueError("this fitted method was trained with a Scheme of your own. Pass that as scheme too.")
-        return [name]
-    return ["weak_taylor2"] if isinstance(request, SRCV | RRCV) else ["auto", "euler"]
+        return name, []
+    if isinstance(request, SRCV | RRCV):  # these need discrete noise
+        return "weak_taylor2", []
+    return "auto", ["euler"]
 
 
-def _in_words(problem: Problem, summary: Summary) -> str:
-    steps = [level.steps for level in summary.levels]
-    grid = (
-        f"{steps[0]:,} step{'s' * (steps[0] > 1)}"
-        if len(steps) == 1
-        else f"levels of {steps[0]:,} to {steps[-1]:,} steps"
-    )
-    scheme = f'scheme "{problem.scheme.name}"'
-    if problem.scheme.name == "conditioned":
+def describe_to_error(
+    identity: object, problem: Problem, target: Target, other_schemes: list[str], sampler: str | None, request: Request
+) -> object:
+    """What tells one such run from another in a checkpoint."""
+    return "to an error", identity, target.rmse, 1 + len(other_schemes), sampler, describe_method(request, problem)
+
+
+def _in_words(survey: Survey, summary: Summary) -> str:
+    scheme = f'scheme "{survey.problem.scheme.name}"'
+    if survey.problem.unconditioned:
         scheme = 'scheme "auto" with the asset\'s own noise integrated out,'
-    parts = [
-        f"{scheme} on {grid}",
-        "Sobol points" if summary.sampler == "sobol" else "random points",
-    ]
-    parts += ["extrapolation at order " + str(summary.order)] if summary.order else []
-    errors = "The steps are exact" if summary.is_exact else f"The bias is about {summary.bias:.2g}"
-    return f"Chose {', '.join(parts)}. {errors}, and the standard error is {np.sqrt(summary.variance.max()):.2g}."
-
-
-def to_error(
-    run: Run,
-    posed: Callable[[str | Scheme], Problem],
-    scheme: str | Scheme | None,
-    sampler: str | None,
-    request: Request,
-    limits: Limits,
-    checkpoint: str | os.PathLike[str] | None,
-    solver: str = "expectation",
-) -> Estimate:
-    """``posed`` traces the problem with a scheme."""
-    schemes = _schemes(scheme, request)
-    problem = posed(schemes[0])
-    problem.sharpen()
-    least = request.steps if isinstance(request, Fit) else fewest_steps(problem)
-    first = first_grid(problem, least, limits.max_steps, request)
-    notes = settle_precision(run, problem.chain(first)) if run.dtype != "float64" else []
-
-    def describe(traced: Problem) -> object:
-        method = describe_method(run, problem.chain(first), request)
-        return "to an error", traced.identity(first), limits.rmse, len(schemes), sampler, method
-
-    resume(run, checkpoint, problem, describe)
-    biases = None
-    # Levels can share jumps through their points only if the jumps' times do not depend on the path.
-    is_a_price = solver == "expectation"
-    if problem.jumps_follow_x and sampler != "sobol" and is_a_price:
-        ladder = Ladder(run, problem, first, False, limits.max_paths)
-        summary = of_climb(ladder, climb(ladder, request, limits.rmse, limits.max_steps))
+    coarsest = summary.levels[0].steps
+    finest = summary.levels[-1].steps
+    if coarsest < finest:
+        grid = f"levels of {coarsest:,} to {finest:,} steps"
     else:
-        problems = [problem, *map(problem.with_scheme, schemes[1:] * is_a_price)]
-        if problem.scheme.name == "auto" and request in (None, "auto") and is_a_price:
-            problems[0] = conditioned(problem, first) or problem
-        choice = refine(run, problems, first, sampler or "sobol", request or "auto", limits)
-        summary, problem = of_refinement(choice), choice.refinement.nest.problem
-        biases = None if is_a_price else choice.refinement.biases(choice.refinement.reading())
-    if summary.failure:
-        warn_of_a_miss(solver, limits.rmse, summary.variance, summary.bias, summary.failure, stacklevel=4)
-    notes = [_in_words(problem, summary), *notes, *run.whereabouts]
+        grid = "1 step" if finest == 1 else f"{finest:,} steps"
+    choices = [f"{scheme} on {grid}", "Sobol points" if summary.sampler == "sobol" else "random points"]
+    if summary.order:
+        choices.append(f"extrapolation at order {summary.order}")
+    bias = "The steps are exact" if survey.is_exact else f"The bias is about {summary.bias:.2g}"
+    return f"Chose {', '.join(choices)}. {bias}, and the standard error is {np.sqrt(summary.variance.max()):.2g}."
+
+
+def as_estimate(outcome: Outcome, solver: str, notes: Sequence[str]) -> Estimate:
+    """If the error was missed, this also warns in the name of the ``solver``."""
+    levels = outcome.controller.levels
+    summary = Summary.of(outcome)
+    summary.warn_if_missed(solver, levels.target.rmse)
     return Estimate(
-        **summary.fields(run, problem.shape if is_a_price else summary.value.shape),
-        _notes=tuple(notes),
-        _biases=biases,
-        _sampler=summary.finest,
+        **summary.fields(levels.run),
+        _notes=(_in_words(levels.survey, summary), *notes, *levels.run.whereabouts),
+        _sampler=levels.plain_sampler(outcome.controller.finest),
     )

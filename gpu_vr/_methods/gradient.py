@@ -4,24 +4,25 @@ from gpu_vr._bases.basis import Basis
 from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import MAX_SECOND_ORDER_TERMS, Algorithm, Method
-from gpu_vr._methods.regression import recursive_fit
 from gpu_vr._methods.training import Training
-from gpu_vr._model.jumps import martingale_terms
 from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.calculus import partial, tangent
-from gpu_vr._tracing.graph import ONE, Node, substitute
+from gpu_vr._tracing.graph import ONE, Node, substitute, total
 from gpu_vr.host.paths import Program
 
-_JUMP_DEGREES = {1: 3, 2: 2}  # by the number of a jump's draws
+_JUMP_DEGREES = {1: 3, 2: 2}  # by the number of a jump's draws, so that there are at most 5 polynomials; otherwise 1
 
 
 def jump_terms(chain: Chain) -> list[Node]:
-    """A jump's effect is no small move along the gradient, so the basis multiplies polynomials in its draws."""
+    """Sums over a step's jumps that have mean zero: their count less its mean, and Hermite polynomials in their draws.
 
-    def polynomials(z: list[Node]) -> list[Node]:
-        return Noise("normal", len(z)).terms(_JUMP_DEGREES.get(len(z), 1), z) if z else []
-
-    return martingale_terms(chain.step.arrivals, polynomials)
+    A jump's effect is no small move along the gradient, so the basis functions themselves multiply these.
+    """
+    by_jump = []
+    for happens, chance, z in chain.step.arrivals:
+        polynomials = Noise("normal", len(z)).terms(_JUMP_DEGREES.get(len(z), 1), z) if z else []
+        by_jump.append([happens - chance, *(happens * polynomial for polynomial in polynomials)])
+    return [total(terms) for terms in zip(*by_jump, strict=True)]
 
 
 def hedges(chain: Chain, nodes: list[Node], order: int | None) -> list[Node]:
@@ -58,7 +59,8 @@ class _Hedging(Algorithm[GradientCV]):
             self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
 
     def blocks(self) -> int:
-        return (3 if self.method.order == 2 else 2) + len(jump_terms(self.chain))
+        """The value, a hedge of each order, and the terms for jumps."""
+        return 1 + (self.method.order or 1) + len(jump_terms(self.chain))
 
     def unknowns(self, layout: Layout) -> int:
         return layout.output_stride
@@ -68,10 +70,9 @@ class _Hedging(Algorithm[GradientCV]):
         return hedges(self.chain, nodes, self.method.order) + for_jumps
 
     def train(self, training: Training) -> None:
-        recursive_fit(training, [[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])
+        training.fit_recursively([[*nodes, *self._hedges(nodes)] for nodes in training.features.sets])
 
     def program(self, layout: Layout) -> Program:
         features = layout.features
-        return controlled(
-            self.chain, layout, layout.position(features, 1), [ONE], list(map(self._hedges, features.sets))
-        )
+        sets = [self._hedges(functions) for functions in features.sets]
+        return controlled(self.chain, layout, layout.position(features, 1), [ONE], sets)

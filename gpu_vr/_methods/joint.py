@@ -4,11 +4,11 @@ import numpy as np
 
 from gpu_vr._bases.basis import Basis
 from gpu_vr._chain.chain import Chain
+from gpu_vr._methods.backward_regression import FOLD_COST
 from gpu_vr._methods.layout import Layout, controlled
-from gpu_vr._methods.method import FOLD_COST, Algorithm, Method
-from gpu_vr._methods.regression import recursive_fit
+from gpu_vr._methods.method import Algorithm, Method
 from gpu_vr._methods.training import Training
-from gpu_vr._tracing.graph import ONE
+from gpu_vr._tracing.graph import ONE, Node
 from gpu_vr.host.conjugate import Products
 from gpu_vr.host.device import spans
 from gpu_vr.host.groups import Groups
@@ -44,36 +44,51 @@ class _JointRegression(Algorithm[JointCV]):
     def row_cost(self, layout: Layout) -> float:
         if layout.output_stride <= _DIRECT_UNKNOWNS:
             return super().row_cost(layout)
-        return (
-            FOLD_COST * len(layout.features.sets) * len(layout.features) ** 2
-            + 2 * layout.outputs * layout.output_stride
-        )
+        preconditioning = FOLD_COST * len(layout.features.sets) * len(layout.features) ** 2
+        return preconditioning + 2 * layout.outputs * layout.output_stride
 
     def train(self, training: Training) -> None:
-        chain, features, device = training.chain, training.features, training.device
-        terms = [ONE, *chain.noise.terms(self.method.order)]
-        if training.layout.output_stride <= _DIRECT_UNKNOWNS:
-            recursive_fit(training, [[term * node for term in terms for node in nodes] for nodes in features.sets])
+        terms = [ONE, *training.chain.noise.terms(self.method.order)]
+        if training.layout.output_stride > _DIRECT_UNKNOWNS:
+            _fit_by_conjugate_gradients(training, terms)
             return
-        responses = features.per_set(chain.back(training.carried(chain.outputs)))
-        pairs, targets = zip(features.sets, responses, strict=True), len(responses[0])
-        columns = [*terms, *(node for nodes, own in pairs for node in (*nodes, *own)), features.cell]
-        training.reserve(len(columns), features.cells * len(terms))
-        make_rows, value = training.mapping(columns), training.mapping(training.layout.fit(features))
-        products = Products(device, training.run.dtype, features.cells, len(features), len(terms), targets)
-        for step, state, carry in training.backwards():
-            if step < chain.steps:
-                rows = make_rows.apply(step, state, carry)
-                sizes = device.xp.zeros(features.cells, np.int64)
-                weights, groups = rows[: len(terms)], Groups.by_label(device, rows[-1], features.cells, sizes)
-                for n, (first, last) in enumerate(spans(len(terms), len(columns) - 1, len(features) + targets)):
-                    psi, own = rows[first : last - targets], rows[last - targets : last]
-                    out = training.coefficients(step)[:, n * targets : (n + 1) * targets]
-                    products.solve(psi, weights, own, groups, sizes, out)
-                value.apply(step, state, out=carry)
+        designs = [[term * node for term in terms for node in functions] for functions in training.features.sets]
+        training.fit_recursively(designs)
 
     def program(self, layout: Layout) -> Program:
         features = layout.features
-        return controlled(
-            self.chain, layout, layout.position(features, 1), self.chain.noise.terms(self.method.order), features.sets
-        )
+        terms = self.chain.noise.terms(self.method.order)
+        return controlled(self.chain, layout, layout.position(features, 1), terms, features.sets)
+
+
+def _fit_by_conjugate_gradients(training: Training, terms: list[Node]) -> None:
+    """The design of all products is never formed.
+
+    A path's row has the terms, each set with its responses, and its cell.
+    """
+    chain = training.chain
+    features = training.features
+    device = training.device
+    columns = list(terms)
+    responses = features.per_set(chain.back(training.carried(chain.outputs)))
+    for functions, own_responses in zip(features.sets, responses, strict=True):
+        columns += [*functions, *own_responses]
+    columns.append(features.cell)
+    targets = len(responses[0])
+
+    training.reserve(len(columns), len(features), features.cells * len(terms))
+    make_rows = training.mapping(columns)
+    fitted_value = training.mapping(training.layout.fit(features))
+    products = Products(device, training.run.dtype, features.cells, len(features), len(terms), targets)
+    for step, state, carry in training.backwards():
+        if step == chain.steps:
+            continue
+        rows = make_rows.apply(step, state, carry)
+        sizes = device.xp.zeros(features.cells, np.int64)
+        groups = Groups.by_label(device, rows[-1], features.cells, sizes)
+        for n, (first, last) in enumerate(spans(len(terms), len(columns) - 1, len(features) + targets)):
+            out = training.coefficients(step)[:, n * targets : (n + 1) * targets]
+            products.solve(
+                rows[first : last - targets], rows[: len(terms)], rows[last - targets : last], groups, sizes, out
+            )
+        fitted_value.apply(step, state, out=carry)

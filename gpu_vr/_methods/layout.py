@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_vr._bases.features import Features, frame
+from gpu_vr._bases.context import frame
+from gpu_vr._bases.features import Features
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.program import NO_OUTCOMES, Control, build_program
 from gpu_vr._tracing.graph import Node, dot, entries, gather
@@ -35,6 +36,7 @@ class Layout:
 
     @property
     def offset(self) -> int:
+        """Where the coefficients start."""
         return self.frame_size + self.extra
 
     @property
@@ -46,17 +48,18 @@ class Layout:
         return self.blocks * len(self.features)
 
     def position(self, features: Features, block: Node | int) -> Node:
-        """Where output 0's coefficients start."""
+        """Where a block of output 0's coefficients starts, in the cell that holds the point."""
         return features.cell * (self.outputs * self.output_stride) + (block * len(features) + self.offset)
 
     def fit(self, features: Features, block: int = 0, row_offset: int = 0) -> list[Node]:
         """One block's fitted function, for each output."""
         start = self.position(features, block) + row_offset
-        return [
-            dot([gather(start, output * self.output_stride + k) for k in range(len(features))], nodes)
-            for nodes, outputs in zip(features.sets, features.per_set(range(self.outputs)), strict=True)
-            for output in outputs
-        ]
+        fits = []
+        for functions, outputs in zip(features.sets, features.per_set(range(self.outputs)), strict=True):
+            for output in outputs:
+                coefficients = [gather(start, output * self.output_stride + k) for k in range(len(features))]
+                fits.append(dot(coefficients, functions))
+        return fits
 
 
 def controlled(
@@ -68,8 +71,12 @@ def controlled(
     limit: float = math.inf,
     outcomes: np.ndarray = NO_OUTCOMES,
 ) -> Program:
-    """Test paths that subtract the discounted sum over steps of weights * (coefficients . features)."""
-    state, values = chain.state, chain.value(chain.state)
+    """Test paths that subtract the discounted sum over steps of weights · (coefficients · features).
+
+    Their outputs are the reduced values, and then the plain ones.
+    """
+    state = chain.state
+    values = chain.value(state)
     sums = entries("x", chain.outputs, len(state))
     weights = [chain.discount(state) * weight for weight in weights]
     control = Control(chain.outputs, position, weights, features, layout.output_stride, limit, outcomes)

@@ -1,5 +1,6 @@
 """What the methods share: the settings that users give, and the interface of the algorithm behind them."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -9,18 +10,20 @@ from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.features import Features
 from gpu_vr._chain.chain import Chain
+from gpu_vr._methods.backward_regression import FOLD_COST, STEP_OVERHEAD
 from gpu_vr._methods.layout import Layout
 from gpu_vr._methods.training import Training
 from gpu_vr.host.paths import Program
 
-MAX_TERMS = 2048
+_MAX_TERMS = 2048  # polynomials in one step's noise; each is straight-line code
 MAX_SECOND_ORDER_TERMS = 256  # where each is a second derivative of the whole basis
-_MAX_ROW = 1 << 24  # positions in a row are exact in float32
+_MAX_ROW = 1 << 24  # positions in a row must be exact in float32
 
-# Modelled costs of training, in the lowering's units.
-FOLD_COST = 0.05  # of one multiply-add in a reflection
+HELD_OUT_MARGIN = 0.8  # a held-out variance is noisy, so a costlier or bolder candidate must win by this much
+
+# Modelled costs of training, beside those in `backward_regression.py`.
 _COLUMN_COST = 2  # of making and staging one entry of a row
-_STEP_OVERHEAD, _SET_OVERHEAD = 3e5, 1e5  # Python's time for one step's launches, and for each further set's
+_SET_OVERHEAD = 1e5  # of Python's time in each step, for each further set of features
 _PASSES = 3  # over each training path: forwards, again from the snapshots, and to make its rows
 
 
@@ -28,7 +31,7 @@ class Method(ABC):
     """A control variate that is trained by regression on ``paths`` paths of its own."""
 
     _by_name: ClassVar[dict[str, type["Method"]]] = {}
-    _options: ClassVar[tuple[str, ...]] = ("order",)
+    _options: ClassVar[tuple[str, ...]] = ("order",)  # the settings that are printed and saved, beside `paths`
 
     def __init_subclass__(cls) -> None:
         Method._by_name.setdefault(cls.__name__, cls)
@@ -58,6 +61,13 @@ def settings_of(method: Method) -> dict[str, float | str | None]:
     return {"paths": method.paths} | {name: getattr(method, name) for name in method._options}
 
 
+def with_paths(method: Method, paths: int) -> Method:
+    """The same method, with another count of training paths."""
+    other = copy.copy(method)
+    other.paths = paths
+    return other
+
+
 def method_named(name: str) -> type[Any]:
     return Method._by_name[name]
 
@@ -73,17 +83,18 @@ class Algorithm(ABC, Generic[Settings]):
     """A method at work on one chain."""
 
     def __init__(self, method: Settings, chain: Chain) -> None:
-        self.method, self.chain = method, chain
+        self.method = method
+        self.chain = chain
 
     def check(self) -> None:
         """Refuse a chain that the method does not suit, before any work."""
 
     @abstractmethod
     def blocks(self) -> int:
-        """Sets of coefficients for each cell and output."""
+        """How many blocks of coefficients each cell and output has."""
 
     def extra(self) -> int:
-        """Numbers in a row of the table beside the frame and the coefficients."""
+        """How many numbers a row of the table has beside the frame and the coefficients."""
         return 0
 
     def steers(self) -> bool:
@@ -100,14 +111,14 @@ class Algorithm(ABC, Generic[Settings]):
     def table(self, training: Training, layout: Layout) -> np.ndarray:
         """The table for the test paths, which read it by ``layout``."""
         self.train(training)
-        return training.result()
+        return training.finished_table()
 
     @abstractmethod
     def program(self, layout: Layout) -> Program:
         """The test paths. Their outputs are the reduced values, and then those that give the plain variance."""
 
     def program_for(self, layout: Layout, table: np.ndarray) -> Program:
-        """For a method whose program also depends on what training found."""
+        """The test paths for a trained table. Only some methods' programs depend on what it holds."""
         return self.program(layout)
 
     def plain_moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +135,7 @@ class Algorithm(ABC, Generic[Settings]):
         return layout
 
     def unknowns(self, layout: Layout) -> int:
-        """In one cell's regression."""
+        """How many one cell's regression has."""
         return len(layout.features)
 
     def row_cost(self, layout: Layout) -> float:
@@ -136,12 +147,13 @@ class Algorithm(ABC, Generic[Settings]):
 
     def training_cost(self, features: Features) -> float:
         """Modelled, for choosing between methods and levels."""
-        path_step = self.row_cost(self.layout(features)) + _PASSES * self.chain.plain().step_cost
-        overhead = _STEP_OVERHEAD + _SET_OVERHEAD * (len(features.sets) - 1)
+        path_step = self.row_cost(self.layout(features)) + _PASSES * self.chain.program.step_cost
+        overhead = STEP_OVERHEAD + _SET_OVERHEAD * (len(features.sets) - 1)
         return self.chain.steps * (overhead + self.method.paths * path_step)
 
     def require_discrete(self, most: int) -> None:
-        name, noise = type(self.method).__name__, self.chain.noise
+        name = type(self.method).__name__
+        noise = self.chain.noise
         if noise.kind == "normal":
             raise ValueError(
                 f'{name} needs discrete noise, and this scheme\'s is normal. Pass scheme="weak_euler" or '
@@ -153,8 +165,9 @@ class Algorithm(ABC, Generic[Settings]):
                 f'limit is {most:,}. Use GradientCV or method="auto", which scale to many noises.'
             )
 
-    def require_few_terms(self, order: int | None, most: int = MAX_TERMS) -> None:
-        if (terms := self.chain.noise.term_count(order)) > most:
+    def require_few_terms(self, order: int | None, most: int = _MAX_TERMS) -> None:
+        terms = self.chain.noise.term_count(order)
+        if terms > most:
             raise ValueError(
                 f"{type(self.method).__name__} would need {terms:,} noise terms per step, and the limit is {most:,}. "
                 'Pass a lower order, such as order=1, or use GradientCV or method="auto".'

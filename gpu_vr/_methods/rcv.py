@@ -5,9 +5,9 @@ import math
 
 from gpu_vr._bases.basis import Basis
 from gpu_vr._chain.chain import Chain
+from gpu_vr._methods.backward_regression import FOLD_COST
 from gpu_vr._methods.layout import Layout, controlled
-from gpu_vr._methods.method import FOLD_COST, Algorithm, Method, optional_bound
-from gpu_vr._methods.regression import Regression
+from gpu_vr._methods.method import Algorithm, Method, optional_bound
 from gpu_vr._methods.training import Training
 from gpu_vr._tracing.graph import ONE, sqrt
 from gpu_vr.host.paths import Program
@@ -45,9 +45,11 @@ class _DirectRegression(Algorithm[RCV]):
         return super().row_cost(layout) + 2 * FOLD_COST * layout.outputs * layout.output_stride
 
     def train(self, training: Training) -> None:
-        chain, features = training.chain, training.features
-        values, terms = chain.back(training.carried(chain.outputs)), [ONE, *chain.noise.terms(self._order())]
-        fit = Regression(training, features.sets, [value * term for value in values for term in terms])
+        chain = training.chain
+        features = training.features
+        values = chain.back(training.carried(chain.outputs))
+        terms = [ONE, *chain.noise.terms(self._order())]
+        fit = training.regression(features.sets, [value * term for value in values for term in terms])
         step_back = training.mapping(values)
         for step, state, carry in training.backwards():
             if step < chain.steps:
@@ -55,9 +57,11 @@ class _DirectRegression(Algorithm[RCV]):
                 step_back.apply(step, state, carry, out=carry)
 
     def program(self, layout: Layout) -> Program:
-        features, terms = layout.features, self.chain.noise.terms(self._order())
-        sets, root_dt = features.sets, sqrt(self.chain.grid.dt)
+        features = layout.features
+        terms = self.chain.noise.terms(self._order())
+        sets = features.sets
         if self.method.truncation:  # the kernel has one limit for all steps, so it gets the fit over the step's root
+            root_dt = sqrt(self.chain.grid.dt)
             terms = [term * root_dt for term in terms]
             sets = [[node * (1 / root_dt) for node in nodes] for nodes in sets]
         limit = self.method.truncation or math.inf

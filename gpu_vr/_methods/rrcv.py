@@ -10,12 +10,11 @@ from gpu_vr._bases.features import Features
 from gpu_vr._chain.chain import Chain
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import Algorithm, Method, optional_bound
-from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
 from gpu_vr._tracing.graph import ONE, entries, finite, maximum, minimum, parameter, substitute
 from gpu_vr.host.paths import Program
 
-_MAX_OUTCOMES = 4096
+_MAX_OUTCOMES = 4096  # a test step costs as many steps
 
 
 class RRCV(Method):
@@ -49,15 +48,18 @@ class _SumOverOutcomes(Algorithm[RRCV]):
         return super().layout(dataclasses.replace(features, sets=sets))
 
     def train(self, training: Training) -> None:
-        chain, sets = training.chain, training.features.sets
+        chain = training.chain
+        sets = training.features.sets
         payoffs = chain.outputs // len(sets)  # in each set
         size = len(training.features) - payoffs
-        fit = Regression(training, [nodes[:size] for nodes in sets], chain.back(training.carried(chain.outputs)))
+        fit = training.regression([nodes[:size] for nodes in sets], chain.back(training.carried(chain.outputs)))
         values = training.layout.fit(training.features)
-        if bound := self.method.truncation:
+        bound = self.method.truncation
+        if bound:
             values = [minimum(maximum(value, parameter(-bound)), parameter(bound)) for value in values]
         value = training.mapping(values)
-        last = np.zeros(training.layout.shape)
+
+        last = np.zeros(training.layout.shape)  # at T, each output's fit is its own payoff
         last[:, :, 0, size:] = np.tile(np.eye(payoffs), (len(sets), 1))
         training.device.overwrite(training.coefficients(chain.steps), last)
         for step, state, carry in training.backwards():
@@ -66,8 +68,10 @@ class _SumOverOutcomes(Algorithm[RRCV]):
                 value.apply(step, state, out=carry)
 
     def program(self, layout: Layout) -> Program:
-        chain, xi = self.chain, self.chain.noise.xi
-        factor, *reached = substitute([ONE + chain.decay, *chain.following], xi, entries("extra", len(xi)))
+        chain = self.chain
+        xi = chain.noise.xi
+        # The kernel passes each outcome of the noise in turn as `extra`.
+        factor, *reached = substitute([ONE + chain.decay, *chain.next_x], xi, entries("extra", len(xi)))
         features = layout.features.at(reached, layout.width)  # the next step's fit, in the next row
         return controlled(
             chain,

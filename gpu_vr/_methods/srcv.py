@@ -8,13 +8,12 @@ from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.program import Control, build_program
 from gpu_vr._methods.layout import Layout, controlled
 from gpu_vr._methods.method import Algorithm, Method, optional_bound
-from gpu_vr._methods.regression import Regression
 from gpu_vr._methods.training import Training
 from gpu_vr._tracing.graph import ONE, entries, entry, evaluate
-from gpu_vr.host.paths import Program
+from gpu_vr.host.paths import Launcher, Program
 from gpu_vr.host.regression import matmul, place
 
-_MAX_STRATA = 1 << 14
+_MAX_STRATA = 1 << 14  # each has a regression of its own at every step
 
 
 class SRCV(Method):
@@ -42,6 +41,7 @@ class _StratifiedRegression(Algorithm[SRCV]):
             self.require_few_terms(self.method.order)
 
     def _is_full(self) -> bool:
+        """Whether it keeps every noise term."""
         return self.chain.noise.term_count(self.method.order) == self.chain.noise.term_count(None)
 
     def _keeps_strata(self) -> bool:
@@ -52,52 +52,64 @@ class _StratifiedRegression(Algorithm[SRCV]):
         noise = self.chain.noise
         return 1 + (noise.outcome_count if self._keeps_strata() else noise.term_count(self.method.order))
 
-    def train(self, training: Training) -> None:
-        chain, layout, features, device = training.chain, training.layout, training.features, training.device
-        noise, outcomes, keeps_strata = chain.noise, chain.noise.outcomes(), self._keeps_strata()
-        strata, cells = len(outcomes), features.cells
-        responses = chain.back(training.carried(chain.outputs))
-        fit = Regression(training, features.sets, responses, noise.outcome_number(), strata)
-
-        # The value and each term's coefficient are averages over strata: equations (11) and (12).
-        terms = [ONE] if keeps_strata else [ONE, *noise.terms(self.method.order)]
-        at_outcomes = evaluate(terms, [], dict(zip(noise.xi, outcomes.T, strict=False))).reshape(len(terms), -1)
-        chances = outcomes[:, len(noise.xi)]
-        averages = device.upload((at_outcomes * chances)[None], np.float64)
-
+    def _fitted_value(self, training: Training) -> tuple[Launcher, int]:
+        """A program for the fitted value at a step, and the number of steps that it must be run for."""
+        chain = training.chain
+        layout = training.layout
         if self.method.truncation is None:
-            value, span = training.mapping(layout.fit(features)), 0
-        else:
-            chance, number = entries("extra", 2, len(noise.xi))
-            position = layout.position(features, number + 1)
-            mean = Control(
-                chain.outputs,
-                position,
-                [chance],
-                features.sets,
-                layout.output_stride,
-                self.method.truncation,
-                outcomes,
-            )
-            sums = training.carried(chain.outputs)
-            value, span = training.launcher(build_program(chain, chain.start, chain.x, sums, mean)), 1
+            return training.mapping(layout.fit(training.features)), 0
+        # The mean of the strata's truncated fits is a sum over outcomes, which the kernel makes within a step.
+        chance, number = entries("extra", 2, len(chain.noise.xi))
+        mean = Control(
+            outputs=chain.outputs,
+            position=layout.position(training.features, number + 1),
+            weights=[chance],
+            features=training.features.sets,
+            stride=layout.output_stride,
+            limit=self.method.truncation,
+            outcomes=chain.noise.outcomes(),
+        )
+        return training.launcher(build_program(chain, chain.start, chain.x, training.carried(chain.outputs), mean)), 1
+
+    def _averaging_weights(self) -> np.ndarray:
+        """As (term, stratum). The value and each term's coefficient are such averages: equations (11) and (12)."""
+        noise = self.chain.noise
+        outcomes = noise.outcomes()
+        terms = [ONE] if self._keeps_strata() else [ONE, *noise.terms(self.method.order)]
+        at_outcomes = evaluate(terms, [], dict(zip(noise.xi, outcomes.T, strict=False))).reshape(len(terms), -1)
+        return at_outcomes * outcomes[:, len(noise.xi)]
+
+    def train(self, training: Training) -> None:
+        chain = training.chain
+        features = training.features
+        device = training.device
+        cells = features.cells
+        strata = chain.noise.outcome_count
+        responses = chain.back(training.carried(chain.outputs))
+        regression = training.regression(features.sets, responses, chain.noise.outcome_number(), strata)
+        weights = device.upload(self._averaging_weights()[None], np.float64)
+        fitted_value, value_steps = self._fitted_value(training)
 
         fits = device.xp.empty((cells, strata, chain.outputs, len(features)), np.float64)
         for step, state, carry in training.backwards():
             if step == chain.steps:
                 continue
-            fit.solve(step, state, carry, fits.reshape(cells * strata, chain.outputs, -1))
-            averaged = matmul(device, training.run.dtype, averages, fits.reshape(cells, strata, -1))
+            regression.solve(step, state, carry, fits.reshape(cells * strata, chain.outputs, -1))
+            averaged = matmul(device, training.run.dtype, weights, fits.reshape(cells, strata, -1))
             place(device, averaged.reshape(cells, -1, *fits.shape[2:]), training.coefficients(step), first_block=0)
-            if keeps_strata:
+            if self._keeps_strata():
                 place(device, fits, training.coefficients(step), 1, less=None if self.method.truncation else averaged)
-            value.run(0, training.paths, step, step + span, state=state, out=carry)
+            fitted_value.run(0, training.paths, step, step + value_steps, state=state, out=carry)
 
     def program(self, layout: Layout) -> Program:
-        chain, noise, features = self.chain, self.chain.noise, layout.features
-        if bound := self.method.truncation:
+        chain = self.chain
+        noise = chain.noise
+        features = layout.features
+        bound = self.method.truncation
+        if bound:
             number = entry("extra", len(noise.xi) + 1)  # of the outcome that is being summed over
-            position, weights = layout.position(features, number + 1), [noise.outcome_weight(self.method.order)]
+            position = layout.position(features, number + 1)
+            weights = [noise.outcome_weight(self.method.order)]
             return controlled(chain, layout, position, weights, features.sets, bound, noise.outcomes())
         if self._is_full():  # all terms together are the drawn stratum's fit less the mean of the fits
             position = layout.position(features, noise.outcome_number() + 1)

@@ -1,9 +1,16 @@
-"""What happens to a function of the state within a step, taken for a Brownian bridge between its two ends."""
+"""What a function of the state does within a step, if it is taken for a Brownian bridge between its two ends.
+
+For a bridge from a to b with variance v over the step (Glasserman, "Monte Carlo Methods in Financial Engineering"):
+
+    its extremes have the law of (a + b ± √((b − a)² − 2·v·log U)) / 2, with U uniform;
+    if a and b are positive, it reaches zero with the chance exp(−2·a·b / v).
+"""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gpu_vr._floats import LOWEST_EXPONENT, TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import gradient
@@ -27,143 +34,191 @@ from gpu_vr._tracing.graph import (
     tainted,
     total,
     walk,
+    where,
 )
 from gpu_vr._tracing.powers import has_only
 
-_TINY = 1e-30
-_FAR = 9  # standard deviations, beyond which a series gives Mills's ratio
-_PARTIAL = ("log", "log1p", "sqrt", "power")
-_LOWEST_EXPONENT = -60  # its exponential is nothing, and still a normal number in float32
+_FAR_TAIL = 9  # standard deviations. Beyond this a series gives Mills's ratio, since erfc soon underflows in float32.
+_UNDEFINED_BELOW_ZERO = ("log", "log1p", "sqrt", "power")
+
+
+class StepEnds(NamedTuple):
+    """A step of the model, which starts at ``model.x``."""
+
+    model: Dynamics
+    grid: TimeGrid
+    before_jumps: list[Node]  # the state at its end
+    after_jumps: list[Node]
+
+    def at_end(self, functions: Sequence[Node], state: Sequence[Node]) -> list[Node]:
+        """Functions of t and x, at the step's end and in that state."""
+        return substitute(functions, [TIME, *self.model.x], [self.grid.end, *state])
 
 
 def variance_rate(model: Dynamics, function: Node) -> Node:
+    """The quadratic variation of a function of x, per unit of time."""
     slopes = gradient(function, model.x)
     loadings = model.loadings([dot(column, slopes) for column in model.columns])
     return dot(loadings, loadings)
 
 
-def _at_the_end(model: Dynamics, grid: TimeGrid, functions: Sequence[Node], state: Sequence[Node]) -> list[Node]:
-    return substitute(functions, [TIME, *model.x], [grid.end, *state])
+def _sampled_extremes(start: Node, end: Node, randomness: Node) -> tuple[Node, Node]:
+    """``randomness`` is −2·v·log U."""
+    width = sqrt((end - start) * (end - start) + randomness)
+    return 0.5 * (start + end - width), 0.5 * (start + end + width)
 
 
-def _ends(start: Node, end: Node, spread: Node) -> tuple[Node, Node]:
-    reach = sqrt((end - start) * (end - start) + spread)
-    return 0.5 * (start + end - reach), 0.5 * (start + end + reach)
-
-
-def _bridged(model: Dynamics, grid: TimeGrid, of: Node, moved: list[Node], draw: Node) -> tuple[Node, Node]:
-    """``draw`` is the step times −2·log of a uniform, which is the sum of two normal draws' squares."""
-    if of.op == "abs":
-        low, high = _bridged(model, grid, of.args[0], moved, draw)
+def _extremes_before_jumps(step: StepEnds, watched: Node, draw: Node) -> tuple[Node, Node]:
+    """``draw`` is −2·dt·log U."""
+    if watched.op == "abs":
+        low, high = _extremes_before_jumps(step, watched.args[0], draw)
         return maximum(maximum(low, -high), 0), maximum(high, -low)
-    (end,), variance = _at_the_end(model, grid, [of], moved), variance_rate(model, of)
-    low, high = _ends(of, end, variance * draw)
-    if of.op != "x" or model.start[of.index] < 0:
+
+    model = step.model
+    (end,) = step.at_end([watched], step.before_jumps)
+    variance = variance_rate(model, watched)
+    low, high = _sampled_extremes(watched, end, variance * draw)
+    is_positive_entry = watched.op == "x" and model.start[watched.index] >= 0
+    if not is_positive_entry or variance is ZERO:
         return low, high
-    row = [column[of.index] for column in model.columns]
-    if has_only(row, of, 1) and variance is not ZERO:  # a geometric entry is a bridge in its logarithm
-        logs = _ends(ZERO, log(end / of), variance / (of * of) * draw)
-        low, high = (select(0, of * end, of * exp(new), old) for new, old in zip(logs, (low, high), strict=True))
-    elif has_only(row, of, 0.5, positive=True) and variance is not ZERO:  # a square root's noise cannot pass zero
-        low = maximum(low, minimum(minimum(of, end), 0))
+
+    row = model.rows[watched.index]
+    if has_only(row, watched, 1):  # a geometric entry is a bridge in its logarithm, while both ends have one sign
+        log_low, log_high = _sampled_extremes(ZERO, log(end / watched), variance / (watched * watched) * draw)
+        low = select(0, watched * end, watched * exp(log_low), low)
+        high = select(0, watched * end, watched * exp(log_high), high)
+    elif has_only(row, watched, 0.5, positive=True):  # a square root's noise cannot carry it past zero
+        low = maximum(low, minimum(minimum(watched, end), 0))
     return low, high
 
 
-def extremes(
-    model: Dynamics, grid: TimeGrid, of: Node, moved: list[Node], jumped: list[Node], draws: list[Node]
-) -> list[Node]:
-    """The least and the greatest value in the step."""
-    (last,) = _at_the_end(model, grid, [of], jumped)
-    low, high = _bridged(model, grid, of, moved, dot(draws, draws) * grid.dt)
-    return [low, high] if jumped is moved else [minimum(low, last), maximum(high, last)]
-
-
-class Exit(NamedTuple):
-    """Of one step from a live state."""
-
-    survival: Node  # the chance that the path stayed inside, given the step's ends
-    rebates: list[Node]  # their mean, with the chance of leaving in it
-    share: Node  # of the step, that a path which left had lived on average
-
-
-def _on_the_boundary(model: Dynamics, grid: TimeGrid, boundary: Node, end: Node, moved: list[Node]) -> list[Node]:
-    """The likely time and place of a crossing: along the step, and then by Newton's method onto the boundary."""
-    share = finite(boundary / (boundary + apply("abs", end)))
-    when, where = TIME + share * grid.dt, [x + share * (new - x) for x, new in zip(model.x, moved, strict=True)]
-    gap, *slopes = substitute([boundary, *gradient(boundary, model.x)], [TIME, *model.x], [when, *where])
-    length = finite(gap / dot(slopes, slopes))
-    return [when, *(x - length * slope for x, slope in zip(where, slopes, strict=True))]
+def extremes(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
+    """The least and the greatest value in the step. The squares of the two normal ``draws`` add up to −2·log U."""
+    low, high = _extremes_before_jumps(step, watched, dot(draws, draws) * step.grid.dt)
+    if not step.model.jumps:
+        return low, high
+    (last,) = step.at_end([watched], step.after_jumps)
+    return minimum(low, last), maximum(high, last)
 
 
 def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None:
     """If the boundary is a level of one positive entry whose noise is a multiple of itself: that, and the slope."""
-    if len(read := inputs([boundary], "x")) != 1:
+    read = inputs([boundary], "x")
+    if len(read) != 1:
         return None
     (i,) = read
-    x, (slope,) = model.x[i], gradient(boundary, [model.x[i]])
-    is_geometric = model.start[i] > 0 and has_only([column[i] for column in model.columns], x, 1)
-    return (x, slope) if is_geometric and slope.value and has_only([boundary], x, 0, 1) else None
+    x = model.x[i]
+    (slope,) = gradient(boundary, [x])
+    is_geometric = model.start[i] > 0 and has_only(model.rows[i], x, 1)
+    is_level = slope.value and has_only([boundary], x, 0, 1)
+    return (x, slope) if is_geometric and is_level else None
 
 
 def _mills_ratio(x: Node) -> Node:
-    near = minimum(x, _FAR)
+    """The normal law's upper tail over its density."""
+    near = minimum(x, _FAR_TAIL)
+    direct = math.sqrt(math.pi / 2) * apply("erfc", near * math.sqrt(0.5)) * exp(0.5 * near * near)
     inverse = 1 / (x * x)
     series = (1 + inverse * (-1 + inverse * (3 - 15 * inverse))) / x
-    return select(
-        x, _FAR, math.sqrt(math.pi / 2) * apply("erfc", near * math.sqrt(0.5)) * exp(0.5 * near * near), series
-    )
+    return select(x, _FAR_TAIL, direct, series)
 
 
-def _crossing(
-    model: Dynamics, dt: Node, boundary: Node, end: Node, moved: list[Node], is_sharpened: bool
-) -> tuple[Node, Node]:
-    """Its chance and its mean time, as a share of the step, given the boundary's values at the step's ends."""
-    # A boundary may also jump past the path at the step's start. A maximum would pass for a model's rare branch.
-    gaps, variance = [select(boundary, 0, 0, boundary), end], variance_rate(model, boundary)
-    if is_sharpened and (found := geometric_entry(model, boundary)):
-        x, slope = found
-        sizes = [slope * select(place, _TINY, _TINY, place) for place in (x, moved[x.index])]
-        ratios = [1 - gap / size for gap, size in zip(gaps, sizes, strict=True)]  # of the level to x
-        sign, variance = -slope / apply("abs", slope), variance / sizes[0] / sizes[0]
-        gaps = [sign * log(select(ratio, _TINY, _TINY, ratio)) for ratio in ratios]
-    spread = variance * dt + _TINY
-    chance = exp(maximum(-2 * (gaps[0] * select(gaps[1], 0, 0, gaps[1])) / spread, _LOWEST_EXPONENT))
-    if not is_sharpened:
-        return chance, literal(0.5)
-    start, finish = (apply("abs", gap) / sqrt(spread) for gap in gaps)
-    return chance, start * _mills_ratio(start + finish)
+def _at_least(node: Node, least: float) -> Node:
+    """Written as a select, because the search for rare events would take a maximum for a part of the user's model."""
+    return select(node, least, least, node)
 
 
-def leaving(
-    model: Dynamics,
-    grid: TimeGrid,
-    inside: list[Node],
-    rebates: list[Node],
-    moved: list[Node],
-    jumped: list[Node],
-    is_sharpened: bool,
-) -> Exit:
+class _Crossing(NamedTuple):
+    chance: Node
+    time: Node  # its mean, as a share of the step
+
+
+def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> _Crossing:
+    """The crossing of one boundary, whose value at the step's end is ``end``."""
+    start = _at_least(boundary, 0)  # a boundary may jump past the path just as the step starts
+    rate = variance_rate(step.model, boundary)
+    geometric = geometric_entry(step.model, boundary) if reduces_bias else None
+    if geometric:  # measure the distances in the entry's logarithm, where the bridge is exact
+        x, slope = geometric
+        sign = -slope / apply("abs", slope)
+        size_at_start = slope * _at_least(x, TINY)
+        size_at_end = slope * _at_least(step.before_jumps[x.index], TINY)
+        start = sign * log(_at_least(1 - start / size_at_start, TINY))
+        end = sign * log(_at_least(1 - end / size_at_end, TINY))
+        rate = rate / size_at_start / size_at_start
+
+    variance = rate * step.grid.dt + TINY
+    chance = exp(maximum(-2 * (start * _at_least(end, 0)) / variance, LOWEST_EXPONENT))
+    if not reduces_bias:
+        return _Crossing(chance, literal(0.5))
+    start_score = apply("abs", start) / sqrt(variance)
+    end_score = apply("abs", end) / sqrt(variance)
+    return _Crossing(chance, start_score * _mills_ratio(start_score + end_score))
+
+
+def _crossing_point(step: StepEnds, boundary: Node, end: Node) -> list[Node]:
+    """The likely t and x of a crossing: along the step, and then by Newton's method onto the boundary."""
+    model = step.model
+    share = finite(boundary / (boundary + apply("abs", end)))
+    time = TIME + share * step.grid.dt
+    point = [x + share * (new - x) for x, new in zip(model.x, step.before_jumps, strict=True)]
+    distance, *slopes = substitute([boundary, *gradient(boundary, model.x)], [TIME, *model.x], [time, *point])
+    length = finite(distance / dot(slopes, slopes))
+    return [time, *(x - length * slope for x, slope in zip(point, slopes, strict=True))]
+
+
+def _rebates_on_boundaries(
+    step: StepEnds, rebates: list[Node], inside: list[Node], ends: list[Node], chances: list[Node]
+) -> list[Node]:
+    """The mean of rebates that depend on x, over the boundaries, each in proportion to its chance."""
+    by_boundary = [
+        substitute(rebates, [TIME, *step.model.x], _crossing_point(step, boundary, end))
+        for boundary, end in zip(inside, ends, strict=True)
+    ]
+    shares = [chance / total(chances) for chance in chances]
+    return [dot(shares, values) for values in zip(*by_boundary, strict=True)]
+
+
+class Exit(NamedTuple):
+    """How a live path may leave a barrier in one step."""
+
+    survival: Node  # the chance that it stays inside, given the step's ends
+    rebates: list[Node]  # their mean, weighted by the chance of leaving
+    time: Node  # the mean share of the step that a path which leaves has lived
+
+
+def _with_jumps_out(step: StepEnds, inside: list[Node], rebates: list[Node], before: Exit, reduces_bias: bool) -> Exit:
+    """A path that survives the diffusion may still jump out, and is then paid where it lands."""
+    stays = math.prod((select(0, end, 1, 0) for end in step.at_end(inside, step.after_jumps)), start=ONE)
+    on_landing = step.at_end(rebates, step.after_jumps)
+    paid = [
+        so_far + before.survival * where(stays, 0, rebate)
+        for so_far, rebate in zip(before.rebates, on_landing, strict=True)
+    ]
+    time = before.time
+    if reduces_bias:  # a jump comes in the middle of the step on average
+        time = 0.5 + finite((time - 0.5) * (1 - before.survival) / (1 - before.survival * stays))
+    return Exit(before.survival * stays, paid, time)
+
+
+def first_exit(step: StepEnds, inside: list[Node], rebates: list[Node], reduces_bias: bool) -> Exit:
     """Each boundary is taken for flat, and for crossed independently of the others. Both errors fall like the step."""
-    ends = _at_the_end(model, grid, inside, moved)
-    if any(node.op in _PARTIAL for node in walk(inside)):  # where it is undefined, the path is outside
-        ends = [tainted(finite(end), moved) for end in ends]
-    crossings = [_crossing(model, grid.dt, *pair, moved, is_sharpened) for pair in zip(inside, ends, strict=True)]
-    chances, times = ([each[n] for each in crossings] for n in (0, 1))
-    share = dot(chances, times) / total(chances) if is_sharpened and len(inside) > 1 else times[0]
+    ends = step.at_end(inside, step.before_jumps)
+    if any(node.op in _UNDEFINED_BELOW_ZERO for node in walk(inside)):  # where it is undefined, the path is outside
+        ends = [tainted(finite(end), step.before_jumps) for end in ends]
+    crossings = [_crossing(step, boundary, end, reduces_bias) for boundary, end in zip(inside, ends, strict=True)]
+    chances = [crossing.chance for crossing in crossings]
     survival = math.prod((1 - chance for chance in chances), start=ONE)
 
-    paid = substitute(rebates, [TIME], [TIME + share * grid.dt])
-    if inputs(rebates, "x"):  # each boundary pays in proportion to its chance
-        places = (_on_the_boundary(model, grid, *pair, moved) for pair in zip(inside, ends, strict=True))
-        each = [substitute(rebates, [TIME, *model.x], place) for place in places]
-        shares = [chance / total(chances) for chance in chances]
-        paid = [dot(shares, values) for values in zip(*each, strict=True)]
-    paid = [(1 - survival) * rebate for rebate in paid]
-    if jumped is not moved:  # a jump out pays where it lands
-        stays = math.prod((select(0, end, 1, 0) for end in _at_the_end(model, grid, inside, jumped)), start=ONE)
-        landed = _at_the_end(model, grid, rebates, jumped)
-        paid = [so_far + survival * select(0, stays, 0, rebate) for so_far, rebate in zip(paid, landed, strict=True)]
-        if is_sharpened:  # a jump comes at any time of the step
-            share = 0.5 + finite((share - 0.5) * (1 - survival) / (1 - survival * stays))
-        survival = survival * stays
-    return Exit(survival, paid, share)
+    time = crossings[0].time
+    if reduces_bias and len(crossings) > 1:
+        time = dot(chances, [crossing.time for crossing in crossings]) / total(chances)
+    if inputs(rebates, "x"):
+        paid = _rebates_on_boundaries(step, rebates, inside, ends, chances)
+    else:
+        paid = substitute(rebates, [TIME], [TIME + time * step.grid.dt])
+
+    by_diffusion = Exit(survival, [(1 - survival) * rebate for rebate in paid], time)
+    if step.model.jumps:
+        return _with_jumps_out(step, inside, rebates, by_diffusion, reduces_bias)
+    return by_diffusion

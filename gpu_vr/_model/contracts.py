@@ -1,10 +1,12 @@
-"""What users put in a payoff's place when it depends on the path."""
+"""What users put in a payoff's place when it depends on the path. ``terms.py`` traces these."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
+from gpu_vr._model.functions import OfState, OfStateAndExtremes, OfStateAndMemory, OfTimeAndState, OfTimeStateAndMemory
 
 
 class Path:
@@ -12,19 +14,32 @@ class Path:
 
     The memory begins as ``start``: numbers, or a function of x0. On each date ``cashflow(t, x, a)`` is paid, and then
     ``a = update(t, x, a)``. ``payoff(x, a)`` is paid at T. The dates lie in [0, T] in any order, and are added to the
-    grid.
+    grid. As a reward for ``optimal_stopping``, the payoff may also be ``payoff(t, x, a)``.
     """
 
-    def __init__(self, dates: Any, payoff: Any, *, start: Any = 0.0, update: Any = None, cashflow: Any = None) -> None:
+    def __init__(
+        self,
+        dates: ArrayLike,
+        payoff: OfStateAndMemory | OfTimeStateAndMemory,
+        *,
+        start: OfState = 0.0,
+        update: OfTimeStateAndMemory | None = None,
+        cashflow: OfTimeStateAndMemory | None = None,
+    ) -> None:
         self.dates = np.sort(_checks.array("dates", dates), axis=None)
-        if np.ndim(dates) > 1 or len(repeated := self.dates[1:][np.diff(self.dates) == 0]):
-            fault = f"has shape {np.shape(dates)}" if np.ndim(dates) > 1 else f"holds {repeated[0]:g} twice"
-            raise ValueError(f"dates must be a list of different times, but {fault}")
-        if isinstance(payoff, Path | Barrier | Extremes):
+        if np.ndim(dates) > 1:
+            raise ValueError(f"dates must be a list of different times, but has shape {np.shape(dates)}")
+        repeated = self.dates[1:][np.diff(self.dates) == 0]
+        if len(repeated):
+            raise ValueError(f"dates must be a list of different times, but holds {repeated[0]:g} twice")
+        if isinstance(payoff, Contract):
             raise TypeError(
                 "a Path's payoff is a function payoff(x, a). A Barrier goes outside: Barrier(Path(...), inside)"
             )
-        self.payoff, self.start, self.update, self.cashflow = payoff, start, update, cashflow
+        self.payoff = payoff
+        self.start = start
+        self.update = update
+        self.cashflow = cashflow
 
     def __repr__(self) -> str:
         return f"Path({len(self.dates)} dates)"
@@ -33,10 +48,11 @@ class Path:
 class Extremes:
     """``payoff(x, low, high)``, with the extremes in continuous time of the scalar ``of(t, x)``, by default x."""
 
-    def __init__(self, payoff: Any, *, of: Any = None) -> None:
-        if isinstance(payoff, Path | Barrier | Extremes):
+    def __init__(self, payoff: OfStateAndExtremes, *, of: OfTimeAndState | None = None) -> None:
+        if isinstance(payoff, Contract):
             raise TypeError("the payoff of Extremes is a function payoff(x, low, high). A Barrier goes outside it.")
-        self.payoff, self.of = payoff, of
+        self.payoff = payoff
+        self.of = of
 
     def __repr__(self) -> str:
         return "Extremes(...)"
@@ -49,12 +65,24 @@ class Barrier:
     When one reaches zero, ``rebate(t, x)`` is paid and ``running`` stops. ``payoff`` may be a ``Path`` or ``Extremes``.
     """
 
-    def __init__(self, payoff: Any, inside: Any, *, rebate: Any = 0.0) -> None:
+    def __init__(
+        self,
+        payoff: OfState | OfTimeAndState | Path | Extremes,
+        inside: OfTimeAndState,
+        *,
+        rebate: OfTimeAndState = 0.0,
+    ) -> None:
         if isinstance(payoff, Barrier):
             raise TypeError("barriers do not nest. Let one inside(t, x) return a number for each boundary.")
         if not callable(inside):
             raise TypeError(f"inside must be a function, as in lambda t, x: x - 90, not {inside!r}")
-        self.payoff, self.inside, self.rebate = payoff, inside, rebate
+        self.payoff = payoff
+        self.inside = inside
+        self.rebate = rebate
 
     def __repr__(self) -> str:
         return f"Barrier({self.payoff if isinstance(self.payoff, Path | Extremes) else '...'})"
+
+
+Contract: TypeAlias = Path | Extremes | Barrier
+Payoff: TypeAlias = OfState | Contract

@@ -1,63 +1,97 @@
-"""The times that a chain steps through."""
+"""The times that a chain steps through, and the dates that must be among them."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from gpu_vr._floats import ROUNDING
 from gpu_vr._tracing.graph import Node, parameter, series
 from gpu_vr._tracing.schedule import rounding
 
-DATE_ROUNDING = 1e-6
-_END_ROUNDING = 1e-6  # of T: the last time may have been summed, typed or kept in float32
-_CLEAR_OF_ROUNDING = 4  # times a date's rounding
+DATE_ROUNDING = ROUNDING  # of T: a last date may have been summed, typed or kept in float32
+_CLEAR_OF_ROUNDING = 4  # times a date's rounding, for a time that must count as before or after it
+
+
+def checked_dates(dates: np.ndarray, T: float, remedy: str) -> np.ndarray:
+    """The dates, with T in place of one that is T up to rounding. Raises if any lies outside [0, T]."""
+    outside = dates[(dates < 0) | (dates > T * (1 + DATE_ROUNDING))]
+    if len(outside):
+        raise ValueError(f"dates must lie between 0 and T = {T:g}, but one is {outside[0]:g}. {remedy}")
+    return np.where(dates > T * (1 - DATE_ROUNDING), T, dates)
 
 
 class TimeGrid:
-    """``times`` run from 0 to T. An even grid's step is one number, and an uneven one's is a series."""
+    """``times`` run from 0 to T. In graphs, an even grid's step is one number, and an uneven one's is a series."""
 
     def __init__(self, times: np.ndarray) -> None:
-        self.steps, self.T = len(times) - 1, float(times[-1])
-        even = np.arange(self.steps + 1) * self.T / self.steps
-        summed = np.finfo(float).eps * self.steps * even  # as by np.cumsum
-        self.is_even = bool((np.abs(times - even) <= np.maximum(rounding(times, self.T), summed)).all())
-        self.times = np.append(even[:-1], self.T) if self.is_even else times
+        self.steps = len(times) - 1
+        self.T = float(times[-1])
+        even_times = np.arange(self.steps + 1) * self.T / self.steps
+        cumsum_error = np.finfo(float).eps * self.steps * even_times
+        self.is_even = bool((np.abs(times - even_times) <= np.maximum(rounding(times, self.T), cumsum_error)).all())
+        self.times = np.append(even_times[:-1], self.T) if self.is_even else times
 
     @classmethod
     def of(cls, steps: int | np.ndarray, T: float, name: str = "steps") -> "TimeGrid":
-        """From what ``_checks.steps`` gives."""
+        """The grid for a user's ``steps``: a count, or increasing times that end at T."""
         if isinstance(steps, int):
             return cls(np.linspace(0, T, steps + 1))
-        if abs(steps[-1] - T) > _END_ROUNDING * T or (steps[:-1] >= T).any():
+        earlier = steps[:-1]
+        if abs(steps[-1] - T) > DATE_ROUNDING * T or (earlier >= T).any():
             raise ValueError(f"{name} must end at T = {T:g}, but its last time is {steps[-1]:g}. Make T the last time.")
-        return cls(np.concatenate([[0.0], steps[:-1][steps[:-1] > 0], [T]]))
+        return cls(np.concatenate([[0.0], earlier[earlier > 0], [T]]))
 
     @classmethod
     def through(cls, dates: np.ndarray, T: float, steps: int) -> "TimeGrid":
         """The dates, with each gap between them cut into equal steps of at most T / ``steps``."""
         ends = np.concatenate([[0.0], dates, [T]])
-        parts = np.ceil(np.diff(ends) / T * steps * (1 - 1e-9)).astype(int)
-        return cls(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), ends))
+        steps_in_gaps = np.ceil(np.diff(ends) / T * steps * (1 - 1e-9)).astype(int)  # rounding must not add a step
+        positions_of_ends = np.append(0, steps_in_gaps.cumsum())
+        return cls(np.interp(np.arange(positions_of_ends[-1] + 1), positions_of_ends, ends))
 
     def with_dates(self, dates: np.ndarray) -> "TimeGrid":
-        """A date that is a time of the grid up to rounding adds none."""
-        nearest = self.times[np.rint(self.position(dates)).astype(int)]
-        summed = np.finfo(float).eps * len(dates) * dates
-        new = dates[
-            np.abs(dates - nearest) > np.maximum(rounding(dates, self.T), np.maximum(summed, rounding(nearest, self.T)))
-        ]
+        """The grid with these times added. If it has them all up to rounding, that is the grid itself."""
+        nearest = self.times[self.nearest(dates)]
+        cumsum_error = np.finfo(float).eps * len(dates) * dates
+        tolerance = np.maximum.reduce([rounding(dates, self.T), rounding(nearest, self.T), cumsum_error])
+        new = dates[np.abs(dates - nearest) > tolerance]
         return TimeGrid(np.union1d(self.times, new)) if len(new) else self
 
-    def halved(self) -> "TimeGrid":
+    @cached_property
+    def _halved_once(self) -> "TimeGrid":
         return TimeGrid(np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.times))
+
+    def halved(self, halvings: int = 1) -> "TimeGrid":
+        """The grid with each step cut in two, so many times over. The same call gives the same object."""
+        return self._halved_once.halved(halvings - 1) if halvings else self
+
+    def halvings_to(self, steps: float) -> int:
+        """The fewest halvings that give at least so many steps."""
+        return max(0, int(np.ceil(np.log2(steps / self.steps))))
+
+    def halvings_within(self, steps: int) -> int:
+        """The most halvings that give at most so many steps."""
+        return (steps // self.steps).bit_length() - 1
 
     @cached_property
     def dts(self) -> np.ndarray:
         return np.broadcast_to(self.T / self.steps, self.steps) if self.is_even else np.diff(self.times)
 
+    def position(self, times: np.ndarray | float) -> np.ndarray:
+        """Where the times lie, in steps and fractions of one."""
+        return np.asarray(np.interp(times, self.times, np.arange(self.steps + 1)))
+
+    def nearest(self, times: np.ndarray) -> np.ndarray:
+        """The index of the grid's time that is nearest to each of these."""
+        return np.rint(self.position(times)).astype(int)
+
     def per_step(self, values: np.ndarray, is_time: bool = False) -> Node:
-        """The schedule has a row for T too, which repeats the last step's."""
-        return series(np.append(values, values[-1]), is_time)
+        """A graph that has each step's own value. The schedule has a row for T too, which repeats the last step's."""
+        return series(np.append(values, values[-1]).astype(float), is_time)
+
+    def ends_on(self, dates: np.ndarray) -> Node:
+        """A flag that is set in the steps which end on one of the dates."""
+        return self.per_step(np.isin(np.arange(1, self.steps + 1), self.nearest(dates)))
 
     @cached_property
     def dt(self) -> Node:
@@ -65,6 +99,7 @@ class TimeGrid:
 
     @cached_property
     def next(self) -> Node:
+        """The time at which the step ends."""
         return self.per_step(self.times[1:], is_time=True)
 
     @cached_property
@@ -81,10 +116,7 @@ class TimeGrid:
     def _margins(self) -> np.ndarray:
         return np.minimum(_CLEAR_OF_ROUNDING * rounding(self.times[1:], self.T), self.dts / 2)
 
-    def position(self, times: Any) -> Any:
-        """In steps and fractions of one."""
-        return np.interp(times, self.times, np.arange(self.steps + 1))
-
     @property
     def identity(self) -> int | np.ndarray:
+        """What tells this grid from another in a checkpoint."""
         return self.steps if self.is_even else self.times

@@ -1,14 +1,17 @@
-"""Stochastic differential equations, as users give them and as traced."""
+"""A stochastic differential equation, as users give it and as traced."""
 
-import copy
+import functools
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
 from gpu_vr._model.correlation import cholesky, cholesky_of_nodes
+from gpu_vr._model.functions import Number, OfTimeAndState
 from gpu_vr._model.jumps import JumpLaw, Jumps
 from gpu_vr._tracing.calculus import provably_equal, tangent
 from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, parameter, sqrt
@@ -32,30 +35,38 @@ class SDE:
 
     def __init__(
         self,
-        drift: Any,
-        diffusion: Any,
-        x0: Any,
-        T: float,
+        drift: OfTimeAndState,
+        diffusion: OfTimeAndState,
+        x0: ArrayLike,
+        T: Number,
         *,
-        correlation: Any = None,
+        correlation: ArrayLike | None = None,
         jumps: Jumps | None = None,
         calculus: str = "ito",
     ) -> None:
-        self.drift, self.diffusion, self.jumps = drift, diffusion, jumps
+        self.drift = drift
+        self.diffusion = diffusion
+        self.jumps = jumps
         self.calculus = _checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._labels = Labels.of(x0).names
         start = checked(_checks.array, "x0", x0)
         self.x0: Any = start if start.ndim or holds_parameters(start) else float(start)
         self.T = checked(_checks.positive, "T", T)
+        self._noise_labels = None
         if is_pandas(correlation):
-            labels = Labels(self._labels)
-            # Noises that are not one to an entry have labels of their own, but rows and columns must still agree.
-            if correlation.shape[0] != start.size or self._labels is None:
-                labels = Labels(list(correlation.index), "its first axis")
-            correlation = labels.aligned("correlation", correlation, square=True)
-        self._noise_labels = list(correlation.index) if is_pandas(correlation) else None
+            frame = self._aligned_correlation(correlation, start.size)
+            self._noise_labels = list(frame.index)
+            correlation = frame
         self.correlation = None if correlation is None else checked(_checks.array, "correlation", correlation)
-        Dynamics(self)  # a faulty model is reported where it is written
+        Dynamics.of(self)  # so that a faulty model is reported where it is written
+
+    def _aligned_correlation(self, frame: Any, dimension: int) -> Any:
+        """A DataFrame in the order of x0's labels. Without those, its columns take the order of its rows."""
+        if frame.shape[0] == dimension and self._labels is not None:
+            labels = Labels(self._labels)
+        else:
+            labels = Labels(list(frame.index), "its first axis")
+        return labels.aligned("correlation", frame, square=True)
 
     def _state_labels(self) -> Labels:
         labels = Labels(self._labels)
@@ -67,127 +78,222 @@ class SDE:
         return f"SDE(x0={np.array2string(np.asarray(plain(self.x0)), threshold=8, separator=', ')}, T={plain(self.T)})"
 
 
+@dataclass(frozen=True, eq=False)
 class Dynamics:
-    """An SDE's coefficients as graphs in t and x. ``columns[k]`` multiplies the k-th correlated Brownian motion."""
+    """An SDE's coefficients as graphs in t and x, in Itô's form.
 
-    def __init__(self, sde: SDE) -> None:
+    To differentiate by T, the grid stays as it is and the model's own time runs at ``pace`` times the grid's. That is
+    1, and has a derivative only if T is a ``Parameter``.
+    """
+
+    start: np.ndarray  # x0, flattened
+    x0: list[Node]  # the same as graphs, in which a Parameter keeps its derivative
+    shape: tuple[int, ...]  # of x, as users' functions get it
+    noise_shape: tuple[int, ...]  # likewise, of a step's draws and of a BSDE's z
+    labels: Labels
+    T: float
+    pace: Node
+    time: Node  # the model's own
+    drift: list[Node]
+    columns: list[list[Node]]  # of the diffusion: column k multiplies the k-th correlated Brownian motion
+    cholesky: list[list[Node]]  # the correlation's lower factor, by rows
+    jumps: JumpLaw | None
+    highest_jump_rate: float
+
+    @classmethod
+    def of(cls, sde: SDE) -> "Dynamics":
+        """Trace the SDE, and check the shapes of what its functions return."""
         if not isinstance(sde, SDE):
             raise TypeError(f"sde must be a gpu_vr.SDE, such as gpu_vr.models.GBM(...), not {sde!r}")
-        self.labels = sde._state_labels()  # noqa: SLF001
-        start, self.T = (
-            _checks.array("x0", self.labels.aligned("x0", plain(sde.x0))),
-            _checks.positive("T", plain(sde.T)),
+        labels = sde._state_labels()  # noqa: SLF001
+        start = _checked_start(labels.aligned("x0", plain(sde.x0)))
+        T = _checks.positive("T", plain(sde.T))
+        differentiated_T = as_differentiated(sde.T)
+        pace = differentiated_T[0] / parameter(T) if differentiated_T else ONE
+        time = TIME * pace
+        x = entries("x", start.size)
+        traced = functools.partial(_trace, labels, time, shaped(x, start.shape))
+
+        drift = _scaled(traced(labels.aligned("drift", sde.drift), "drift"), pace)
+        if drift.shape not in ((), (start.size,)):
+            raise ModelError(f"drift has shape {drift.shape}. It must return a scalar or x0's shape, {start.shape}.")
+        diffusion = _scaled(traced(labels.aligned("diffusion", sde.diffusion), "diffusion"), sqrt(pace))
+        columns = _columns_of(diffusion, start)
+        factor = _cholesky_of(sde.correlation, len(columns))
+        jumps = None if sde.jumps is None else JumpLaw.of(sde.jumps, x, traced, pace)
+
+        model = cls(
+            start=start.ravel(),
+            x0=as_differentiated(sde.x0) or [parameter(value) for value in start.flat],
+            shape=start.shape,
+            noise_shape=diffusion.shape[1:] if diffusion.ndim == 2 else start.shape,
+            labels=labels,
+            T=T,
+            pace=pace,
+            time=time,
+            drift=list(np.broadcast_to(drift, start.size)),
+            columns=columns,
+            cholesky=factor,
+            jumps=jumps,
+            highest_jump_rate=jumps.highest_rate(start.ravel(), T) if jumps else 0.0,
         )
-        if start.ndim > 1 or not start.size:
-            raise ModelError(f"x0 must be a scalar or have shape (d,), not {start.shape}. Flatten it with np.ravel.")
-        if start.size > _checks.MAX_DIMENSION:
-            raise ModelError(f"x0 has {start.size:,} entries, and the limit is {_checks.MAX_DIMENSION:,} dimensions")
-        self.shape, self.start, self.dimension = start.shape, start.ravel(), start.size
-        self.x, d = entries("x", start.size), start.size
-        self.origin = as_differentiated(sde.x0) or list(map(parameter, self.start))
-        # To differentiate by T, the grid stays and the model's own time runs at another pace.
-        self.pace = (as_differentiated(sde.T) or [ONE])[0]
-        self.pace = self.pace if self.pace is ONE else self.pace / parameter(self.T)
-        self.time = TIME * self.pace
+        return model.from_stratonovich() if sde.calculus == "stratonovich" else model
 
-        drift = self.paced(self.trace(sde.drift, "drift"))
-        if drift.shape not in ((), (d,)):
-            raise ModelError(f"drift has shape {drift.shape}. It must return a scalar or x0's shape, {self.shape}.")
-        self.drift: list[Node] = list(np.broadcast_to(drift, d))
+    def from_stratonovich(self) -> "Dynamics":
+        """The Itô form, if this drift is meant in Stratonovich's sense."""
+        drift = list(self.drift)
+        for (i, k, n), bracket in self.brackets.items():
+            drift[i] = drift[i] + 0.5 * bracket * self.correlation(k, n)
+        return replace(self, drift=drift)
 
-        diffusion = self.paced(self.trace(sde.diffusion, "diffusion"), sqrt(self.pace))
-        self.noise_shape = diffusion.shape[1:] if diffusion.ndim == 2 else self.shape
-        if diffusion.shape in ((), (d,)):
-            diffusion = np.where(np.eye(d, dtype=bool), np.broadcast_to(diffusion, d), np.array(ZERO))
-        if diffusion.ndim != 2 or len(diffusion) != d or not 0 < diffusion.shape[1] <= _checks.MAX_DIMENSION:
-            raise ModelError(
-                f"diffusion has shape {diffusion.shape}. For x0 of shape {self.shape} it must return a scalar or shape "
-                f"({d},) for diagonal noise, or shape ({d}, m) for m Brownian motions, up to {_checks.MAX_DIMENSION:,}."
-            )
-        self.columns: list[list[Node]] = diffusion.T.tolist()
-        self.noises = len(self.columns)
+    @property
+    def dimension(self) -> int:
+        return len(self.start)
 
-        self.root: list[list[Node]] = np.where(np.eye(self.noises, dtype=bool), np.array(ONE), np.array(ZERO)).tolist()
-        if sde.correlation is not None:
-            self.root = nodes_of(cholesky(_checks.array("correlation", plain(sde.correlation)), self.noises)).tolist()
-            if correlation := as_differentiated(sde.correlation):
-                self.root = cholesky_of_nodes(correlation, self.noises)
-        if sde.calculus == "stratonovich":
-            for (i, k, n), bracket in self.brackets.items():
-                self.drift[i] = self.drift[i] + 0.5 * bracket * dot(self.root[k], self.root[n])
-        self.jumps = None if sde.jumps is None else JumpLaw(sde.jumps, self.x, self.trace)
-        if self.jumps:
-            self.jumps.rate = self.jumps.rate * self.pace
-        self.highest_jump_rate = self.jumps.highest_rate(self.start, self.T) if self.jumps else 0.0
+    @property
+    def noises(self) -> int:
+        return len(self.columns)
 
-    def trace(self, function: Any, name: str, **more: np.ndarray) -> np.ndarray:
-        if name in ("drift", "diffusion"):
-            function = self.labels.aligned(name, function)
-        return trace(
-            function, name, labels=self.labels, flatten=False, t=self.time, x=shaped(self.x, self.shape), **more
+    @cached_property
+    def x(self) -> list[Node]:
+        return entries("x", self.dimension)
+
+    @cached_property
+    def rows(self) -> list[list[Node]]:
+        """The diffusion by rows, one for each entry of x."""
+        return [list(row) for row in zip(*self.columns, strict=True)]
+
+    @cached_property
+    def diffusion(self) -> list[Node]:
+        """All entries of the diffusion, column after column."""
+        return [node for column in self.columns for node in column]
+
+    @property
+    def jump_rate_depends_on_x(self) -> bool:
+        return self.jumps is not None and self.jumps.rate_depends_on_x
+
+    def trace(self, function: object, name: str, **more: np.ndarray) -> np.ndarray:
+        """Trace a user's function of t, x and ``more``. ``name`` is for error messages."""
+        return _trace(self.labels, self.time, shaped(self.x, self.shape), function, name, **more)
+
+    def trace_rate(self, function: object, name: str) -> np.ndarray:
+        """Trace a rate in the model's time, and give it as a rate in the grid's. None stands for zero."""
+        if function is None:
+            return np.array(ZERO)
+        return _scaled(self.trace(function, name), self.pace)
+
+    def widened(self, count: int) -> "Dynamics":
+        """The model with more entries, which start at zero and stand still, for a scheme to use."""
+        zeros = [ZERO] * count
+        dimension = self.dimension + count
+        jumps = self.jumps and replace(self.jumps, x=entries("x", dimension), size=self.jumps.size + zeros)
+        return replace(
+            self,
+            start=np.append(self.start, np.zeros(count)),
+            x0=self.x0 + zeros,
+            shape=(dimension,),
+            drift=self.drift + zeros,
+            columns=[column + zeros for column in self.columns],
+            jumps=jumps,
         )
-
-    def paced(self, rates: np.ndarray, factor: Node | None = None) -> np.ndarray:
-        """Rates in the model's time, as rates in the grid's."""
-        return rates if self.pace is ONE else shaped([rate * (factor or self.pace) for rate in rates.flat], rates.shape)
-
-    def widened(self, count: int, keep_jumps: bool) -> "Dynamics":
-        """With more entries, which start at zero and stand still, for a scheme to use."""
-        wider, still = copy.copy(self), [ZERO] * count
-        wider.dimension, wider.start = self.dimension + count, np.append(self.start, np.zeros(count))
-        wider.shape, wider.x, wider.drift = (wider.dimension,), entries("x", wider.dimension), self.drift + still
-        wider.columns = [column + still for column in self.columns]
-        wider.jumps, wider.highest_jump_rate = None, self.highest_jump_rate * keep_jumps
-        if self.jumps and keep_jumps:
-            wider.jumps = jumps = copy.copy(self.jumps)
-            jumps.x, jumps.size = wider.x, jumps.size + still
-        return wider
 
     def per_axis(
         self, cells: np.ndarray, box: Sequence[np.ndarray], labels: Sequence[list[Hashable] | None]
     ) -> list[np.ndarray]:
         """A grid's cell counts and its box's ends, each with an entry for each of the state's, in its order."""
         result = []
-        for name, value, own in zip(("cells", "box", "box"), (cells, *box), labels, strict=False):
-            order = own and self.labels.order(name, own, per_entry=True)
+        for name, value, own_labels in zip(("cells", "box", "box"), (cells, *box), labels, strict=False):
+            order = own_labels and self.labels.order(name, own_labels, per_entry=True)
             result.append(_checks.per_axis(name, value[order] if order else value, self.dimension))
         return result
 
-    def correlate(self, xi: list[Node]) -> list[Node]:
-        return [dot(row, xi) for row in self.root]
+    def correlation(self, k: int, n: int) -> Node:
+        return dot(self.cholesky[k], self.cholesky[n])
+
+    def correlate(self, xi: Sequence[Node]) -> list[Node]:
+        """Correlated draws, from independent ones."""
+        return [dot(row, xi) for row in self.cholesky]
 
     def loadings(self, weights: Sequence[Node]) -> list[Node]:
-        """On the independent Brownian motions, from weights on the correlated ones."""
+        """Weights on the independent Brownian motions, from weights on the correlated ones."""
         result = [ZERO] * self.noises
-        for weight, row in zip(weights, self.root, strict=True):
-            for k, part in enumerate(row if weight is not ZERO else ()):
+        for weight, row in zip(weights, self.cholesky, strict=True):
+            if weight is ZERO:
+                continue
+            for k, part in enumerate(row):
                 if part is not ZERO:
                     result[k] = result[k] + weight * part
         return result
 
-    def diffuse(self, increments: list[Node]) -> list[Node]:
+    def diffuse(self, increments: Sequence[Node]) -> list[Node]:
         """The diffusion times correlated increments."""
-        return [dot(row, increments) for row in zip(*self.columns, strict=True)]
+        return [dot(row, increments) for row in self.rows]
+
+    def noise_directions(self) -> list[list[Node]]:
+        """How x moves with each independent Brownian motion."""
+        return [self.diffuse(column) for column in zip(*self.cholesky, strict=True)]
 
     @cached_property
     def brackets(self) -> dict[tuple[int, int, int], Node]:
         """Entry i of column n, differentiated along column k, by (i, k, n). Zeros are left out."""
-        places = [
-            (i, n) for n, column in enumerate(self.columns) for i, node in enumerate(column) if node.value is None
-        ]
-        varying = [self.columns[n][i] for i, n in places]
-        return {
-            (i, k, n): slope
-            for k, column in enumerate(self.columns)
-            for (i, n), slope in zip(places, tangent(varying, self.x, column), strict=True)
-            if slope is not ZERO
+        varying = {
+            (i, n): node for n, column in enumerate(self.columns) for i, node in enumerate(column) if node.value is None
         }
+        brackets = {}
+        for k, column in enumerate(self.columns):
+            for (i, n), slope in zip(varying, tangent(list(varying.values()), self.x, column), strict=True):
+                if slope is not ZERO:
+                    brackets[i, k, n] = slope
+        return brackets
 
     @cached_property
     def commutators(self) -> dict[tuple[int, int, int], Node]:
         """The brackets' antisymmetric parts, for k < n, where they cannot be proved zero. They multiply Lévy areas."""
-        places = sorted({(i, min(k, n), max(k, n)) for i, k, n in self.brackets if k != n})
-        pairs = {
-            (i, k, n): (self.brackets.get((i, k, n), ZERO), self.brackets.get((i, n, k), ZERO)) for i, k, n in places
-        }
-        return {place: a - b for place, (a, b) in pairs.items() if not provably_equal(a, b, self.start)}
+        commutators = {}
+        for i, k, n in sorted({(i, min(k, n), max(k, n)) for i, k, n in self.brackets if k != n}):
+            one_way = self.brackets.get((i, k, n), ZERO)
+            other_way = self.brackets.get((i, n, k), ZERO)
+            if not provably_equal(one_way, other_way, self.start):
+                commutators[i, k, n] = one_way - other_way
+        return commutators
+
+
+def _trace(labels: Labels, t: Node, x: np.ndarray, function: object, name: str, **more: np.ndarray) -> np.ndarray:
+    return trace(function, name, labels=labels, flatten=False, t=t, x=x, **more)
+
+
+def _scaled(nodes: np.ndarray, factor: Node) -> np.ndarray:
+    return nodes if factor is ONE else shaped([node * factor for node in nodes.flat], nodes.shape)
+
+
+def _checked_start(x0: object) -> np.ndarray:
+    start = _checks.array("x0", x0)
+    if start.ndim > 1 or not start.size:
+        raise ModelError(f"x0 must be a scalar or have shape (d,), not {start.shape}. Flatten it with np.ravel.")
+    if start.size > _checks.MAX_DIMENSION:
+        raise ModelError(f"x0 has {start.size:,} entries, and the limit is {_checks.MAX_DIMENSION:,} dimensions")
+    return start
+
+
+def _diagonal_matrix(diagonal: np.ndarray, size: int) -> np.ndarray:
+    return np.where(np.eye(size, dtype=bool), np.broadcast_to(diagonal, size), np.array(ZERO))
+
+
+def _columns_of(diffusion: np.ndarray, start: np.ndarray) -> list[list[Node]]:
+    d = start.size
+    if diffusion.shape in ((), (d,)):
+        diffusion = _diagonal_matrix(diffusion, d)
+    if diffusion.ndim != 2 or len(diffusion) != d or not 0 < diffusion.shape[1] <= _checks.MAX_DIMENSION:
+        raise ModelError(
+            f"diffusion has shape {diffusion.shape}. For x0 of shape {start.shape} it must return a scalar or shape "
+            f"({d},) for diagonal noise, or shape ({d}, m) for m Brownian motions, up to {_checks.MAX_DIMENSION:,}."
+        )
+    return diffusion.T.tolist()
+
+
+def _cholesky_of(correlation: object, noises: int) -> list[list[Node]]:
+    if correlation is None:
+        return _diagonal_matrix(np.array(ONE), noises).tolist()
+    factor = cholesky(_checks.array("correlation", plain(correlation)), noises)
+    differentiated = as_differentiated(correlation)
+    return cholesky_of_nodes(differentiated, noises) if differentiated else nodes_of(factor).tolist()

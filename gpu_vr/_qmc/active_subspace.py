@@ -1,74 +1,111 @@
 """Point the first Sobol dimensions where the payoff changes most.
 
-A few paths are nudged along each noise, and then along each stretch of time. The changes' principal components are the
-directions, as in Constantine's active subspaces. Any rotation keeps the draws' law, so a poor one only gains less.
+A few paths are nudged along each noise, and then along each stretch of time. The principal components of the changes
+are the directions, as in Constantine's active subspaces. Any rotation keeps the draws' law, so a poor one only gains
+less.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
-from gpu_vr._qmc.points import MOST_AXES, Orientation
+from gpu_vr._qmc.points import MOST_AXES, WEAKEST, Rotation
 from gpu_vr.host.paths import Program, on_given_noise
 from gpu_vr.host.run import Run
 
-_FEWEST_PATHS, _PATHS, _PATHS_WITH_STEPS = 8, 48, 256
-_MOST_DRAWS = 1 << 18  # in one set of nudged paths
-_NUDGE, _NUDGE_OVER_STEPS = 0.02, 0.6  # standard deviations
-_STRETCHES = 12
-_FAINT, _FAINTEST_STEP = 3e-3, 0.02  # of the strongest
+
+class _Differences(NamedTuple):
+    nudge: float  # in standard deviations
+    paths: int
+
+
+_FOR_SLOPES = _Differences(0.02, 48)
+_FOR_JUMPS = _Differences(0.6, 256)  # a payoff that jumps changes only on the paths that a nudge takes across
+_FEWEST_PATHS = 8  # with fewer, the directions are noise
+_MOST_DRAWS = 1 << 18  # in one set of nudged paths, which the host makes
+_STRETCHES = 12  # of time; a payoff's weight varies slowly in time
+_FAINT = 3e-3  # of the strongest direction; a fainter one is not worth a reflection
+
+
+class _Components(NamedTuple):
+    sizes: np.ndarray  # as shares of the first
+    vectors: np.ndarray  # in rows
 
 
 class _Nudger:
-    def __init__(self, run: Run, chain: Chain, program: Program, has_steps: bool) -> None:
-        self.run, self.program, self.rng = run, program, np.random.default_rng(0)
-        self.size, self.paths = (_NUDGE_OVER_STEPS, _PATHS_WITH_STEPS) if has_steps else (_NUDGE, _PATHS)
-        self.outputs, self.shape = chain.outputs, (chain.steps, chain.noise.count + chain.noise.for_jumps)
+    def __init__(self, run: Run, chain: Chain, program: Program, differences: _Differences) -> None:
+        self.run = run
+        self.program = program
+        self.differences = differences
+        self.outputs = chain.outputs
+        self.steps = chain.steps
+        self.draws = chain.noise.count + chain.noise.for_jumps
+        self.rng = np.random.default_rng(0)
 
-    def affords(self, nudges: int) -> int:
-        paths = min(self.paths, _MOST_DRAWS // (2 * nudges * self.shape[0] * self.shape[1]))
-        return paths if paths >= _FEWEST_PATHS else 0
+    def principal_components(self, directions: np.ndarray) -> _Components | None:
+        """Of the payoff's changes along unit directions, given as (step, noise, direction).
 
-    def principal(self, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """For unit nudges as (step, noise, nudge): the changes' singular values and vectors, if there are any."""
-        both = np.zeros((*self.shape, 2, nudges.shape[-1], 1))
-        both[:, : nudges.shape[1], :, :, 0] = nudges[:, :, None] * np.array([[self.size], [-self.size]])
-        noise = both + self.rng.standard_normal((*self.shape, 1, 1, self.affords(nudges.shape[-1])))
-        values = on_given_noise(self.run, self.program, noise.reshape(*self.shape, -1)).reshape(-1, *noise.shape[2:])
-        with np.errstate(all="ignore"):
-            changes = np.hstack(list(values[: self.outputs, 0] - values[: self.outputs, 1]))
-            squares = changes @ changes.T
-        if not 0 < squares.trace() < np.inf:
+        None if that would take too many draws, or if nothing changes.
+        """
+        _, noises, count = directions.shape
+        paths = min(self.differences.paths, _MOST_DRAWS // (2 * count * self.steps * self.draws))
+        if paths < _FEWEST_PATHS:
             return None
-        sizes, vectors = np.linalg.eigh(squares)
-        return np.sqrt(np.maximum(sizes[::-1] / sizes[-1], 0)), vectors.T[::-1]
+        nudges = np.zeros((self.steps, self.draws, 2, count, 1))
+        nudges[:, :noises, 0, :, 0] = directions * self.differences.nudge
+        nudges[:, :noises, 1, :, 0] = directions * -self.differences.nudge
+        noise = nudges + self.rng.standard_normal((self.steps, self.draws, 1, 1, paths))
+        values = on_given_noise(self.run, self.program, noise.reshape(self.steps, self.draws, -1))
+        values = values[: self.outputs].reshape(self.outputs, 2, count, paths)
+        with np.errstate(all="ignore"):
+            changes = np.hstack(list(values[:, 0] - values[:, 1]))  # (direction, output and path)
+            gram = changes @ changes.T
+        if not 0 < gram.trace() < np.inf:
+            return None
+        eigenvalues, eigenvectors = np.linalg.eigh(gram)
+        return _Components(np.sqrt(np.maximum(eigenvalues[::-1] / eigenvalues[-1], 0)), eigenvectors.T[::-1])
 
 
-def aligned(run: Run, chain: Chain, program: Program, has_steps: bool) -> Orientation:
-    """``program`` is the chain's plain one. ``has_steps`` says that its payoff jumps, and needs long nudges."""
-    axes, strengths, profile = Orientation.of_correlation(chain)
-    if chain.noise.kind != "normal":
-        return Orientation(axes, strengths)
-    nudger, grid = _Nudger(run, chain, program, has_steps), chain.grid
-    noises = min(chain.problem.model.noises, chain.noise.count)
+def _among_noises(nudger: _Nudger, chain: Chain, noises: int) -> Rotation | None:
+    over_all_time = np.sqrt(chain.grid.dts / chain.grid.T)[:, None, None]
+    found = nudger.principal_components(over_all_time * np.eye(noises))
+    if found is None:
+        return None
+    count = min(MOST_AXES, noises - 1, np.count_nonzero(found.sizes > _FAINT))
+    axes = found.vectors[:count]
+    no_special_direction = np.sqrt(np.arange(2, noises + 2))  # rounding must not pick the signs
+    axes = axes * np.sign(axes @ no_special_direction)[:, None]
+    return Rotation(axes, np.append(found.sizes[:count], np.sqrt(np.mean(found.sizes[count:] ** 2))))
 
-    over_all_time = np.sqrt(grid.dts / grid.T)[:, None, None]
-    if noises > 1 and nudger.affords(noises) and (found := nudger.principal(over_all_time * np.eye(noises))):
-        sizes, vectors = found
-        axes = vectors[: min(MOST_AXES, noises - 1, int((sizes > _FAINT).sum()))]
-        axes = axes * np.sign(axes @ np.sqrt(np.arange(2, noises + 2)))[:, None]  # rounding must not pick the signs
-        strengths = np.append(sizes[: len(axes)], np.sqrt(np.mean(sizes[len(axes) :] ** 2)))
 
+def _time_weights(nudger: _Nudger, chain: Chain, leading_axis: np.ndarray) -> np.ndarray | float:
+    """How much the leading noise matters in each step."""
+    grid = chain.grid
     count = min(grid.steps, _STRETCHES)
-    if count > 1 and (noises == 1 or len(axes)) and nudger.affords(count):
-        inside = (np.arange(grid.steps) * count // grid.steps)[:, None] == np.arange(count)
-        lengths, leading = grid.dts @ inside, axes[0] if len(axes) else np.ones(1)
-        if found := nudger.principal((inside * np.sqrt(grid.dts[:, None] / lengths))[:, None] * leading[:, None]):
-            weights = np.abs(found[1][0]) / np.sqrt(lengths)
-            profile = _between(grid.times[1:] - grid.dts / 2, lengths.cumsum() - lengths / 2, weights / weights.max())
-    return Orientation(axes, strengths, profile)
+    is_inside = (np.arange(grid.steps) * count // grid.steps)[:, None] == np.arange(count)  # (step, stretch)
+    lengths = grid.dts @ is_inside
+    over_each_stretch = np.where(is_inside, np.sqrt(grid.dts[:, None] / lengths), 0)
+    found = nudger.principal_components(over_each_stretch[:, None] * leading_axis[:, None])
+    if found is None:
+        return 1.0
+    weights = np.abs(found.vectors[0]) / np.sqrt(lengths)
+    middles = lengths.cumsum() - lengths / 2
+    # They are linear in time between the stretches' middles, and beyond the outer ones.
+    extended = np.pad(np.array([middles, weights / weights.max()]), ((0, 0), (1, 1)), "reflect", reflect_type="odd")
+    return np.maximum(np.interp(grid.times[1:] - grid.dts / 2, *extended), WEAKEST)
 
 
-def _between(times: np.ndarray, middles: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Linear in time, also beyond the outer stretches' middles."""
-    mirrored = np.pad(np.array([middles, weights]), ((0, 0), (1, 1)), "reflect", reflect_type="odd")
-    return np.maximum(np.interp(times, *mirrored), _FAINTEST_STEP)
+def active_subspace(run: Run, chain: Chain, may_jump: bool) -> Rotation:
+    """``may_jump`` says that the payoff may be discontinuous, and so needs long nudges."""
+    rotation = Rotation.of_correlation(chain)
+    if chain.noise.kind != "normal":
+        return rotation
+    nudger = _Nudger(run, chain, chain.program_with_martingales, _FOR_JUMPS if may_jump else _FOR_SLOPES)
+    noises = min(chain.problem.model.noises, chain.noise.count)
+    if noises > 1:
+        rotation = _among_noises(nudger, chain, noises) or rotation
+    if chain.steps == 1 or (noises > 1 and not len(rotation.axes)):
+        return rotation
+    leading_axis = rotation.axes[0] if len(rotation.axes) else np.ones(1)
+    return rotation._replace(time_weights=_time_weights(nudger, chain, leading_axis))

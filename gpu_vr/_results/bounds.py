@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
-from gpu_vr._floats import ROUNDING
 from gpu_vr._model.grid import DATE_ROUNDING
 from gpu_vr._results.estimate import Estimate, details_of, restored_estimate, saved_fields
-from gpu_vr._results.points import as_points, labels_to_save
+from gpu_vr._results.points import as_points, labels_to_save, near_range
 from gpu_vr._results.printing import html_table, with_errors
 from gpu_vr._tracing.graph import Node, entries, evaluate
 from gpu_vr._tracing.packing import pack_graph, unpack_graph
@@ -22,7 +21,6 @@ from gpu_vr.host.device import spans
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEAR = 0.25  # of the pilot paths' range: a point further than this beyond its ends draws a warning
 # Points with so few entries are clipped to the pilot paths' range. With more, ordinary paths often have one entry
 # outside it, and clipping would make the rule worse.
 _FEW_ENTRIES = 2
@@ -56,7 +54,7 @@ class Region:
             raise ValueError(f"t must be one of the dates, not {t:g}. The nearest is {self.dates[number]:.9g}.")
         return number
 
-    def holds(self, number: int, points: np.ndarray) -> np.ndarray:
+    def stops_at(self, number: int, points: np.ndarray) -> np.ndarray:
         """Flags for the points, as (entry, point), at which the rule stops on the date with that number."""
         t = self.dates[number]
         if t == 0:
@@ -123,15 +121,15 @@ class Bounds(Saved):
         is_fitted = number < len(region.dates) - 1 and region.dates[number] > 0
         if is_fitted:
             low, high = region.ranges[number, [_LOWEST, _HIGHEST], :, None]
-            margin = _NEAR * (high - low) + ROUNDING * np.abs(high)
-            is_outside = (points < low - margin) | (points > high + margin)
+            lowest, highest = near_range(low, high)
+            is_outside = (points < lowest) | (points > highest)
             far = int(is_outside.any(axis=0).sum())
             if far:
                 message = f"{far} of {points.shape[1]} points lie far from where any path went by t = {t:g}"
                 warnings.warn(f"{message}, so the rule there is a guess.", RuntimeWarning, stacklevel=2)
             if len(points) <= _FEW_ENTRIES:
                 points = points.clip(low, high)
-        return region.holds(number, points).reshape(shape)[()]
+        return region.stops_at(number, points).reshape(shape)[()]
 
     def plot(
         self, ax: "Axes | None" = None, *, t: float | None = None, entries: int | Sequence[int] | None = None
@@ -167,7 +165,7 @@ class Bounds(Saved):
             # Beyond where paths go the rule is a guess.
             own = region.ranges[number][:, chosen, None]
             is_near = ((points[chosen] >= own[_PLOTTED_LOW]) & (points[chosen] <= own[_PLOTTED_HIGH])).all(axis=0)
-            return np.where(is_near, region.holds(number, points), np.nan)
+            return np.where(is_near, region.stops_at(number, points), np.nan)
 
         names = [region.entry_name(n) for n in chosen]
         values = np.array(list(map(flags, numbers))).reshape(-1, _PLOTTED_POINTS)

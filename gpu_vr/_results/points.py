@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpu_vr import _checks
+from gpu_vr._floats import ROUNDING
 from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr.host.archive import Header
+
+_NEAR = 0.25  # of the pilot paths' range: a point further than this beyond its ends draws a warning
 
 
 def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -21,6 +24,12 @@ def as_points(name: str, x: Any, one: np.ndarray, labels: list[Hashable] | None)
     if one.ndim and points.shape[-1:] != one.shape:
         raise ValueError(f"{name} has shape {points.shape}. Give one point of shape ({d},), or n points as (n, {d}).")
     return points.reshape(-1, d).T, points.shape[: points.ndim - one.ndim]
+
+
+def near_range(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The range in which a fit can be trusted, from that of the pilot paths."""
+    margin = _NEAR * (high - low) + ROUNDING * np.abs(high)
+    return low - margin, high + margin
 
 
 def labels_to_save(labels: list[Hashable] | None) -> Header:

@@ -1,136 +1,166 @@
-"""Single-level Monte Carlo over a chain, for ``expectation`` and ``delta``."""
+"""Monte Carlo on one grid that the user gave, for ``expectation``, ``greeks`` and ``delta``."""
 
 import math
-import os
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Chain, Problem
-from gpu_vr._diagnostics.rare_events import Branch, may_have_rare_branches, random_outputs, rare_branches
+from gpu_vr._chain.chain import Chain
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem
+from gpu_vr._diagnostics.dormant_nodes import RareEvent
+from gpu_vr._diagnostics.rare_events import for_outputs_of, may_have_rare_events, rare_events
 from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
 from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import sampler_for
 from gpu_vr._methods.method import algorithm_of
-from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._qmc.points import Points
 from gpu_vr._results.estimate import Estimate, as_result
-from gpu_vr._results.printing import listed
-from gpu_vr._sampling.checkpoints import resume
-from gpu_vr._sampling.sample_size import PATIENCE, RareParts, is_in_doubt, is_missed, rests_on_few, unseen_by_steering
-from gpu_vr._sampling.scrambles import Scrambles, doubled
+from gpu_vr._sampling.cautions import cautions
+from gpu_vr._sampling.goal import Goal, power_of_two, whole_chunks
+from gpu_vr._sampling.sample_size import RareEvents, is_in_doubt, is_missed, missed_by_steering, paths_to_settle_doubts
+from gpu_vr._sampling.scrambles import ScrambleError
 from gpu_vr._sampling.variance_reduction import Request, describe_method, prepare
 from gpu_vr.host.job import Job
-from gpu_vr.host.moments import SampleMoments
+from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.host.sobol import MOST_PATHS
-from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
+from gpu_vr.kernels.interface import CHUNK
 
-DEFAULT_MAX_PATHS = 10**9
-SPARE = 1.02  # times the paths that seem needed, so that one more round is seldom called for
-_FIRST_PATHS = 8 * CHUNK
-_SEARCHED_PATHS = 1 << 22  # before believing that a payoff never varies
+_FIRST_PATHS = 8 * CHUNK  # these give an ordinary variance to about 5%
 _LONGEST_LEAP = 16  # an early variance is rough, so it is not trusted for a larger multiple of its paths
-_FAR_OFF = 6  # standard errors
-_WORSE = 1.05  # times the plain variance
-_DOUBTFUL_LEAP = 2
-STEP_BIAS = "The error bar leaves out the bias of the time step."
-_ROUNDING = 1e-6  # of the mean, in float32
+_STEP_BIAS = "The error bar leaves out the bias of the time step."
 
 
-@dataclass(frozen=True)
-class Goal:
-    """How long to sample: for ``paths``, or until ``stderr`` under a cap of ``paths``."""
-
-    paths: int
-    stderr: float | None
-
-    @classmethod
-    def of(cls, paths: int | None, stderr: float | None, max_paths: int) -> "Goal":
-        max_paths = _checks.count("max_paths", max_paths)
-        if (paths is None) == (stderr is None):
-            raise ValueError("give either paths, or the stderr to reach, but not both. max_paths caps a stderr run.")
-        if stderr is None:
-            return cls(_checks.count("paths", paths), None)
-        return cls(max_paths, _checks.positive("stderr", stderr))
-
-    def for_sobol(self) -> "Goal":
-        """All scrambles get the same number of paths: at least those asked for, or at most the cap."""
-        if self.stderr is None and self.paths > MOST_PATHS:
-            raise ValueError(f'Sobol points run out after {MOST_PATHS:,} paths. Take fewer, or use sampler="random".')
-        points = self.paths // SCRAMBLES if self.stderr else -(-self.paths // SCRAMBLES)
-        return Goal(min(max(points, 1) * SCRAMBLES, MOST_PATHS), self.stderr)
+def describe_run(kind: str, identity: object, problem: Problem, goal: Goal, method: Request, sampler: str) -> object:
+    """What tells one run on a grid from another in a checkpoint. ``kind`` names what it estimates."""
+    if sampler != "random":
+        kind = f"{kind} by {sampler}"
+    return kind, identity, goal.stderr or goal.paths, describe_method(method, problem)
 
 
-def whole_chunks(paths: float, cap: int) -> int:
-    """A moments can only be extended after a whole number of chunks."""
-    return cap if paths >= cap else min(CHUNK * math.ceil(paths / CHUNK), cap)
+class _Sample:
+    """The test paths. ``advice`` is for the user if any of them fails."""
+
+    def __init__(self, run: Run, chain: Chain, sampler: Sampler, advice: str) -> None:
+        self.job = Job(run, sampler)
+        self.moments = self.job.moments
+        self.outputs = chain.outputs
+        self.advice = advice
+        self.scramble_error = ScrambleError(chain, run.dtype) if sampler.scrambles else None
+
+    def extend(self, paths: int) -> None:
+        self.job.sample(paths).check("paths", self.advice)
+
+    def variance(self) -> np.ndarray:
+        """That of one path, or for Sobol points, of one independent path that would give the same error."""
+        if self.scramble_error:
+            return self.scramble_error.variance(self.moments) * self.moments.paths
+        return self.moments.variance[: self.outputs]
+
+    def _paths_needed(self, stderr: float, rare: RareEvents) -> float:
+        paths = self.moments.paths
+        cost = self.job.recipe.cost
+        variance = self.variance()
+        needed = variance.max() / stderr / stderr
+        if needed <= paths and not rare.doubt(paths):  # an unseen event's allowance may fall away with more paths
+            needed = (variance + rare.unseen_variance(paths)).max() / stderr / stderr
+        return max(needed, rare.paths_wanted(cost), paths_to_settle_doubts(self.moments, self.outputs, stderr, cost))
+
+    def extend_until(self, stderr: float, cap: int, rare: RareEvents) -> None:
+        self.extend(min(_FIRST_PATHS, cap))
+        while self.moments.paths < cap:
+            paths = self.moments.paths
+            needed = self._paths_needed(stderr, rare)
+            if needed <= paths:
+                return
+            if self.scramble_error:  # their error may fall as fast as one over the paths
+                self.extend(power_of_two(min(math.sqrt(needed * paths), _LONGEST_LEAP * paths), cap))
+            else:
+                self.extend(whole_chunks(min(needed, _LONGEST_LEAP * paths), cap))
+
+    def failure(self, reached: float, cap: int, rare: RareEvents) -> str:
+        """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
+        goal = rare.error
+        paths = self.moments.paths
+        if math.sqrt(self.variance().max() / paths) <= goal:
+            doubt = rare.doubt(paths)
+            if doubt:
+                return f"cannot tell whether the standard error is {goal:g}: {doubt}."
+            if is_in_doubt(self.moments, self.outputs, goal):
+                remedy = "Raise max_paths" if paths >= cap else "It may be infinite: bound the payoff"
+                return (
+                    f"cannot tell whether the standard error is {goal:g}: a few of {paths:,} paths carry the "
+                    f"variance. {remedy}, or use importance sampling."
+                )
+        if reached <= goal:
+            return ""
+        return (
+            f"the standard error is {reached:.3g} after max_paths={cap:,} paths, not the {goal:g} asked for. Raise "
+            'max_paths, or cut the variance with method="auto".'
+        )
+
+
+def _advice_on_failure(run: Run, problem: Problem, sampler: str) -> str:
+    if not problem.terms.is_plain:  # a contract changes the grid and the draws, so `simulate` has other paths
+        return problem.advice_on_failure
+    options = f'seed={run.seed}, sampler="sobol"' if sampler == "sobol" else f"seed={run.seed}"
+    return f"{problem.advice_on_failure} simulate(..., first_path={{first}}, paths=1, {options}) replays it."
+
+
+def _rare_events(chain: Chain, pilot: Pilot, goal: Goal) -> list[RareEvent]:
+    """A run for a given number of paths seeks them only if it is not tiny, and the graphs suggest some."""
+    if goal.stderr or (goal.paths >= CHUNK and may_have_rare_events(chain)):
+        return for_outputs_of(chain, rare_events(pilot))
+    return []
 
 
 def estimate(
-    run: Run,
-    chain: Chain,
-    goal: Goal,
-    method: Request,
-    sampler: str,
-    checkpoint: str | os.PathLike[str] | None,
-    kind: str,
-    notes: list[str],
-    advice: str = "",
+    chain: Chain, pilot: Pilot, goal: Goal, method: Request, sampler: str, notes: Sequence[str], advice: str = ""
 ) -> Estimate:
-    """``kind`` names what is estimated, for the checkpoint. ``notes`` are for the result to print."""
-
-    def describe(problem: Problem) -> object:
-        what = kind if sampler == "random" else f"{kind} by {sampler}"
-        return what, problem.identity(chain.grid), goal.stderr or goal.paths, describe_method(run, chain, method)
-
-    resume(run, checkpoint, chain.problem, describe)
-    plain_chain = chain.plain_chain or (chain.problem.chain(chain.grid) if chain.tangents else chain)
-    notes = notes + warn_of_unsuitable_steps(run, plain_chain, stacklevel=4)
-    reduction = prepare(run, chain, method, Budget(goal.paths, goal.stderr))
-    fit, stream, n = reduction.fit, Purpose.TEST.stream(), chain.outputs
-    algorithm = algorithm_of(fit.method, chain) if fit else None
-    recipe, scrambles, options = sampler_for(run, chain, fit, stream), None, f"seed={run.seed}"
+    """The mean of the chain's outputs. ``notes`` are for the result to print, and ``advice`` for paths that fail."""
+    run = pilot.run
+    notes = [_STEP_BIAS, *notes, *warn_of_unsuitable_steps(chain.base, pilot)]
+    reduction = prepare(chain, pilot, method, Budget(goal.paths, goal.stderr))
+    algorithm = algorithm_of(reduction.fit.method, chain) if reduction.fit else None
+    recipe = sampler_for(run, chain, reduction.fit, Purpose.TEST.stream())
     if sampler == "sobol":
-        recipe, scrambles, goal = Points(chain).drawn(recipe), Scrambles(chain, run.dtype), goal.for_sobol()
-        options += ', sampler="sobol"'
-    replay = f" simulate(..., first_path={{first}}, paths=1, {options}) replays it."
-    advice = advice or advice_on_failure(chain.problem) + (replay if chain.problem.terms.is_plain else "")
+        recipe = Points(chain).drawn(recipe)
+        goal = goal.for_sobol()
 
-    is_worth_a_search = goal.stderr or (goal.paths >= CHUNK and may_have_rare_branches(chain))
-    branches, sought = rare_branches(run, chain) if is_worth_a_search else [], list[Branch]()
+    events = _rare_events(chain, pilot, goal)
+    steered_to: list[RareEvent] = []
     if algorithm and algorithm.steers():  # such paths seek the tails themselves, but may miss a narrow window
-        branches, sought = ([each for each in branches if bool(each.likely) == tail] for tail in (False, True))
-    job, rare = Job(run, recipe), RareParts(branches, goal.stderr or math.inf)
+        steered_to = [event for event in events if event.likely]
+        events = [event for event in events if not event.likely]
+    rare = RareEvents(events, goal.stderr or math.inf)
 
-    def seen_variance(moments: SampleMoments) -> np.ndarray:
-        """That of one path, or for Sobol points, of one independent path that would give the same error."""
-        return scrambles.variance(moments) * moments.paths if scrambles else moments.variance[:n]
-
+    sample = _Sample(run, chain, recipe, advice or _advice_on_failure(run, chain.problem, sampler))
     if goal.stderr:
-        _sample_until(job, goal.stderr, goal.paths, seen_variance, rare, advice)
-    moments = job.moments if goal.stderr else job.sample(goal.paths)
-    moments.check("paths", advice)
+        sample.extend_until(goal.stderr, goal.paths, rare)
+    else:
+        sample.extend(goal.paths)
+    moments = sample.moments
+    variance = sample.variance() + rare.unseen_variance(moments.paths)
+    stderr = np.sqrt(variance / moments.paths)
+    if algorithm:
+        plain_mean, plain_variance = algorithm.plain_moments(moments.mean, moments.variance)
+    else:
+        plain_mean = moments.mean
+        plain_variance = moments.variance if sampler == "sobol" else variance
 
-    variance = seen_variance(moments) + rare.unseen_variance(moments.paths)
-    stderr, both = np.sqrt(variance / moments.paths), (moments.mean, moments.variance)
-    plain_mean, plain_variance = algorithm.plain_moments(*both) if algorithm else both
-    if not (algorithm or scrambles):
-        plain_variance = variance
-    branches += unseen_by_steering(sought, plain_variance + plain_mean**2)
-    cautions, failure = [STEP_BIAS, *notes, *_cautions(moments, plain_mean, plain_variance, chain)], ""
-    if goal.stderr is None:
-        if is_missed(branches, moments.paths, stderr):
-            cautions.append("A branch that could matter has barely been seen, so the error bar may be too small.")
-    elif failure := _failure(
-        moments, seen_variance(moments), stderr.max(), goal.paths, RareParts(branches, goal.stderr)
-    ):
-        warnings.warn(failure, RuntimeWarning, stacklevel=3)
+    events += missed_by_steering(steered_to, plain_variance + plain_mean**2)
+    notes += cautions(chain, moments, plain_mean, plain_variance)
+    failure = ""
+    if goal.stderr:
+        failure = sample.failure(stderr.max(), goal.paths, RareEvents(events, goal.stderr))
+    elif is_missed(events, moments.paths, stderr):
+        notes.append("A rare event that could matter has barely been seen, so the error bar may be too small.")
+    if failure:
+        _checks.warn(failure)
+
     return Estimate(
-        value=as_result(moments.mean[:n], chain.shape),
+        value=as_result(moments.mean[: chain.outputs], chain.shape),
         stderr=as_result(stderr, chain.shape),
         variance=as_result(variance, chain.shape),
         plain_variance=as_result(plain_variance, chain.shape),
@@ -143,81 +173,7 @@ def estimate(
         fitted=reduction.fitted,
         steps=chain.steps,
         sampler=sampler,
-        _notes=(*cautions, *run.whereabouts),
+        _notes=(*notes, *run.whereabouts),
         _sampler=recipe,
-        _plain=chain.plain_sampler(run, stream) if fit else None,
-    )
-
-
-def _cautions(
-    moments: SampleMoments, plain_mean: np.ndarray, plain_variance: np.ndarray, chain: Chain
-) -> Iterator[str]:
-    """Signs of tails too heavy for the sample, and of a method that did harm."""
-    n = chain.outputs
-    mean, variance, rounding = moments.mean[:n], moments.variance[:n], (_ROUNDING * moments.mean[:n]) ** 2
-
-    def where(flags: np.ndarray) -> str:
-        if chain.plain_chain:
-            return " in the price" if flags[chain.price_columns()].any() else f" in {flags.sum():,} of the derivatives"
-        return f" in {listed('entry', 'entries', np.flatnonzero(flags))}" if chain.shape else ""
-
-    if (worse := variance > _WORSE * plain_variance + rounding).any():
-        yield f"The method made the variance worse{where(worse)}: give it more paths or another basis, or leave it out."
-    if moments.paths < CHUNK:
-        return
-    if ((mean - plain_mean) ** 2 > _FAR_OFF**2 * (variance + plain_variance) / moments.paths + rounding).any():
-        yield "The plain mean of these paths is far off: rare paths matter, so the error bar may be too small."
-    elif (few := rests_on_few(moments, n)).any():
-        yield f"A few paths carry most of the variance{where(few)}, so the error bar may be too small."
-    if (still := (variance == 0) & (plain_variance == 0)).any() and (still := still & random_outputs(chain)).any():
-        yield f"No path differed from another{where(still)}, so the error bar cannot show what a rarer one would add."
-
-
-def _sample_until(
-    job: Job,
-    stderr: float,
-    cap: int,
-    seen_variance: Callable[[SampleMoments], np.ndarray],
-    rare: RareParts,
-    advice: str,
-) -> None:
-    wanted, patience = min(_FIRST_PATHS, cap), PATIENCE / job.recipe.cost
-    while True:
-        moments = job.sample(wanted)
-        moments.check("paths", advice)
-        seen = seen_variance(moments)
-        variance, outputs = seen + rare.unseen_variance(moments.paths), len(seen)
-        needed = seen.max() / stderr / stderr
-        if needed <= moments.paths and not rare.doubt(moments.paths):
-            needed = variance.max() / stderr / stderr
-        needed = max(needed, rare.paths_wanted(job.recipe.cost))
-        if is_in_doubt(moments, outputs, stderr) and moments.paths < patience:
-            needed = max(needed, _DOUBTFUL_LEAP * moments.paths)
-        if not moments.variance.any() and moments.paths < _SEARCHED_PATHS:
-            needed = math.inf
-        if needed <= moments.paths or moments.paths >= cap:
-            return
-        if moments.scrambles:  # their error may fall as fast as one over the paths
-            wanted = doubled(min(math.sqrt(needed * moments.paths), _LONGEST_LEAP * moments.paths), cap)
-        else:
-            wanted = whole_chunks(min(SPARE * needed, _LONGEST_LEAP * moments.paths), cap)
-
-
-def _failure(moments: SampleMoments, seen: np.ndarray, reached: float, cap: int, rare: RareParts) -> str:
-    """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
-    goal, outputs = rare.error, len(seen)
-    if math.sqrt(seen.max() / moments.paths) <= goal:
-        if doubt := rare.doubt(moments.paths):
-            return f"cannot tell whether the standard error is {goal:g}: {doubt}."
-        if is_in_doubt(moments, outputs, goal):
-            remedy = "Raise max_paths" if moments.paths >= cap else "It may be infinite: bound the payoff"
-            return (
-                f"cannot tell whether the standard error is {goal:g}: a few of {moments.paths:,} paths carry the "
-                f"variance. {remedy}, or use importance sampling."
-            )
-    if reached <= goal:
-        return ""
-    return (
-        f"the standard error is {reached:.3g} after max_paths={cap:,} paths, not the {goal:g} asked for. Raise "
-        'max_paths, or cut the variance with method="auto".'
+        _plain=chain.plain_sampler(run, Purpose.TEST.stream()) if reduction.fit else None,
     )

@@ -1,83 +1,105 @@
-"""When a sample has seen enough of its rare parts for its variance to be believed."""
+"""When a sample is large enough for its variance to be believed.
+
+Two things can make it too small. The variance may rest on a few paths, which shows in the *effective sample size*,
+paths / kurtosis. Or the sample may not have met a rare event that ``_diagnostics/rare_events.py`` has found.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_vr._diagnostics.rare_events import Branch
+from gpu_vr._diagnostics.dormant_nodes import RareEvent
+from gpu_vr._floats import ROUNDING
 from gpu_vr.host.moments import SampleMoments
 
 PATIENCE = 4e9  # the modelled work, a few seconds, that is spent on a doubt before giving up
-FEW_CARRIERS = 5  # paths; a variance that rests on fewer may be off by orders of magnitude
-_BELIEVED_CARRIERS = 16  # to stop on; where the variance is infinite, fewer turn up by luck
-_HARMLESS = 1000  # times such a variance, if that would still meet the goal
-_ROUNDING = 1e-6  # of the mean, in float32
+_PATHS_TO_SEE_VARIATION = 1 << 22  # that are taken before believing that a payoff never varies
 
-_SIGHTINGS = 30  # of a branch, after which the variance speaks for it
-_UNSEEN_SHARE = 1 / 6  # of the error, for one path in the branch: n paths miss a chance of 3/n only one time in 20
-_FOUND_SHARE = 0.01  # a branch's chance may be off by orders of magnitude
+# Effective sample sizes.
+TOO_FEW = 5  # a variance that rests on fewer paths may be off by orders of magnitude
+ROUGHLY_ENOUGH = 10  # these give a variance to about a third
+_ENOUGH_TO_STOP = 16  # where the variance is infinite, fewer turn up by luck
+_FAR_TOO_SMALL = 1000  # a doubtful variance is harmless if so many times it would still meet the goal
+
+# Rare events.
+_SIGHTINGS = 30  # after so many, the sample's own variance speaks for an event
+_UNSEEN_SHARE = 1 / 6  # of the error, for one path in an event: n paths miss a chance of 3/n only one time in 20
 _NEGLIGIBLE_SHARE = 0.1  # of the error
+_FOUND_SHARE = 0.01  # of an event's part in the second moment, since its chance may be off by orders of magnitude
 
 
-def carriers(moments: SampleMoments, columns: slice) -> np.ndarray:
+def effective_size(moments: SampleMoments, columns: slice) -> np.ndarray:
     """About how many paths carry each column's variance. A column that never varies has none."""
     return np.nan_to_num(moments.paths / moments.kurtosis[columns], posinf=0)
 
 
-def rests_on_few(moments: SampleMoments, outputs: int, few: int = FEW_CARRIERS) -> np.ndarray:
-    varies = moments.variance[:outputs] > (_ROUNDING * moments.mean[:outputs]) ** 2
-    return varies & (carriers(moments, slice(outputs)) < few)
+def rests_on_few(moments: SampleMoments, outputs: int, few: int = TOO_FEW) -> np.ndarray:
+    """Flags for the outputs that vary by more than rounding, and on fewer than so many paths."""
+    varies = moments.variance[:outputs] > (ROUNDING * moments.mean[:outputs]) ** 2
+    return varies & (effective_size(moments, slice(outputs)) < few)
 
 
 def is_in_doubt(moments: SampleMoments, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
-    few = rests_on_few(moments, outputs, _BELIEVED_CARRIERS)
-    return bool((few & (_HARMLESS * moments.variance[:outputs] / moments.paths > error * error)).any())
+    could_matter = _FAR_TOO_SMALL * moments.variance[:outputs] / moments.paths > error * error
+    return bool((rests_on_few(moments, outputs, _ENOUGH_TO_STOP) & could_matter).any())
 
 
-class RareParts:
-    """The branches of a payoff that could matter at a given error."""
+def paths_to_settle_doubts(moments: SampleMoments, outputs: int, error: float, path_cost: float) -> int:
+    """Twice the sample's paths while it has no variance or a doubtful one, as long as that is cheap. Otherwise 0."""
+    never_varied = moments.paths < _PATHS_TO_SEE_VARIATION and not moments.variance[:outputs].any()
+    if moments.paths * path_cost < PATIENCE and (never_varied or is_in_doubt(moments, outputs, error)):
+        return 2 * moments.paths
+    return 0
 
-    def __init__(self, branches: Sequence[Branch], error: float) -> None:
+
+class RareEvents:
+    """Those that could matter at a given error."""
+
+    def __init__(self, events: Sequence[RareEvent], error: float) -> None:
         self.error = error
-        self.branches = [each for each in branches if each.possible * each.size.max() > _NEGLIGIBLE_SHARE * error]
+        self.events = [each for each in events if each.possible * each.size.max() > _NEGLIGIBLE_SHARE * error]
 
-    def _settled_at(self, branch: Branch) -> float:
+    def _settled_at(self, event: RareEvent) -> float:
         """By this many paths it has been seen often, or is too rare to matter."""
-        seen = _SIGHTINGS / branch.likely if branch.likely else math.inf
-        return min(seen, branch.size.max() / (_UNSEEN_SHARE * self.error))
+        seen_often = _SIGHTINGS / event.likely if event.likely else math.inf
+        return min(seen_often, event.size.max() / (_UNSEEN_SHARE * self.error))
 
     def paths_wanted(self, path_cost: float) -> float:
-        """A branch that probably does not matter is sought only as long as that is cheap."""
-        wanted = [0.0]
-        for branch in self.branches:
-            matters = branch.likely * branch.size.max() > _UNSEEN_SHARE * self.error
-            wanted.append(min(self._settled_at(branch), math.inf if matters else PATIENCE / path_cost))
-        return max(wanted)
+        """Enough to settle each. One that probably does not matter is sought only as long as that is cheap."""
+        wanted = 0.0
+        for event in self.events:
+            probably_matters = event.likely * event.size.max() > _UNSEEN_SHARE * self.error
+            affordable = math.inf if probably_matters else PATIENCE / path_cost
+            wanted = max(wanted, min(self._settled_at(event), affordable))
+        return wanted
 
     def unseen_variance(self, paths: int) -> np.ndarray | float:
-        """What one more path in a branch that has barely been seen would add to each output's variance."""
-        sizes = [branch.size for branch in self.branches if paths * branch.likely < _SIGHTINGS]
+        """What one more path in an event that has barely been seen would add to each output's sample variance."""
+        sizes = [event.size for event in self.events if paths * event.likely < _SIGHTINGS]
         return np.max(sizes, axis=0) ** 2 / paths if sizes else 0.0
 
     def doubt(self, paths: int) -> str:
         """Why so many paths cannot tell whether the error is met, or nothing if they can."""
-        unsettled = [branch.size.max() for branch in self.branches if paths < self._settled_at(branch)]
+        unsettled = [event.size.max() for event in self.events if paths < self._settled_at(event)]
         if not unsettled:
             return ""
         return (
-            f"a branch that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
+            f"a rare event that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
             'Raise max_paths, or price it apart with MilsteinTretyakov(..., mode="importance")'
         )
 
 
-def is_missed(branches: Sequence[Branch], paths: int, stderr: np.ndarray) -> bool:
-    """Whether a branch that a fixed number of paths has barely seen probably outweighs their error bar."""
-    chances = [(branch, branch.likely or 1 / paths) for branch in branches]
-    return any(paths * chance < FEW_CARRIERS and (chance * branch.size > stderr).any() for branch, chance in chances)
+def is_missed(events: Sequence[RareEvent], paths: int, stderr: np.ndarray) -> bool:
+    """Whether an event that a fixed number of paths has barely seen probably outweighs their error bar."""
+    for event in events:
+        chance = event.likely or 1 / paths
+        if paths * chance < TOO_FEW and (chance * event.size > stderr).any():
+            return True
+    return False
 
 
-def unseen_by_steering(branches: Sequence[Branch], plain_squares: np.ndarray) -> list[Branch]:
-    """Steered paths that have found a branch show its share of the plain second moment."""
-    return [each for each in branches if (plain_squares < _FOUND_SHARE * each.likely * each.size**2).any()]
+def missed_by_steering(events: Sequence[RareEvent], plain_squares: np.ndarray) -> list[RareEvent]:
+    """Steered paths that have found an event show its part in the plain second moment. These are the others."""
+    return [each for each in events if (plain_squares < _FOUND_SHARE * each.likely * each.size**2).any()]

@@ -1,82 +1,91 @@
-"""The variance of a mean over Sobol points: the spread of its scrambles, and what they may all have missed."""
+"""The variance of a mean over Sobol points: the spread of its scrambles, and what they may all have missed.
 
-import math
+Where one dimension decides a payoff, one point of each scramble has all of the error: that at the payoff's jump, or
+that in its tail. All scrambles may then agree by chance, so the variance allows for a path that differs.
+"""
+
 from functools import cached_property
 
 import numpy as np
 
 from gpu_vr._bases.smoothing import has_kinks
 from gpu_vr._chain.chain import Chain
-from gpu_vr._diagnostics.scales import reach_of
-from gpu_vr._sampling.sample_size import FEW_CARRIERS, carriers
+from gpu_vr._diagnostics.scales import scales_of
+from gpu_vr._sampling.sample_size import TOO_FEW, effective_size
 from gpu_vr._tracing.discontinuities import is_discontinuous, may_be_discontinuous
 from gpu_vr._tracing.graph import TIME
 from gpu_vr.host.moments import SampleMoments
-from gpu_vr.kernels.interface import CHUNK
 
-_UNSEEN_FLIPS = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
+# The mean's relative error from the rounding of the draws and the model's numbers. It is the same in every scramble.
+MEAN_ROUNDING = {"float32": 2e-7, "float64": 1e-13}
+
+_UNSEEN_AT_A_JUMP = 1.5  # paths; with these, a count of a few among the scrambles gets a 95% interval
+_NEGLIGIBLE = 0.1  # of the variance: a smaller allowance is not worth finding out whether the payoff jumps
+
+# A heavy tail may hide 2.5 + 1000 / (effective sample size) paths. Both were set so that 95% intervals cover.
 HEAVY_KURTOSIS = 30
-# A heavy tail may hide this many squared steps, and more the fewer paths carry its variance.
-_UNSEEN_IN_A_TAIL, _UNSEEN_TIMES_CARRIERS = 2.5, 1000
-_NEGLIGIBLE = 0.1  # of the variance
-# Of the mean, for the rounding of the draws and the model's numbers. It is the same in every scramble.
-ROUNDING = {"float32": 2e-7, "float64": 1e-13}
-
-
-def doubled(paths: float, cap: int) -> int:
-    """Sobol points are evenest in powers of two. The least that holds ``paths``, or the cap."""
-    return cap if paths >= cap else min(cap, max(CHUNK, 1 << math.ceil(math.log2(max(paths, 1)))))
+_UNSEEN_IN_A_TAIL = 2.5
+_UNSEEN_TIMES_SAMPLE_SIZE = 1000
 
 
 def spread(means: np.ndarray) -> np.ndarray:
-    """The variance of the mean of the scrambles' means, which are the first axis."""
-    centred = means - means.sum(axis=0) / len(means)
-    return (centred * centred).sum(axis=0) / (len(means) * (len(means) - 1))
+    """The variance of the mean of the scrambles' means, which are along the first axis."""
+    count = len(means)
+    centred = means - means.sum(axis=0) / count
+    return (centred * centred).sum(axis=0) / (count * (count - 1))
 
 
-def squared_step(moments: SampleMoments, outputs: int) -> np.ndarray:
+def squared_outlier(moments: SampleMoments, outputs: int) -> np.ndarray:
     """The square of the values that carry the variance. For a payoff of two values it is that of their gap."""
     return np.nan_to_num(moments.variance[:outputs] * (moments.kurtosis[:outputs] + 3))
 
 
 def unseen_tail(moments: SampleMoments, outputs: int) -> np.ndarray:
     """What a tail beyond the farthest point may add to the variance of the mean."""
-    if not (is_heavy := moments.kurtosis[:outputs] > HEAVY_KURTOSIS).any():
+    is_heavy = moments.kurtosis[:outputs] > HEAVY_KURTOSIS
+    if not is_heavy.any():
         return np.zeros(outputs)
-    steps = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_CARRIERS / np.maximum(carriers(moments, slice(outputs)), FEW_CARRIERS)
-    return is_heavy * steps * squared_step(moments, outputs) / moments.paths**2
+    sample_size = np.maximum(effective_size(moments, slice(outputs)), TOO_FEW)
+    unseen_paths = _UNSEEN_IN_A_TAIL + _UNSEEN_TIMES_SAMPLE_SIZE / sample_size
+    return np.where(is_heavy, unseen_paths * squared_outlier(moments, outputs) / moments.paths**2, 0)
 
 
-class Scrambles:
-    """Where one dimension decides a payoff, one point of each scramble has all of the error: that at the payoff's step,
-    or that in its tail. All scrambles may then agree by chance, so the variance allows for a path that differs."""
+def may_jump(chain: Chain) -> bool:
+    """Whether, by their graphs, the chain's outputs may be discontinuous. A kink in the price is a jump in a Greek."""
+    terms = chain.problem.terms
+    paid = [*terms.payoff, *terms.memory.update, *terms.cashflow]
+    return may_be_discontinuous(paid) or (chain.derivatives is not None and has_kinks(paid))
+
+
+class ScrambleError:
+    """For the outputs of one chain."""
 
     def __init__(self, chain: Chain, dtype: str) -> None:
-        self.chain, self.rounding = chain, ROUNDING[dtype]
+        self.chain = chain
+        self.rounding = MEAN_ROUNDING[dtype]
 
     @cached_property
-    def may_step(self) -> bool:
-        terms = self.chain.problem.terms
-        roots = [*self.chain.base.payoff, *terms.update, *terms.cashflow]
-        return may_be_discontinuous(roots) or bool(self.chain.plain_chain and has_kinks(roots))
-
-    @cached_property
-    def has_steps(self) -> bool:
-        """A comparison in a payoff of the model's state alone is tried, as it may only be a kink."""
+    def _jumps(self) -> bool:
+        """A comparison in a payoff of the model's state alone is tried on rough points, as it may be a mere kink."""
         chain = self.chain
-        if not self.may_step or chain.plain_chain or len(chain.x) > chain.problem.model.dimension:
-            return self.may_step
-        return is_discontinuous(chain.payoff, reach_of(chain).points, {TIME: chain.grid.T})
+        if not may_jump(chain):
+            return False
+        if chain.derivatives or chain.problem.terms.memory.entries:
+            return True
+        return is_discontinuous(chain.payoff, scales_of(chain).points, {TIME: chain.grid.T})
 
-    def with_unseen(self, variance: np.ndarray, step: np.ndarray, paths: int) -> np.ndarray:
-        """``variance`` is the spread at ``paths`` paths, and ``step`` the squared step."""
-        unseen = _UNSEEN_FLIPS * step / paths / paths
-        return variance + unseen if (unseen > _NEGLIGIBLE * variance).any() and self.has_steps else variance
+    def with_unseen_jump(self, variance: np.ndarray, squared_jump: np.ndarray, paths: int) -> np.ndarray:
+        """``variance`` is that of the mean of so many paths."""
+        unseen = _UNSEEN_AT_A_JUMP * squared_jump / paths / paths
+        if (unseen > _NEGLIGIBLE * variance).any() and self._jumps:
+            return variance + unseen
+        return variance
 
     def variance(self, moments: SampleMoments, seen: np.ndarray | None = None) -> np.ndarray:
         """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
-        n = self.chain.outputs
-        step, seen = squared_step(moments, n), spread(moments.scramble_means[:, :n]) if seen is None else seen
-        tail = unseen_tail(moments, n)
-        rounded = (self.rounding * moments.mean[:n]) ** 2 * (step > 0)
-        return np.maximum(self.with_unseen(seen, step, moments.paths), tail) + rounded
+        outputs = self.chain.outputs
+        if seen is None:
+            seen = spread(moments.scramble_means[:, :outputs])
+        outlier = squared_outlier(moments, outputs)
+        variance = np.maximum(self.with_unseen_jump(seen, outlier, moments.paths), unseen_tail(moments, outputs))
+        return variance + np.where(outlier > 0, (self.rounding * moments.mean[:outputs]) ** 2, 0)

@@ -2,21 +2,21 @@
 
 from typing import Literal, NamedTuple
 
-from gpu_vr._bases.basis import family_of
-from gpu_vr._bases.features import Setting
+from gpu_vr._bases.basis import hashable_functions
+from gpu_vr._bases.context import Context
 from gpu_vr._chain.chain import Chain
-from gpu_vr._greeks.adjoint import SweptChain
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem
+from gpu_vr._greeks.adjoint import AdjointChain
 from gpu_vr._methods.auto import Budget, choose
 from gpu_vr._methods.fitted import Fit, Fitted, fit_of, train
 from gpu_vr._methods.method import Method
 from gpu_vr._results.estimate import PLAIN
-from gpu_vr._tracing.packing import pack_graph
-from gpu_vr.host.run import Run
 
 Request = Method | Fit | Literal["auto"] | None
 
 
-class Reduction(NamedTuple):
+class VarianceReduction(NamedTuple):
     """What a request came to, and that in words."""
 
     fit: Fit | None
@@ -27,6 +27,9 @@ class Reduction(NamedTuple):
         return Fitted(self.fit) if self.fit else None
 
 
+NO_REDUCTION = VarianceReduction(None, PLAIN)
+
+
 def check_method(method: object) -> Request:
     if isinstance(method, Fitted):
         return fit_of(method)
@@ -34,27 +37,31 @@ def check_method(method: object) -> Request:
         return method
     if isinstance(method, str) and method.strip().lower() == "auto":
         return "auto"
-    raise (ValueError if isinstance(method, str) else TypeError)(
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
         'method must be None, "auto", an earlier estimate.fitted, or a method with its basis, such as '
         f"GradientCV(Polynomial(2), paths=20_000); not {method!r}"
     )
 
 
-def describe_method(run: Run, chain: Chain, request: Request) -> object:
+def describe_method(request: Request, problem: Problem) -> object:
     """What tells one method from another in a checkpoint."""
     if isinstance(request, Fit):
         return str(request), request.table
     if isinstance(request, Method):
-        own = family_of(request.basis).own(Setting(chain, run))
-        return repr(request), [list(pack_graph(nodes).values()) for nodes in own]
+        return repr(request), hashable_functions(request.basis, problem)
     return request
 
 
-def prepare(run: Run, chain: Chain, request: Request, budget: Budget) -> Reduction:
+def prepare(chain: Chain, pilot: Pilot, request: Request, budget: Budget) -> VarianceReduction:
     """Choose and train, as far as the request leaves that to do."""
-    if request == "auto" and isinstance(chain, SweptChain):
-        return Reduction(None, "auto chose plain Monte Carlo, since an adjoint sweep takes no control variate")
-    if request == "auto":
-        return Reduction(*choose(run, chain, budget))
-    fit = train(run, chain, request) if isinstance(request, Method) else request
-    return Reduction(fit, fit.name if fit else PLAIN)
+    if request is None:
+        return NO_REDUCTION
+    if isinstance(request, Fit):
+        return VarianceReduction(request, request.name)
+    if isinstance(request, Method):
+        fit = train(Context(chain, pilot), request)
+        return VarianceReduction(fit, fit.name)
+    if isinstance(chain, AdjointChain):
+        return VarianceReduction(None, "auto chose plain Monte Carlo, since an adjoint sweep takes no control variate")
+    return VarianceReduction(*choose(Context(chain, pilot), budget))

@@ -1,75 +1,92 @@
-"""The step of Andersen, "Efficient simulation of the Heston stochastic volatility model": QE, with its martingale
-correction. The formulas are arranged for few divisions."""
+"""The quadratic-exponential (QE) step for dv = (inflow − kappa·v) dt + size·√v dW, with its martingale correction.
+
+From Andersen, "Efficient simulation of the Heston stochastic volatility model". The next v has the true mean m, and
+the true variance psi·m². With z the draw of W, it is m times
+
+    (√q + √(1 − q)·z)², where q = √(1 − psi/2),                    if psi is small;
+    an exponential of mean s with the chance 1/s, and otherwise 0,  if it is large, where s = (psi + 1)/2.
+
+The formulas are arranged for few divisions. ``square_root_entries.py`` finds the entries that they suit.
+"""
 
 import math
 from typing import NamedTuple
 
-from gpu_vr._schemes.linear import decayed_length
+from gpu_vr._floats import TINY
+from gpu_vr._schemes.linear import SERIES_BELOW, integrated_decay
 from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, select, sqrt, whole_power
 
-_SWITCH = 1.5  # of the variance over the squared mean: below it the quadratic law, and above it the exponential
-_TINY = 1e-30
-_SKEWED = 0.1  # the inflow over size², below which v is far from Gaussian
-_SHORT = 0.02  # kappa·dt, below which a series keeps more digits
+_CRITICAL_PSI = 1.5  # Andersen's switch between the two laws
+_SKEWED = 0.1  # inflow / size². Below about this, v is mostly near zero and far from Gaussian.
 
 
-class Exponent(NamedTuple):
-    """Given the next v, an asset's noise moves its logarithm by ``known`` and a normal of mean −``variance``/2."""
+class LogMove(NamedTuple):
+    """Given the next v, an asset's noise moves its logarithm by ``known``, plus a normal of mean −``variance``/2."""
 
     known: Node
     variance: Node
     least_variance: Node  # what it would truly be if v began and ended the step at zero
 
 
-class SquareRoot:
-    """dv = (inflow − kappa·v) dt + √v·size·dW, where W's draw is z. The next v has the true mean and variance."""
+class QeStep:
+    """One step from v. With ``prunes``, the exponential law is left out if the model's numbers rule it out.
+
+    That saves time on every path, but other numbers may then compile anew.
+    """
 
     def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node, prunes: bool) -> None:
-        """``prunes`` drops the exponential law if the numbers rule it out. Other numbers may then compile anew."""
-        widest = None if size.value is None or not inflow.value else size.value**2 / (2 * inflow.value)  # psi at v = 0
-        self.is_quadratic = prunes and widest is not None and widest < _SWITCH
-        self.kappa, self.size, self.z, v = kappa, size, z, maximum(v, 0)
-        kept, length = v * exp(-(kappa * dt)), decayed_length(kappa, dt)
-        self.mean = mean = maximum(kept + inflow * length, _TINY)
-        inverse = 1 / mean
-        self.psi = psi = size * size * length * (kept + 0.5 * inflow * length) * inverse * inverse
+        self.kappa = kappa
+        self.size = size
+        self.is_always_quadratic = False
+        if prunes and size.value is not None and inflow.value:
+            largest_psi = size.value**2 / (2 * inflow.value)  # at v = 0
+            self.is_always_quadratic = largest_psi < _CRITICAL_PSI
 
-        # Over its mean, the next v is (√q + √(1 − q)·z)², or else an exponential of mean `scale` with a chance of one
-        # over that, and otherwise zero.
-        self.q = q = sqrt(maximum(1 - 0.5 * psi, _TINY))
-        self.rest, self.scale = 0.5 * psi / (1 + q), 0.5 * (psi + 1)
-        quadratic = q + z * (2 * sqrt(q * self.rest) + self.rest * z)
-        exponential = -self.scale * log(0.5 * self.scale * apply("erfc", z * math.sqrt(0.5)))
-        self.following = mean * maximum(self._by_law(quadratic, exponential), 0)
+        v = maximum(v, 0)
+        decayed = v * exp(-(kappa * dt))
+        length = integrated_decay(kappa, dt)
+        self.mean = maximum(decayed + inflow * length, TINY)
+        inverse_mean = 1 / self.mean
+        self.psi = size * size * length * (decayed + 0.5 * inflow * length) * inverse_mean * inverse_mean
 
-        # The integral of v, given both ends, is taken as for a Gaussian process. It tends to the trapezoidal rule,
-        # which is also the better one where v is mostly near zero.
-        rate = kappa * dt
-        over_rate = select(
-            apply("abs", rate), _SHORT, rate * (1 / 12), (1 - 2 * apply("tanh", 0.5 * rate) / rate) / rate
-        )
-        over_rate = over_rate * (1 - 1 / (1 + whole_power(inflow / (_SKEWED * size * size), 4)))
-        self.unexplained = rate * over_rate  # the share of ∫√v dW's variance that the ends leave open
+        self.q = sqrt(maximum(1 - 0.5 * self.psi, TINY))
+        self.one_less_q = 0.5 * self.psi / (1 + self.q)
+        self.s = 0.5 * (self.psi + 1)
+        quadratic = self.q + z * (2 * sqrt(self.q * self.one_less_q) + self.one_less_q * z)
+        exponential = -self.s * log(0.5 * self.s * apply("erfc", z * math.sqrt(0.5)))
+        self.next_v = self.mean * maximum(self._by_law(quadratic, exponential), 0)
+
+        # The integral of v, given both ends, is taken as for a Gaussian process. Its correction to the trapezoidal rule
+        # fades out where v is mostly near zero, since that rule is the better one there.
+        decay = kappa * dt
+        closed_form = (1 - 2 * apply("tanh", 0.5 * decay) / decay) / decay
+        correction = select(apply("abs", decay), SERIES_BELOW, decay * (1 / 12), closed_form)
+        correction = correction * (1 - 1 / (1 + whole_power(inflow / (_SKEWED * size * size), 4)))
+        self.unexplained = decay * correction  # the share of ∫√v dW's variance that the two ends leave open
         self.end_weight = 0.5 * dt * (1 - self.unexplained)
-        self.integral = maximum(self.end_weight * (v + self.following) + inflow * dt * dt * over_rate, _TINY)
-        self.least_integral = inflow * dt * dt * (1 / 6)  # the mean for a squared Bessel bridge
+        self.integral = maximum(self.end_weight * (v + self.next_v) + inflow * dt * dt * correction, TINY)
+        self.least_integral = inflow * dt * dt * (1 / 6)  # the mean for a squared Bessel bridge from 0 to 0
 
     def _by_law(self, quadratic: Node, exponential: Node) -> Node:
-        return quadratic if self.is_quadratic else select(self.psi, _SWITCH, quadratic, exponential)
+        return quadratic if self.is_always_quadratic else select(self.psi, _CRITICAL_PSI, quadratic, exponential)
 
-    def _log_mean_of_exp(self, weight: Node) -> Node:
-        """log E exp(weight · the next v)."""
-        linear = weight * self.mean
-        lost = linear * self._by_law(2 * self.rest, self.scale)
-        ratio = linear / (1 - lost)
-        logarithm = apply("log1p", self._by_law(-lost, ratio))
+    def _log_moment(self, weight: Node) -> Node:
+        """log E exp(weight · the next v). The two laws share one division and one logarithm."""
+        first_order = weight * self.mean
+        pole = first_order * self._by_law(2 * self.one_less_q, self.s)  # the moment is infinite where this reaches 1
+        ratio = first_order / (1 - pole)
+        logarithm = apply("log1p", self._by_law(-pole, ratio))
         return self._by_law(self.q * ratio - 0.5 * logarithm, logarithm)
 
-    def exponent(self, along: Node, across: Node) -> Exponent:
-        """Of ∫√v dB − ½⟨B⟩∫v dt, whose exponential has mean 1. B is ``along``·W plus a variance of ``across``."""
+    def log_move(self, along: Node, across: Node) -> LogMove:
+        """∫√v dB − ½·∫v d⟨B⟩, whose exponential has mean 1.
+
+        B is ``along``·W, plus an independent Brownian motion whose variance rate is ``across``.
+        """
         explained = along * along * (1 - self.unexplained)
         weight = along / self.size * (1 + self.kappa * self.end_weight) - 0.5 * explained * self.end_weight
-        known = weight * self.following - self._log_mean_of_exp(weight)
-        return Exponent(
-            known, (across + along * along * self.unexplained) * self.integral, across * self.least_integral
+        return LogMove(
+            known=weight * self.next_v - self._log_moment(weight),
+            variance=(across + along * along * self.unexplained) * self.integral,
+            least_variance=across * self.least_integral,
         )

@@ -1,70 +1,78 @@
-"""Steps that stay stable where the drift is stiff or grows faster than linearly."""
+"""A linearly implicit step of weak order 1, which stays stable where the drift is stiff.
+
+With J the drift's Jacobian, the explicit moves of entries that drive each other are multiplied by (I − J·dt/2)⁻¹. That
+is the trapezoidal rule, linearised. For a linear drift it has the right stationary covariance at any step, which no
+rational rule that damps stiff modes fully can have. Any other entry takes the exact step for its drift's tangent line.
+"""
 
 from collections.abc import Sequence
 
+from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
-from gpu_vr._schemes.linear import decayed_length
+from gpu_vr._schemes.euler import euler_moves, moved
+from gpu_vr._schemes.linear import integrated_decay
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, dot, inputs, minimum, parameter, sqrt
+from gpu_vr._tracing.graph import ONE, ZERO, Node, dot, inputs, minimum, sqrt
 
 MOST_GROWTH = 1.0  # a growing mode's rate times the step; a tangent line cannot be followed further
 
 
+def coupled_entries(model: Dynamics, among: Sequence[int]) -> list[int]:
+    """Those of the entries whose drift reads another of them, or that another's drift reads."""
+    candidates = set(among)
+    coupled: set[int] = set()
+    for i in among:
+        others = (inputs([model.drift[i]], "x") & candidates) - {i}
+        if others:
+            coupled |= {i, *others}
+    return sorted(coupled)
+
+
 def _solved(matrix: list[list[Node]], right: list[Node]) -> list[Node]:
-    """Gaussian elimination that keeps zeros. The matrix is the identity plus a damping, so it needs no pivots."""
+    """Gaussian elimination in place, which keeps zeros. The identity plus a damping needs no pivoting."""
     size = len(right)
     for k in range(size):
-        scale, used = 1 / matrix[k][k], [n for n in range(k + 1, size) if matrix[k][n] is not ZERO]
+        inverse_pivot = 1 / matrix[k][k]
+        nonzero = [n for n in range(k + 1, size) if matrix[k][n] is not ZERO]
         for row in range(k + 1, size):
-            if (factor := matrix[row][k] * scale) is not ZERO:
-                for n in used:
-                    matrix[row][n] = matrix[row][n] - factor * matrix[k][n]
-                right[row] = right[row] - factor * right[k]
+            factor = matrix[row][k] * inverse_pivot
+            if factor is ZERO:
+                continue
+            for n in nonzero:
+                matrix[row][n] = matrix[row][n] - factor * matrix[k][n]
+            right[row] = right[row] - factor * right[k]
     for k in reversed(range(size)):
         right[k] = (right[k] - dot(matrix[k][k + 1 :], right[k + 1 :])) * (1 / matrix[k][k])
     return right
 
 
-def _jacobian(model: Dynamics, entries: Sequence[int]) -> list[list[Node]]:
-    return [gradient(model.drift[i], [model.x[k] for k in entries]) for i in entries]
+def _trapezoidal_moves(model: Dynamics, dt: Node, coupled: list[int], moves: list[Node]) -> list[Node]:
+    x = [model.x[i] for i in coupled]
+    matrix = []
+    for row, i in enumerate(coupled):
+        slopes = gradient(model.drift[i], x)
+        matrix.append([(ONE if n == row else ZERO) - slope * (0.5 * dt) for n, slope in enumerate(slopes)])
+    return _solved(matrix, [moves[i] for i in coupled])
 
 
-def coupled(model: Dynamics, entries: Sequence[int]) -> list[int]:
-    """Those whose drift reads another of the entries, or that another's drift reads."""
-    links = [(i, k) for i in entries for k in inputs([model.drift[i]], "x") & set(entries) if k != i]
-    return sorted({i for link in links for i in link})
-
-
-def _alone(model: Dynamics, dt: Node, entry: int, move: Node) -> Node:
-    """The exact step for the drift's tangent line. It damps a stiff entry fully, and keeps its stationary variance."""
-    ((slope,),), drifted = _jacobian(model, [entry]), model.drift[entry] * dt
+def _exponential_move(model: Dynamics, dt: Node, i: int, move: Node) -> Node:
+    """It damps a stiff entry fully, and keeps its stationary variance."""
+    drift = model.drift[i]
+    (slope,) = gradient(drift, [model.x[i]])
     if slope is ZERO:
         return move
     rate = -minimum(slope, MOST_GROWTH / dt)
-    return model.drift[entry] * decayed_length(rate, dt) + (move - drifted) * sqrt(decayed_length(2 * rate, dt) / dt)
+    shock = move - drift * dt
+    return drift * integrated_decay(rate, dt) + shock * sqrt(integrated_decay(2 * rate, dt) / dt)
 
 
-def damped(model: Dynamics, dt: Node, entries: Sequence[int], moves: list[Node], together: list[int]) -> list[Node]:
-    """The entries' explicit moves, made stable. Those ``together`` are multiplied by (I − J·dt/2)⁻¹.
-
-    With J the drift's Jacobian, that is the trapezoidal rule, linearised. For a linear drift it has the right
-    stationary covariance at any step, which no rational rule that damps stiff modes fully can have.
-    """
-    matrix = [
-        [(ONE if n == row else ZERO) - slope * (0.5 * dt) for n, slope in enumerate(slopes)]
-        for row, slopes in enumerate(_jacobian(model, together))
-    ]
-    solved = dict(zip(together, _solved(matrix, [moves[i] for i in together]), strict=True))
-    return [solved[i] if i in solved else _alone(model, dt, i, moves[i]) for i in entries]
+def damped_moves(model: Dynamics, dt: Node, among: Sequence[int], moves: list[Node], coupled: list[int]) -> list[Node]:
+    """The explicit ``moves`` of some entries, made stable. Those that are ``coupled`` are solved for together."""
+    together = dict(zip(coupled, _trapezoidal_moves(model, dt, coupled, moves), strict=True))
+    return [together[i] if i in together else _exponential_move(model, dt, i, moves[i]) for i in among]
 
 
-def tamed_drift(model: Dynamics, dt: Node) -> list[Node]:
-    """Each entry's move by the drift, held below the entry's own size, so that it cannot overshoot without limit.
-
-    The divisor, √(1 + (move / size)²), changes an ordinary move only at third order in the step.
-    """
-    result = []
-    for x, drift, start in zip(model.x, model.drift, model.start, strict=True):
-        share = drift * dt / (apply("abs", x) + parameter(max(abs(start), 1.0) / 2))
-        result.append(drift * dt / sqrt(1 + share * share))
-    return result
+def implicit(model: Dynamics, grid: TimeGrid) -> list[Node]:
+    every = range(model.dimension)
+    moves = damped_moves(model, grid.dt, every, euler_moves(model, grid.dt), coupled_entries(model, every))
+    return moved(model, moves)

@@ -1,35 +1,31 @@
 """``solve_bsde``: to a requested error on features of its own, or by SRMDP on given strata."""
 
-import functools
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
 from gpu_vr._bases.basis import Basis
 from gpu_vr._bases.strata import Strata
-from gpu_vr._bsde.problem import Bounds, Bsde
-from gpu_vr._bsde.solution import on_features
-from gpu_vr._bsde.srmdp import on_strata
-from gpu_vr._levels.controller import Limits
+from gpu_vr._bsde.problem import Bsde, Truncation
+from gpu_vr._bsde.solution import solve_to_error
+from gpu_vr._bsde.srmdp import SrmdpSettings, solve_on_strata
+from gpu_vr._levels.settings import Target
+from gpu_vr._model.functions import Driver, OfState
 from gpu_vr._model.sde import SDE
 from gpu_vr._results.solution import Solution
-from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS
+from gpu_vr._schemes.custom import Scheme
 
-
-def _bounds(name: str, value: Any) -> tuple[float, float]:
-    low, high = _checks.pair(name, (None, None) if value is None else value, finite=False)
-    if low.ndim or high.ndim:
-        raise ValueError(f"{name} must be two numbers (low, high), not {value!r}")
-    return float(low), float(high)
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def solve_bsde(
     sde: SDE,
-    driver: Any,
-    terminal: Any,
+    driver: Driver,
+    terminal: OfState,
     *,
     rmse: float | None = None,
     basis: Basis | None = None,
@@ -39,18 +35,18 @@ def solve_bsde(
     scheme: str | Scheme | None = None,
     degree: int = 1,
     responses: str = "reduced",
-    y_bounds: Any = None,
-    z_bounds: Any = None,
+    y_bounds: tuple[float | None, float | None] | None = None,
+    z_bounds: tuple[float | None, float | None] | None = None,
     final_paths: int | None = None,
     max_steps: int = 4096,
     max_paths: int = DEFAULT_MAX_PATHS,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     threads: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Solution:
     """Solve Y_t = terminal(X_T) + ∫ driver(s, X, Y, Z) ds − ∫ Z·dW, and with it the semilinear PDE for u.
 
@@ -65,23 +61,22 @@ def solve_bsde(
 
     The fits are truncated to ``y_bounds`` and ``z_bounds``, each ``(low, high)``.
     """
-    bounds = Bounds(*_bounds("y_bounds", y_bounds), *_bounds("z_bounds", z_bounds))
-    open_run = functools.partial(_checks.open_run, seed, device, dtype, threads, progress, client)
+    truncation = Truncation.of(y_bounds, z_bounds)
     if rmse is None:
         if steps is None or strata is None or paths is None:
             raise TypeError("give the rmse that y0 should have, as in rmse=1e-3, or else steps, strata and paths")
         if basis is not None:
             raise ValueError("basis goes with rmse, as strata have their own. Give rmse in place of strata and paths.")
-        bsde = Bsde(sde, "euler" if scheme is None else scheme, driver, terminal, bounds)
-        return on_strata(open_run, bsde, steps, strata, paths, degree, responses, final_paths, checkpoint)
+        bsde = Bsde.of(sde, "euler" if scheme is None else scheme, driver, terminal, truncation)
+        settings = SrmdpSettings.of(bsde, steps, strata, paths, degree, responses, final_paths)
+        with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
+            return solve_on_strata(run, bsde, settings)
 
-    others = {"strata": strata, "paths": paths, "final_paths": final_paths}
-    if given := [name for name, value in others.items() if value is not None]:
-        raise ValueError(f"rmse chooses the basis and the paths itself. Leave out {' and '.join(given)}, or rmse.")
-    if not (basis is None or isinstance(basis, Basis)):
+    _checks.left_out("rmse chooses the basis and the paths itself", strata=strata, paths=paths, final_paths=final_paths)
+    if not isinstance(basis, Basis | None):
         raise TypeError(f"basis must be a Polynomial, SmoothMax or Basis(function), not {basis!r}")
-    limits = Limits.of(rmse, max_steps, max_paths)
-    first = None if steps is None else _checks.steps("steps", steps)
-    bsde = Bsde(sde, "auto" if scheme is None else scheme, driver, terminal, bounds)
-    with open_run() as run:
-        return on_features(run, bsde, basis, first, limits, checkpoint)
+    target = Target.of(rmse, max_steps, max_paths)
+    first_steps = None if steps is None else _checks.steps("steps", steps)
+    bsde = Bsde.of(sde, "auto" if scheme is None else scheme, driver, terminal, truncation)
+    with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
+        return solve_to_error(run, bsde, basis, first_steps, target)

@@ -1,68 +1,62 @@
 """``expectation``: the mean of a functional of the paths, to a requested error or on a given grid."""
 
-import functools
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.scales import settle_precision
-from gpu_vr._levels.controller import Limits
-from gpu_vr._levels.first_grid import DEFAULT_MAX_STEPS
-from gpu_vr._levels.to_error import to_error
+from gpu_vr._chain.chain import discretise
+from gpu_vr._chain.conditional import conditioned
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._diagnostics.precision import in_enough_precision
+from gpu_vr._levels.choices import on_coupled_levels, on_nested_levels
+from gpu_vr._levels.first_grid import first_grid
+from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
+from gpu_vr._levels.survey import Survey
+from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, schemes_for
 from gpu_vr._methods.fitted import Fitted
 from gpu_vr._methods.method import Method
+from gpu_vr._model.contracts import Payoff
+from gpu_vr._model.functions import OfTimeAndState
 from gpu_vr._model.sde import SDE
 from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.estimate import Estimate
-from gpu_vr._sampling.fixed_grid import DEFAULT_MAX_PATHS, Goal, estimate
-from gpu_vr._sampling.variance_reduction import check_method
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._sampling.checkpoints import identity, resume
+from gpu_vr._sampling.fixed_grid import describe_run, estimate
+from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS, Goal
+from gpu_vr._sampling.variance_reduction import Request, check_method
+from gpu_vr._schemes.custom import Scheme
+from gpu_vr.host.run import Run
 
-
-class _Default(str):
-    """An argument that was not given."""
-
-
-EULER = _Default("euler")
-
-
-def goal_of(rmse: Any, steps: Any, paths: Any, stderr: Any, max_paths: Any, max_steps: Any) -> Limits | Goal:
-    if rmse is not None:
-        others = {"steps": steps, "paths": paths, "stderr": stderr}
-        if given := [name for name, value in others.items() if value is not None]:
-            raise ValueError(f"rmse chooses the steps and the paths itself. Leave out {' and '.join(given)}, or rmse.")
-        return Limits.of(rmse, max_steps, max_paths)
-    if steps is None:
-        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
-    _checks.steps("steps", steps)
-    return Goal.of(paths, stderr, max_paths)
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def expectation(
     sde: SDE,
-    payoff: Any,
+    payoff: Payoff,
     *,
     rmse: float | None = None,
     steps: int | ArrayLike | None = None,
     paths: int | None = None,
     stderr: float | None = None,
-    scheme: str | Scheme = EULER,
+    scheme: str | Scheme = DEFAULT_SCHEME,
     method: Method | Fitted | str | None = None,
     sampler: str | None = None,
-    discount: Any = None,
-    running: Any = None,
+    discount: OfTimeAndState | None = None,
+    running: OfTimeAndState | None = None,
     max_paths: int = DEFAULT_MAX_PATHS,
     max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     threads: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Estimate:
     """Estimate E[payoff(X_T)·D_T + ∫ running(t, X)·D dt], where D_t = exp(−∫ discount(s, X) ds).
 
@@ -74,12 +68,50 @@ def expectation(
     ``estimate.fitted``; none of them changes the mean. ``sampler`` is ``"random"`` or ``"sobol"``. With ``checkpoint``,
     progress is kept in that file, and the same call resumes from it.
     """
-    checked, sampler = check_method(method), None if sampler is None else _checks.choice("sampler", sampler, SAMPLERS)
+    request = check_method(method)
+    if sampler is not None:
+        sampler = _checks.choice("sampler", sampler, SAMPLERS)
     goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps)
-    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        posed = functools.partial(Problem, sde, payoff=payoff, discount=discount, running=running)
-        if isinstance(goal, Limits):
-            return to_error(run, posed, None if scheme is EULER else scheme, sampler, checked, goal, checkpoint)
-        chain = posed(scheme).chain_for(sampler or "random", _checks.steps("steps", steps))
-        notes = settle_precision(run, chain)
-        return estimate(run, chain, goal, checked, sampler or "random", checkpoint, "expectation", notes)
+    statement = Statement(sde, scheme, payoff, discount, running)
+    with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
+        if isinstance(goal, Target):
+            return _to_error(run, statement, goal, request, sampler)
+        return _on_one_grid(run, statement, _checks.steps("steps", steps), goal, request, sampler or "random")
+
+
+def _on_one_grid(
+    run: Run, statement: Statement, steps: int | np.ndarray, goal: Goal, request: Request, sampler: str
+) -> Estimate:
+    problem = Problem.of(statement)
+    grid = problem.grid(steps)
+    run, problem, notes = in_enough_precision(run, problem, grid)
+    chain = discretise(problem, grid, problem.jump_span(grid, sampler))
+
+    def describe(problem: Problem) -> object:
+        return describe_run("expectation", identity(problem, grid), problem, goal, request, sampler)
+
+    resume(run, problem, describe)
+    return estimate(chain, Pilot(run, chain), goal, request, sampler, notes)
+
+
+def _to_error(run: Run, statement: Statement, target: Target, request: Request, sampler: str | None) -> Estimate:
+    scheme, other_schemes = schemes_for(statement.scheme, request)
+    problem = Problem.of(statement._replace(scheme=scheme), reduces_bias=True)
+    first = first_grid(problem, 1, target.max_steps, request)
+    run, problem, notes = in_enough_precision(run, problem, first)
+
+    def describe(problem: Problem) -> object:
+        return describe_to_error(identity(problem, first), problem, target, other_schemes, sampler, request)
+
+    resume(run, problem, describe)
+    # Levels can share jumps through their points only if the jumps' times do not depend on the path.
+    if problem.model.jump_rate_depends_on_x and sampler != "sobol":
+        survey = Survey.of(run, problem, first, target.max_steps)
+        return as_estimate(on_coupled_levels(survey, target, request, antithetic=False), "expectation", notes)
+
+    if problem.scheme.name == "auto" and request in (None, "auto"):
+        problem = conditioned(problem, first) or problem
+    survey = Survey.of(run, problem, first, target.max_steps)
+    rivals = [] if problem.unconditioned else other_schemes
+    outcome = on_nested_levels(survey, target, request or "auto", sampler or "sobol", FASTEST, rivals)
+    return as_estimate(outcome, "expectation", notes)

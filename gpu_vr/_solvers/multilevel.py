@@ -1,51 +1,57 @@
 """Giles's adaptive multilevel algorithm, with Belomestny and Nagapetyan's control variate on the first level."""
 
 import os
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.scales import settle_precision
-from gpu_vr._levels.choices import refine
-from gpu_vr._levels.climb import climb
-from gpu_vr._levels.controller import Limits
-from gpu_vr._levels.coupled import Ladder
-from gpu_vr._levels.first_grid import DEFAULT_MAX_STEPS, fewest_steps, first_grid, should_avoid_milstein
-from gpu_vr._levels.obstacles import warn_of_a_miss
-from gpu_vr._levels.summary import of_climb, of_refinement
+from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._diagnostics.precision import in_enough_precision
+from gpu_vr._diagnostics.singularity import reaches_a_singularity
+from gpu_vr._levels.choices import on_coupled_levels, on_nested_levels
+from gpu_vr._levels.first_grid import first_grid
+from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
+from gpu_vr._levels.summary import Summary
+from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
+from gpu_vr._model.contracts import Payoff
+from gpu_vr._model.functions import OfTimeAndState
 from gpu_vr._model.sde import SDE
 from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.levels import MultilevelEstimate, decay_rate
-from gpu_vr._sampling.checkpoints import resume
-from gpu_vr._sampling.variance_reduction import check_method, describe_method
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._sampling.checkpoints import identity, resume
+from gpu_vr._sampling.variance_reduction import Request, check_method, describe_method
+from gpu_vr._schemes.custom import Scheme
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def multilevel(
     sde: SDE,
-    payoff: Any,
+    payoff: Payoff,
     *,
     rmse: float,
     scheme: str | Scheme = "milstein",
     antithetic: bool | None = None,
     method: Method | Fitted | str | None = None,
     sampler: str = "random",
-    discount: Any = None,
-    running: Any = None,
+    discount: OfTimeAndState | None = None,
+    running: OfTimeAndState | None = None,
     min_steps: int = 1,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_paths: int = 10**11,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     threads: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> MultilevelEstimate:
     """Estimate what ``expectation`` does, for the SDE itself, to a root-mean-square error, step bias included.
 
@@ -55,56 +61,65 @@ def multilevel(
     ``method`` puts a control variate on the first level, whose step count is then chosen to make the run cheapest.
     With ``sampler="sobol"`` the levels share their points, and are not coupled in pairs.
     """
-    rmse, checked = _checks.positive("rmse", rmse), check_method(method)
-    min_steps, max_steps = _checks.step_count("min_steps", min_steps), _checks.step_count("max_steps", max_steps)
-    if isinstance(checked, Fit):
-        min_steps = checked.steps
-    if max_steps < min_steps:
-        raise ValueError(f"max_steps must be at least the first level's {min_steps} steps, not {max_steps}")
-    max_paths, asked = _checks.count("max_paths", max_paths, 2), Problem(sde, scheme, payoff, discount, running)
-    if asked.scheme.noise != "normal":
+    target = Target.of(rmse, max_steps, _checks.count("max_paths", max_paths, 2))
+    request = check_method(method)
+    min_steps = _checks.step_count("min_steps", min_steps)
+    if isinstance(request, Fit):
+        min_steps = request.steps
+    if target.max_steps < min_steps:
+        raise ValueError(f"max_steps must be at least the first level's {min_steps} steps, not {target.max_steps}")
+    sampler = _checks.choice("sampler", sampler, SAMPLERS)
+    problem = Problem.of(Statement(sde, scheme, payoff, discount, running))
+    if problem.scheme.noise != "normal":
         raise ValueError(
-            f"multilevel cannot couple {asked.scheme.noise} noise: two fine draws do not add up to a coarse "
+            f"multilevel cannot couple {problem.scheme.noise} noise: two fine draws do not add up to a coarse "
             'one of the same law. Use "milstein", "euler" or a Scheme with noise="normal".'
         )
-    asked_antithetic = bool(asked.model.commutators) if antithetic is None else _checks.flag("antithetic", antithetic)
+    is_antithetic = _is_antithetic(antithetic, problem, sampler)
+    asked_grid = problem.grid(min_steps if isinstance(request, Fit) else max(min_steps, problem.fewest_steps))
 
-    if (sampler := _checks.choice("sampler", sampler, SAMPLERS)) == "sobol":
-        if antithetic:
-            raise ValueError('antithetic pairs need sampler="random". Leave one of the two out.')
-        asked_antithetic = False
-    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        if not isinstance(checked, Fit):
-            min_steps = max(min_steps, fewest_steps(asked))
-        chain = asked.chain(min_steps)
+    def describe(problem: Problem) -> object:
+        coupling = is_antithetic if sampler == "random" else sampler
+        return identity(problem, asked_grid), target.rmse, coupling, describe_method(request, problem)
 
-        def describe(problem: Problem) -> object:
-            coupling = asked_antithetic if sampler == "random" else sampler
-            return problem.identity(chain.grid), rmse, coupling, describe_method(run, chain, checked)
-
-        notes = settle_precision(run, chain)
-        resume(run, checkpoint, asked, describe)
-        problem = asked
-        if should_avoid_milstein(run, asked, checked):
-            problem = asked.with_scheme("euler")
+    with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
+        run, problem, notes = in_enough_precision(run, problem, asked_grid)
+        resume(run, problem, describe)
+        first = first_grid(problem, min_steps, target.max_steps, request)
+        may_be_exact = sampler == "sobol"  # Giles's algorithm always samples its corrections
+        survey = Survey.of(run, problem, first, target.max_steps, may_be_exact=may_be_exact)
+        if _should_avoid_milstein(survey, request):  # its pilot paths are then unsound too
+            survey = Survey.of(run, problem.with_scheme("euler"), first, target.max_steps)
             notes.append("It took Euler's scheme, as paths reach a point where Milstein's term is singular.")
-        antithetic = asked_antithetic if problem is asked else bool(antithetic)  # it gains nothing on Euler's scheme
-        first = first_grid(problem, min_steps, max_steps, checked)
+            is_antithetic = bool(antithetic)  # it gains nothing on Euler's scheme
         if sampler == "sobol":
-            limits = Limits(rmse, max_steps, max_paths, extrapolates=False)
-            summary = of_refinement(refine(run, [problem], first, sampler, checked, limits))
+            outcome = on_nested_levels(survey, target, request, sampler, replace(FASTEST, extrapolates=False))
         else:
-            ladder = Ladder(run, problem, first, antithetic, max_paths)
-            summary = of_climb(ladder, climb(ladder, checked, rmse, max_steps))
+            outcome = on_coupled_levels(survey, target, request, is_antithetic)
+        summary = Summary.of(outcome)
 
-    if summary.failure:
-        warn_of_a_miss("multilevel", rmse, summary.variance, summary.bias, summary.failure)
+    summary.warn_if_missed("multilevel", target.rmse)
+    corrections = summary.levels[1:]
     return MultilevelEstimate(
-        **summary.fields(run, problem.shape),
+        **summary.fields(run),
         levels=summary.levels,
-        alpha=decay_rate([float(np.abs(level.mean).max()) for level in summary.levels[1:]]),
-        beta=decay_rate([float(np.max(level.variance)) for level in summary.levels[1:]]),
+        alpha=decay_rate([float(np.abs(level.mean).max()) for level in corrections]),
+        beta=decay_rate([float(np.max(level.variance)) for level in corrections]),
         cost=summary.cost,
-        antithetic=antithetic,
+        antithetic=is_antithetic,
         _notes=(*notes, *run.whereabouts),
     )
+
+
+def _is_antithetic(antithetic: object, problem: Problem, sampler: str) -> bool:
+    if antithetic is None:
+        return sampler == "random" and bool(problem.model.commutators)
+    is_antithetic = _checks.flag("antithetic", antithetic)
+    if is_antithetic and sampler == "sobol":
+        raise ValueError('antithetic pairs need sampler="random". Leave one of the two out.')
+    return is_antithetic
+
+
+def _should_avoid_milstein(survey: Survey, request: Request) -> bool:
+    is_needed_by_a_fit = isinstance(request, Fit) and request.signature["scheme"] == "milstein"
+    return survey.problem.scheme.name == "milstein" and not is_needed_by_a_fit and reaches_a_singularity(survey.pilot)

@@ -1,28 +1,31 @@
 """``simulate``: the paths themselves."""
 
-import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Problem
+from gpu_vr._chain.chain import Chain, discretise
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem, Statement
 from gpu_vr._chain.program import build_program
-from gpu_vr._diagnostics.scales import settle_precision
+from gpu_vr._diagnostics.precision import in_enough_precision
 from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
-from gpu_vr._methods.training import advice_on_failure
 from gpu_vr._model.sde import SDE
 from gpu_vr._qmc.points import SAMPLERS, Points
 from gpu_vr._results.paths import Paths
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._schemes.custom import Scheme
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import PATHS, Purpose
+from gpu_vr.host.run import PATHS, Purpose, Run
 from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import LANES
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def simulate(
@@ -35,45 +38,64 @@ def simulate(
     first_path: int = 0,
     seed: int | None = None,
     device: str = "auto",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     threads: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Paths:
     """The paths themselves, as an array of shape ``(paths, steps + 1) + shape(x0)`` with a ``seed`` attribute.
 
     They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed and sampler, so one
     outlier can be replayed by its index. So a path that is not finite is returned, with a warning.
     """
-    steps, paths = _checks.steps("steps", steps), _checks.count("paths", paths)
+    checked_steps = _checks.steps("steps", steps)
+    paths = _checks.count("paths", paths)
     sampler = _checks.choice("sampler", sampler, SAMPLERS)
-    first_path = _checks.count("first_path", first_path, 0, (MOST_PATHS if sampler == "sobol" else 2**63 - 1) - paths)
-    chain = Problem(sde, scheme, 0).chain_for(sampler, steps)
+    most_paths = MOST_PATHS if sampler == "sobol" else 2**63 - 1
+    first_path = _checks.count("first_path", first_path, 0, most_paths - paths)
+    problem = Problem.of(Statement(sde, scheme, payoff=0))
+    grid = problem.grid(checked_steps)
     with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        settle_precision(run, chain)
-        warn_of_unsuitable_steps(run, chain)
-        path_bytes = np.dtype(run.dtype).itemsize * (chain.steps + 1) * len(chain.x)
-        remedy = "Lower paths, and take the rest with first_path. `expectation` stores no paths."
-        memory.require(paths * path_bytes, memory.free_bytes(), "the host", f"storing {paths:,} paths", remedy)
-        result = np.empty((paths, chain.steps + 1, len(chain.x)), run.asked_dtype)
-        result[:, 0] = chain.start
-        program = build_program(chain, chain.start, chain.following, chain.x)
-        recipe = Sampler(program, run.dtype, run.seed, Purpose.TEST.stream())
-        job = Job(run, Points(chain).drawn(recipe) if sampler == "sobol" else recipe)
-        chosen = run.device_for(PATHS, paths * program.cost)
-        size = max(run.batch_size(chosen, paths, 1, job.recipe.cost, path_bytes) // LANES, 1) * LANES
-        run.progress.begin("paths", paths, "paths")
-        done, failed, early = 0, [], first_path % LANES  # a batch starts with a Sobol point's first scramble
-        with job.map(chosen, "whole_paths", spans(first_path - early, first_path + paths, size)) as batches:
-            for batch in batches:
-                batch, early = batch[early:, :, : len(chain.x)], 0  # without what compensated sums have lost
-                result[done : done + len(batch), 1:] = batch
-                failed.append(first_path + done + np.flatnonzero(~np.isfinite(batch[:, -1]).all(axis=1)))
-                done += len(batch)
-                run.progress.advance(len(batch))
-    if len(bad := np.concatenate(failed)):
-        message = f"{len(bad)} of {paths} paths turned NaN or infinite; the first has index {bad[0]}. "
-        warnings.warn(message + advice_on_failure(chain.problem), RuntimeWarning, stacklevel=2)
-    shaped = result.reshape(paths, chain.steps + 1, *chain.problem.model.shape).view(Paths)
-    shaped.seed = run.seed
-    return shaped
+        run, problem, _ = in_enough_precision(run, problem, grid)
+        chain = discretise(problem, grid, problem.jump_span(grid, sampler))
+        warn_of_unsuitable_steps(chain, Pilot(run, chain))
+        states = _states(run, chain, sampler, first_path, paths)
+
+    failed = np.flatnonzero(~np.isfinite(states[:, -1]).all(axis=1))
+    if len(failed):
+        first = first_path + int(failed[0])
+        _checks.warn(
+            f"{len(failed)} of {paths} paths turned NaN or infinite; the first has index {first}. "
+            + problem.advice_on_failure
+        )
+    result = states.reshape(paths, chain.steps + 1, *problem.model.shape).view(Paths)
+    result.seed = run.seed
+    return result
+
+
+def _states(run: Run, chain: Chain, sampler: str, first_path: int, paths: int) -> np.ndarray:
+    """As (path, time, entry)."""
+    d = len(chain.x)
+    path_bytes = np.dtype(run.dtype).itemsize * (chain.steps + 1) * d
+    remedy = "Lower paths, and take the rest with first_path. `expectation` stores no paths."
+    memory.require(paths * path_bytes, memory.free_bytes(), "the host", f"storing {paths:,} paths", remedy)
+    states = np.empty((paths, chain.steps + 1, d), run.asked_dtype)
+    states[:, 0] = chain.start
+
+    program = build_program(chain, chain.start, chain.next_x, chain.x)
+    recipe = Sampler(program, run.dtype, run.seed, Purpose.TEST.stream())
+    job = Job(run, Points(chain).drawn(recipe) if sampler == "sobol" else recipe)
+    device = run.device_for(PATHS, paths * program.cost)
+    # A batch starts with a Sobol point's first scramble, so the first may begin with paths that were not asked for.
+    batch_size = max(run.batch_size(device, paths, 1, recipe.cost, path_bytes) // LANES, 1) * LANES
+    unwanted = first_path % LANES
+    done = 0
+    run.progress.begin("paths", paths, "paths")
+    with job.map(device, "whole_paths", spans(first_path - unwanted, first_path + paths, batch_size)) as batches:
+        for batch in batches:
+            wanted = batch[unwanted:, :, :d]  # any further entries are what Kahan's sums have lost
+            states[done : done + len(wanted), 1:] = wanted
+            done += len(wanted)
+            unwanted = 0
+            run.progress.advance(len(wanted))
+    return states

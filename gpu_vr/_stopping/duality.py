@@ -5,81 +5,121 @@ date k has paid. The rule's own value is E (Z_τ − M_τ). Their difference is 
 variance. M's step is the fitted value on the next date less its mean, which inner paths in antithetic pairs estimate.
 Their noise has mean zero too, so it can only widen the gap.
 
-One path of the kernel does all this in turn. Between two dates it runs each inner pair from the earlier one, and then
-once more for itself.
+One path of the kernel does all this in *turns*. Between two dates it runs each inner pair from the earlier one, and
+then once more for the outer path itself.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._chain.kahan import Compensation
-from gpu_vr._chain.program import build_program
+from gpu_vr._chain.program import PlainStepping, build_program
+from gpu_vr._floats import HUGE
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._schemes.noise import Noise
-from gpu_vr._stopping.continuation import Continuation
-from gpu_vr._tracing.graph import TIME, Node, entries, maximum, parameter, select, substitute, tainted
+from gpu_vr._stopping.continuation import ContinuationFit
+from gpu_vr._tracing.graph import TIME, ZERO, Node, entries, entry, maximum, parameter, substitute, tainted, where
 from gpu_vr.host.paths import Program
 
-_NOTHING = -1e30
+
+class _Sums(NamedTuple):
+    """What an outer path keeps beside its own state."""
+
+    inner_values: Node  # since the last date
+    martingale: Node
+    best: Node  # the largest Z − M so far
+    by_rule: Node  # Z − M where the rule stopped
+    is_running: Node  # under the rule
 
 
-@dataclass
-class _Turns:
-    grid: TimeGrid
-    noise: Noise
-    compensation: Compensation = Compensation.NONE
+class GapProgram:
+    """Its output is the gap over the rule that continues at time 0.
 
+    It is built for one inner pair. More pairs only repeat rows of its schedule.
+    """
 
-def gap_program(fit: Continuation, table: np.ndarray, pairs: int) -> tuple[Program, np.ndarray]:
-    """With its table. The gap is over the rule that goes on at time 0."""
-    chain, dates = fit.chain, np.union1d([0, fit.chain.steps], fit.stopping.rows(fit.chain.grid))
-    # For each step of the kernel: the chain's step, the date that it leads to, and the number of its run.
-    rows = np.concatenate(
-        [np.tile(np.arange(first, last), pairs + 1) for first, last in zip(dates, dates[1:], strict=False)]
-    )
-    ends = dates[np.searchsorted(dates, rows, side="right")]
-    runs = np.concatenate([np.repeat(np.arange(pairs + 1), length) for length in np.diff(dates)])
-    grid, arrives = TimeGrid.of(len(rows), chain.grid.T), rows + 1 == ends
-    begins, is_inner, is_own = (
-        grid.per_step(flags * 1.0)
-        for flags in (np.isin(rows, dates), arrives & (runs < pairs), arrives & (runs == pairs))
-    )
+    def __init__(self, fit: ContinuationFit) -> None:
+        self.fit = fit
+        self.chain = fit.chain
+        self.dates = np.union1d([0, fit.chain.steps], fit.basis.stopping.rows(fit.chain.grid))  # as steps of the chain
+        between_dates = [np.arange(first, last) for first, last in itertools.pairwise(self.dates)]
+        # For each turn: the chain's step, whether the run is the outer path's own, and the date that it leads to.
+        self.steps = np.concatenate([np.tile(steps, 2) for steps in between_dates])
+        self.is_outer = np.concatenate([np.repeat([False, True], len(steps)) for steps in between_dates])
+        self.next_dates = self.dates[np.searchsorted(self.dates, self.steps, side="right")]
+        self.turns = TimeGrid.of(len(self.steps), fit.chain.grid.T)
+        self._program = self._built()
 
-    size, has_stops_between = len(chain.state), len(dates) <= chain.steps
-    outer, (inner_sum, martingale, best, own, waits) = entries("x", size), entries("x", 5, size)
-    draws = entries("xi", len(chain.noise.xi) + chain.noise.for_jumps)
-    rows, arrival = np.append(rows, rows[-1]), grid.per_step(chain.grid.times[ends], is_time=True)
+    @property
+    def cost_of_a_pair(self) -> float:
+        return self._program.cost / 2  # the outer path costs as much
 
-    def moved(number: int, xi: list[Node]) -> list[Node]:
-        kept = entries("x", size, size + 5 + number * size)
-        start = [select(0, begins, first, last) for first, last in zip(outer, kept, strict=True)]
-        return chain.advance(start if has_stops_between else outer, xi, rows)
+    def with_pairs(self, pairs: int, table: np.ndarray) -> tuple[Program, np.ndarray]:
+        """The program, and its own table: the rule's row for each turn's next date, and an inner path's weight."""
+        turns = []
+        for first, last in itertools.pairwise(self.dates):
+            inner, outer = np.split(np.arange(2 * first, 2 * last), 2)
+            turns += [np.tile(inner, pairs), outer]
+        rows = np.append(np.concatenate(turns), self.turns.steps)
+        next_dates = np.append(self.next_dates, self.next_dates[-1])[rows]
+        weights = np.full(len(rows), 0.5 / pairs, table.dtype)
+        program = replace(self._program, schedule=self._program.schedule[rows])
+        return program, np.column_stack([table[next_dates, : self.fit.value_width], weights])
 
-    def paid(node: Node, state: list[Node]) -> Node:
-        return chain.accrued(state)[0] + chain.discount(state) * on_arrival(node, state)
+    def _on_next_date(self, node: Node, state: list[Node]) -> Node:
+        chain = self.chain
+        time = self.turns.per_step(chain.grid.times[self.next_dates], is_time=True)
+        return substitute([node], [TIME, *chain.x], [time, *state[: len(chain.x)]])[0]
 
-    def on_arrival(node: Node, state: list[Node]) -> Node:
-        return substitute([node], [TIME, *chain.x], [arrival, *state[: len(chain.x)]])[0]
+    def _built(self) -> Program:
+        """The state has the outer path, its sums, and the two inner paths if these take several steps."""
+        chain = self.chain
+        rule = self.fit.rule
+        size = len(chain.state)
+        outer = entries("x", size)
+        sums = _Sums(*entries("x", len(_Sums._fields), size))
+        keeps_inner_paths = len(self.dates) <= chain.steps
+        leaves_a_date = self.turns.per_step(np.isin(self.steps, self.dates))
+        arrives = self.steps + 1 == self.next_dates
+        inner_pair_arrives = self.turns.per_step(arrives & ~self.is_outer)
+        outer_path_arrives = self.turns.per_step(arrives & self.is_outer)
 
-    first, second = moved(0, draws), moved(1, [-draw for draw in draws])
-    worth = paid(fit.worth(), first)
-    stepped = martingale + (worth - inner_sum * parameter(0.5 / pairs))
-    net, stops = paid(fit.rule.reward, first) - stepped, waits * on_arrival(fit.rule.stops, first)
-    after_a_date = [*first, 0, stepped, maximum(best, net), own + select(0, stops, net, 0), waits - stops]
-    otherwise = [
-        *outer,
-        inner_sum + select(0, is_inner, worth + paid(fit.worth(), second), 0),
-        martingale,
-        best,
-        own,
-        waits,
-    ]
-    following = [select(0, is_own, new, old) for new, old in zip(after_a_date, otherwise, strict=True)]
-    start = [*chain.initial, 0, 0, _NOTHING, 0, 1]
-    if has_stops_between:
-        following, start = [*following, *first, *second], [*start, *chain.initial * 2]
-    at_once = parameter(fit.stopping.at_once if fit.stopping.dates[0] == 0 else _NOTHING)
-    results = [tainted(maximum(best, at_once) - own, outer)]
-    program = build_program(_Turns(grid, chain.noise), start, following, results)
-    return program, table[np.append(ends, ends[-1]), : fit.value_width]
+        def moved(number: int, draws: list[Node]) -> list[Node]:
+            start = outer
+            if keeps_inner_paths:
+                kept = entries("x", size, size + len(sums) + number * size)
+                start = [where(leaves_a_date, on_date, own) for on_date, own in zip(outer, kept, strict=True)]
+            return chain.advance(start, draws, np.append(self.steps, self.steps[-1]))
+
+        def paid(node: Node, state: list[Node]) -> Node:
+            return chain.accrued(state)[0] + chain.discount(state) * self._on_next_date(node, state)
+
+        first = moved(0, chain.noise.all_draws)
+        second = moved(1, [-draw for draw in chain.noise.all_draws])
+        value = paid(rule.value, first)
+        pair_value = where(inner_pair_arrives, value + paid(rule.value, second), 0)
+        between_dates = [*outer, *sums._replace(inner_values=sums.inner_values + pair_value)]
+
+        # The outer path's own run is taken by the first of the pair.
+        inner_weight = entry("table", self.fit.value_width)
+        martingale = sums.martingale + (value - sums.inner_values * inner_weight)
+        net = paid(rule.reward, first) - martingale
+        stops = sums.is_running * self._on_next_date(rule.stops, first)
+        sums_on_a_date = _Sums(
+            inner_values=ZERO,
+            martingale=martingale,
+            best=maximum(sums.best, net),
+            by_rule=sums.by_rule + where(stops, net, 0),
+            is_running=sums.is_running - stops,
+        )
+        on_a_date = [*first, *sums_on_a_date]
+
+        next_state = [where(outer_path_arrives, new, old) for new, old in zip(on_a_date, between_dates, strict=True)]
+        start = [*chain.initial, 0, 0, -HUGE, 0, 1]
+        if keeps_inner_paths:
+            next_state += first + second
+            start += chain.initial * 2
+        at_once = self.fit.basis.stopping.paid_at_once
+        gap = maximum(sums.best, parameter(-HUGE if at_once is None else at_once)) - sums.by_rule
+        return build_program(PlainStepping(self.turns, chain.noise), start, next_state, [tainted(gap, outer)])

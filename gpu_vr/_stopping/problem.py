@@ -1,107 +1,119 @@
-"""An optimal stopping problem in discrete time: a chain, a reward, and the times of its grid at which one may stop."""
+"""An optimal stopping problem: a traced problem, a reward, and the dates on which one may stop."""
 
 import contextlib
-import copy
 import inspect
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpu_vr._chain.chain import Problem
+from gpu_vr._chain.problem import Problem, Statement
 from gpu_vr._diagnostics.exactness import is_exact
-from gpu_vr._diagnostics.resolution import dates_of, holds_its_dates
+from gpu_vr._diagnostics.resolution import switching_times
 from gpu_vr._model.contracts import Barrier, Extremes, Path
-from gpu_vr._model.grid import TimeGrid
-from gpu_vr._model.sde import SDE, Dynamics
-from gpu_vr._schemes.catalogue import Scheme
+from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid, checked_dates
+from gpu_vr._model.sde import SDE
+from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.graph import TIME, Node, evaluate, parameter, substitute
-from gpu_vr._tracing.trace import shaped
 from gpu_vr.host.errors import ModelError
 
-_DATE_ROUNDING = 1e-6  # of T
-_INEXACT_STEPS = 32  # at least, unless they are given
-_JUMPS_A_STEP = 4
+_INEXACT_STEPS = 32  # at least, unless the user gives the steps
 
 
-def _takes(function: Any, count: int) -> bool:
-    """Whether it needs just so many arguments."""
+def _needs_arguments(function: Any, count: int) -> bool:
+    """Whether it is a function with just so many arguments that have no default."""
     with contextlib.suppress(TypeError, ValueError):
         parameters = inspect.signature(function).parameters.values()
-        by_place = [each for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
-        return sum(each.default is each.empty for each in by_place) == count
+        required = [
+            each for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD and each.default is each.empty
+        ]
+        return len(required) == count
     return False
 
 
-def _without_time(reward: Any) -> tuple[Any, Any]:
-    """The contract, and apart from it the reward's function if that reads the time."""
-    if isinstance(reward, Barrier | Path):
-        contract = copy.copy(reward)
-        if isinstance(reward, Barrier):
-            contract.payoff, timed = _without_time(reward.payoff)
-            return contract, timed
-        if not _takes(reward.payoff, 3):
+def _split_off_time(reward: Any) -> tuple[Any, Any]:
+    """A contract's payoff cannot read the time. If the reward's does: the contract with a payoff of 0, and that one.
+
+    Otherwise the reward as it is, and None.
+    """
+    if isinstance(reward, Barrier):
+        inner, timed = _split_off_time(reward.payoff)
+        return Barrier(inner, reward.inside, rebate=reward.rebate), timed
+    if isinstance(reward, Path):
+        if not _needs_arguments(reward.payoff, 3):
             return reward, None
-        contract.payoff = 0
-        return contract, reward.payoff
-    return (reward, None) if isinstance(reward, Extremes) or _takes(reward, 1) else (0, reward)
+        return Path(reward.dates, 0, start=reward.start, update=reward.update, cashflow=reward.cashflow), reward.payoff
+    if isinstance(reward, Extremes) or _needs_arguments(reward, 1):
+        return reward, None
+    return 0, reward
 
 
-def _checked_dates(dates: np.ndarray, T: float) -> np.ndarray:
-    if dates.ndim > 1 or not dates.size:
-        raise ValueError(f"dates must be a list of one or more times, but has shape {dates.shape}")
-    if len(outside := dates[(dates < 0) | (dates > T * (1 + _DATE_ROUNDING))]):
-        raise ValueError(
-            f"dates must be times between 0 and T = {T:g}, but one is {outside[0]:g}. For n even dates, pass "
-            "np.arange(1, n + 1) * T / n."
-        )
-    return np.unique(np.where(dates > T * (1 - _DATE_ROUNDING), T, dates))
+def _ending_at(problem: Problem, T: float) -> Problem:
+    """The problem cut short. Any of the contract's dates that come later are dropped."""
+    memory = problem.terms.memory
+    dates = memory.dates[memory.dates <= T * (1 + DATE_ROUNDING)].clip(max=T)
+    terms = replace(problem.terms, memory=replace(memory, dates=dates))
+    return replace(problem, model=replace(problem.model, T=T), terms=terms)
 
 
+@dataclass(frozen=True, eq=False)
 class Stopping:
-    """The grid ends at the last date, where every path must stop. ``reward`` is a graph in t and the chain's x."""
+    """The problem ends at the last date, where every path must stop. Its payoff is the reward at that time."""
 
-    def __init__(self, sde: SDE, scheme: str | Scheme, reward: Any, dates: np.ndarray, discount: Any) -> None:
-        T = Dynamics(sde).T
-        self.dates = _checked_dates(dates, T)
-        contract, timed = _without_time(reward)
-        self.problem = problem = Problem(sde, scheme, contract, discount)
-        problem.sharpen()
-        model, terms = problem.model, problem.terms
-        model.T = float(self.dates[-1]) or T
-        terms.dates = terms.dates[terms.dates <= model.T * (1 + _DATE_ROUNDING)].clip(max=model.T)
-        memory = {"a": shaped(terms.memory, terms.memory_shape)} if terms.update else {}
-        values = np.array(problem.payoff) if timed is None else model.trace(timed, "reward", **memory)
-        if values.size != 1 or len(problem.payoff) != 1:
-            raise ModelError(f"reward has shape {values.shape}. It must be a scalar: solve for each entry by itself.")
-        self.reward: Node = values.item()
-        problem.payoff = problem.asked_payoff = terms.payoff = substitute([self.reward], [TIME], [parameter(model.T)])
+    problem: Problem
+    reward: Node  # in t and the problem's x
+    dates: np.ndarray
+
+    @classmethod
+    def of(cls, sde: SDE, scheme: str | Scheme, reward: object, dates: np.ndarray, discount: object) -> "Stopping":
+        if dates.ndim > 1 or not dates.size:
+            raise ValueError(f"dates must be a list of one or more times, but has shape {dates.shape}")
+        contract, timed_reward = _split_off_time(reward)
+        problem = Problem.of(Statement(sde, scheme, contract, discount), reduces_bias=True)
+        T = problem.model.T
+        dates = np.unique(checked_dates(dates, T, "For n even dates, pass np.arange(1, n + 1) * T / n."))
+        problem = _ending_at(problem, float(dates[-1]) or T)
+
+        memory = problem.terms.memory
+        if timed_reward is None:
+            rewards = np.array(problem.payoff)
+        elif memory.update:
+            rewards = problem.model.trace(timed_reward, "reward", a=memory.as_argument)
+        else:
+            rewards = problem.model.trace(timed_reward, "reward")
+        if rewards.size != 1 or len(problem.payoff) != 1:
+            raise ModelError(f"reward has shape {rewards.shape}. It must be a scalar: solve for each entry by itself.")
+        payoff = substitute([rewards.item()], [TIME], [parameter(problem.model.T)])
+        return cls(problem.with_terms(payoff=payoff), rewards.item(), dates)
 
     @property
-    def at_once(self) -> float:
-        """What stopping at time 0 pays. A chain settles that date in its first step, so its start has not seen it."""
-        terms, start = self.problem.terms, self.problem.terms.start
+    def paid_at_once(self) -> float | None:
+        """What stopping at time 0 pays, if that is one of the dates."""
+        if self.dates[0] > 0:
+            return None
+        terms = self.problem.terms
+        start = self.problem.start
         if terms.inside and not (evaluate(terms.inside, start) > 0).all():
             return float(evaluate(terms.rebate, start)[0])
-        if 0 not in terms.dates:
-            return float(evaluate([self.reward], start)[0])
-        (reward,) = substitute([self.reward], terms.memory, terms.update)
-        return float(evaluate([reward + terms.cashflow[0]], start)[0])
-
-    def is_exact_on(self, grid: TimeGrid) -> bool:
-        return is_exact(self.problem.chain(grid)) and holds_its_dates(self.problem, grid)
+        paid = self.reward
+        if 0 in terms.dates:  # a chain settles the contract's date 0 in its first step, so its start has not seen it
+            paid = substitute([paid], terms.memory.entries, terms.memory.update)[0] + terms.cashflow[0]
+        return float(evaluate([paid], start)[0])
 
     def grid(self, steps: int | np.ndarray | None) -> TimeGrid:
         """By default one step from date to date if that is exact, and otherwise enough for a small bias."""
-        problem, T = self.problem, self.problem.model.T
+        problem = self.problem
+        T = problem.model.T
         if isinstance(steps, np.ndarray):
-            steps = np.append(steps[steps < T * (1 - _DATE_ROUNDING)], T)
+            steps = np.append(steps[steps < T * (1 - DATE_ROUNDING)], T)
         if steps is not None:
             return problem.grid(steps).with_dates(self.dates)
-        inner = problem.grid(1).with_dates(self.dates).with_dates(dates_of(problem)).times[1:-1]
-        fewest = int(problem.model.highest_jump_rate * T / _JUMPS_A_STEP) + 1
-        grid = TimeGrid.through(inner, T, fewest)
-        return grid if self.is_exact_on(grid) else TimeGrid.through(inner, T, max(fewest, _INEXACT_STEPS))
+        inner_times = problem.grid(1).with_dates(self.dates).with_dates(switching_times(problem)).times[1:-1]
+        grid = TimeGrid.through(inner_times, T, problem.fewest_steps)
+        if is_exact(problem, grid):
+            return grid
+        return TimeGrid.through(inner_times, T, max(problem.fewest_steps, _INEXACT_STEPS))
 
     def rows(self, grid: TimeGrid) -> np.ndarray:
         """Each date's place among the grid's times."""
-        return np.unique(np.rint(grid.position(self.dates)).astype(int))
+        return np.unique(grid.nearest(self.dates))

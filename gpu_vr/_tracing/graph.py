@@ -56,6 +56,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 # On single numbers Python's operators are ten times as quick as NumPy's, and these four never raise.
 _NEVER_FAIL: dict[str, Callable[..., float]] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
 NO_DATA = np.empty(0)
+TYPICAL = 0.7  # a value for an input that is beside the point. Zero or one would hide what multiplies it.
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "Node"]:

@@ -56,6 +56,27 @@ def cost(listing: Listing) -> float:
     return sum(_COSTS.get(instruction[0], SIMPLE_COST) for instruction in listing.instructions)
 
 
+class Formulas:
+    """Numbers for nodes. Two share one if they are the same formula, never because their values happen to be equal."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}  # by node, and by formula
+
+    def number(self, root: Node) -> int:
+        if root not in self._numbers:
+            for node in walk([root], numbers_are_leaves=False, known=self._numbers):
+                self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
+        return self._numbers[root]
+
+    def _formula(self, node: Node) -> Hashable:
+        """A key that is equal for two nodes if they apply the same operation to the same formulas."""
+        if node.op == "literal":
+            return repr(node.value)
+        if not node.args:
+            return node
+        return node.op, node.index, id(node.data), *(self._numbers[arg] for arg in node.args)
+
+
 class Lowering:
     """Turns graphs into listings that share one array of parameters and one schedule.
 
@@ -65,7 +86,7 @@ class Lowering:
     def __init__(self) -> None:
         self._values: list[float] = []
         self._slots: dict[int, int] = {}
-        self._numbers: dict[Hashable, int] = {}
+        self._formulas = Formulas()
         self._columns: dict[int, tuple[int, Node]] = {}  # by formula: the column's number and its expression
         self._data: dict[int, tuple[Node, np.ndarray]] = {}  # by identity: the parameter that says where it starts
 
@@ -96,24 +117,9 @@ class Lowering:
             columns = substitute(columns, series, series.values())
         return tabulate(columns, times)
 
-    def _number(self, root: Node) -> int:
-        """Two nodes share a number if they are the same formula, never because their values happen to be equal."""
-        if root not in self._numbers:
-            for node in walk([root], numbers_are_leaves=False, known=self._numbers):
-                self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
-        return self._numbers[root]
-
-    def _formula(self, node: Node) -> Hashable:
-        """A key that is equal for two nodes if they apply the same operation to the same formulas."""
-        if node.op == "literal":
-            return repr(node.value)
-        if not node.args:
-            return node
-        return node.op, node.index, id(node.data), *(self._numbers[arg] for arg in node.args)
-
     def _slot(self, constant: Node) -> int:
         """The position of a constant among the parameters. A new one is added at the end."""
-        number = self._number(constant)
+        number = self._formulas.number(constant)
         if number not in self._slots:
             self._slots[number] = len(self._values)
             self._values.append(constant.value or 0.0)
@@ -121,7 +127,7 @@ class Lowering:
 
     def _column(self, node: Node) -> Node:
         """The entry of the schedule that holds a function of time alone. A new one is added at the end."""
-        column, _ = self._columns.setdefault(self._number(node), (len(self._columns), node))
+        column, _ = self._columns.setdefault(self._formulas.number(node), (len(self._columns), node))
         return entry("schedule", column)
 
     def _placed(self, node: Node) -> Node:

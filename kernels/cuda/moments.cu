@@ -43,7 +43,7 @@ extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
     out[M2] = second, out[M3] = third, out[M4] = fourth;
 }
 
-// A double whose products are never fused with a sum. A batch's border decides whether the host or the device makes a
+// A double whose products are never fused with a sum. Where a batch ends decides whether the host or the device makes a
 // merge, so both must round alike.
 struct Unfused {
     double value;

@@ -129,7 +129,7 @@ extern "C" __global__ void __launch_bounds__(COMPUTE_RESPONSES_THREADS, 1) compu
 }
 
 // Completes the Y response once z_i is in `fit`. It reads the path's own stratum: `locate` could round a point on a
-// border into a neighbour that is not fitted yet.
+// boundary into a neighbour that is not fitted yet.
 extern "C" __global__ void __launch_bounds__(COMPUTE_Y_RESPONSES_THREADS) compute_y_responses(
     i64 begin, i64 end,
     i64 paths, const real* __restrict__ now,

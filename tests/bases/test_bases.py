@@ -24,7 +24,7 @@ def test_more_cells_fit_better_and_thin_ones_do_no_harm():
 
 
 def test_a_basis_that_fails_is_reported():
-    with pytest.raises(vr.NumericalError, match="regression at step 2 is not finite"):
+    with pytest.raises(vr.NumericalError, match="regression at step 2 of 3 is not finite"):
         vr.expectation(
             vr.SDE(0, 1, 0, 1), np.abs, steps=3, paths=9, method=vr.RCV(vr.Basis(lambda t, x: [1, np.log(x)]), paths=99)
         )

@@ -8,6 +8,7 @@ from scipy import special
 
 import gpu_vr as vr
 from gpu_vr._bases.reductions import reductions
+from gpu_vr._bsde import search
 from gpu_vr._tracing.graph import entries, evaluate
 from gpu_vr._tracing.trace import shaped, trace
 from tests.bsde.known_bsdes import OWN, PUBLISHED, Known
@@ -91,9 +92,7 @@ def hidden_direction():
 
 
 def test_a_poor_basis_is_flagged_and_the_users_mends_it(monkeypatch):
-    from gpu_vr._bsde import search as bsde_to_error
-
-    monkeypatch.setattr(bsde_to_error, "RICHNESSES", bsde_to_error.RICHNESSES[:2])  # the others only take longer
+    monkeypatch.setattr(search, "BASES", search.BASES[:2])  # the others only take longer
     problem = hidden_direction()
     with pytest.warns(RuntimeWarning, match="does not fall as the step does"):
         poor = problem.solve()
@@ -169,7 +168,7 @@ def test_a_rare_prize_that_the_driver_amplifies_is_not_overlooked():
 
 
 def test_a_solution_that_blows_up_names_the_step():
-    with pytest.raises(vr.NumericalError, match="from step .* y_bounds"):
+    with pytest.raises(vr.NumericalError, match="at step \\d+ of .* y_bounds"):
         vr.solve_bsde(vr.SDE(0, 1, 0.0, 1), lambda t, x, y, z: y * y, 5.0, rmse=0.01, max_steps=256, seed=1)
     with pytest.raises(vr.NumericalError, match="at step .* rmse"):
         KNOWN["cosine, d = 1"].on_strata(steps=40, strata=vr.Strata(16), paths=500)

@@ -6,9 +6,9 @@ import pytest
 import gpu_vr as vr
 from bench.problems import HESTON, STOCK
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Problem
-from gpu_vr._diagnostics.scales import settle_precision
-from tests.support import agrees
+from gpu_vr._chain.chain import discretise
+from gpu_vr._diagnostics.precision import in_enough_precision
+from tests.support import agrees, chain_of
 
 EXACT = vr.Scheme(lambda t, x, dt, xi: x * np.exp(0.05 * dt + 1e-4 * np.sqrt(dt) * xi))
 COMPOUND = vr.Scheme(lambda t, x, dt, xi: x * (1 + 0.05 * dt))
@@ -53,6 +53,8 @@ def test_a_state_that_float32_cannot_follow_runs_in_float64():
 
 
 def test_an_ordinary_run_pays_nothing():
-    run, chain = _checks.open_run(1, "cpu", "float32", None, None, None), Problem(HESTON, "euler", np.sum).chain(100)
-    before = chain.plain().source
-    assert settle_precision(run, chain) == [] and chain.plain().source == before
+    chain = chain_of(HESTON, "euler", np.sum, 100)
+    with _checks.open_run(1, "cpu", "float32", None, None, None) as run:
+        precision = in_enough_precision(run, chain.problem, chain.grid)
+    assert precision.notes == [] and precision.run is run
+    assert discretise(precision.problem, chain.grid).program.source == chain.program.source

@@ -6,12 +6,12 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import gpu_vr as vr
-from gpu_vr._chain.chain import Problem
 from gpu_vr._checks import open_run
 from gpu_vr._qmc.points import Points
 from gpu_vr.host import sobol
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.kernels.interface import DIGITS, SCRAMBLES, STIRS
+from tests.support import chain_of
 
 DRAWS = vr.Scheme(lambda t, x, dt, xi: xi)
 
@@ -47,7 +47,7 @@ def test_the_points_are_scipys_scrambled(device, dtype):
 
 
 def test_fewer_scrambles_take_neighbouring_points_in_their_lanes(device):
-    chain = Problem(vr.SDE(0, 1, np.zeros(3), 1), DRAWS, lambda x: x).chain(1)
+    chain = chain_of(vr.SDE(0, 1, np.zeros(3), 1), DRAWS, lambda x: x, 1)
     with open_run(5, device, "float64", 1, False, None) as run:
         many, few = (
             Points(chain, scrambles=count).drawn(chain.plain_sampler(run, 0)).pilot(run, 2048) for count in (32, 8)

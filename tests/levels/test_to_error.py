@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate
 
 import gpu_vr as vr
-from gpu_vr._levels import choices
+from gpu_vr._levels import choices, control_variates
 from gpu_vr._levels.bias import Corrections
 from gpu_vr.models import GBM, Bates, Heston, OrnsteinUhlenbeck
 from tests.levels.hard_problems import PROBLEMS
@@ -192,8 +192,9 @@ def test_a_fit_is_taken_back():
 
 
 def test_a_long_run_takes_a_control_variate_only_where_it_pays(monkeypatch):
-    monkeypatch.setattr(choices, "_EXACT_SCOUTING", 1e6)
-    monkeypatch.setattr(choices, "_WORTH_A_TRIAL", 1e7)
+    monkeypatch.setattr(choices, "_EXACT_OPENING_COST", 1e6)
+    monkeypatch.setattr(choices, "WORTH_A_TRIAL", 1e7)
+    monkeypatch.setattr(control_variates, "WORTH_A_TRIAL", 1e7)
     asian = KNOWN["Asian, 52 dates"]
     hedged, plain = asian.to_error(2e-3, sampler="random"), CALL.to_error(1e-5)
     assert hedged.fitted and abs(hedged.value - asian.truth) < 6e-3
@@ -201,8 +202,9 @@ def test_a_long_run_takes_a_control_variate_only_where_it_pays(monkeypatch):
 
 
 def test_a_long_run_takes_eulers_scheme_where_that_is_cheaper(monkeypatch):
-    monkeypatch.setattr(choices, "_SCOUTING", 2e7)
-    monkeypatch.setattr(choices, "_WORTH_A_TRIAL", 1e7)
+    monkeypatch.setattr(choices, "_OPENING_COST", 2e7)
+    monkeypatch.setattr(choices, "WORTH_A_TRIAL", 1e7)
+    monkeypatch.setattr(control_variates, "WORTH_A_TRIAL", 1e7)
     # The drift is odd, so the chance is a half on every grid. "auto" solves a dense system in each step.
     sde = vr.SDE(lambda t, x: -0.01 * np.tanh(x.sum() + x), 1, np.zeros(10), 1)
     result = vr.expectation(sde, lambda x: np.prod(x) > 0, rmse=5e-4, seed=1)

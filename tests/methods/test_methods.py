@@ -3,11 +3,10 @@ import pytest
 
 import gpu_vr as vr
 from bench.problems import ASIAN_CALL, CALL, DIGITAL, HESTON_CALL, RCV_1D, RCV_5D, STOCK
-from gpu_vr._chain.chain import Problem
 from gpu_vr.host import discovery
 from gpu_vr.host.paths import Launcher
 from gpu_vr.host.run import Purpose
-from tests.support import THREE_POINT, TWO_POINT, agrees, enumerate_chain, philox_words, reference_noise
+from tests.support import THREE_POINT, TWO_POINT, agrees, chain_of, enumerate_chain, philox_words, reference_noise
 
 BAD = vr.Basis(lambda t, x: [np.sin(5 * x[0]) + t, np.abs(x[1] - 1)])
 CELLS = vr.Piecewise(1, cells=[3, 2], box=(0.5, 1.5))
@@ -118,8 +117,8 @@ def test_training_and_test_paths_share_no_draws(monkeypatch):
 
 @pytest.mark.parametrize("steps", [1, 48, 49, 300, 3000])
 def test_replay_gives_the_forward_paths(steps):
-    chain = Problem(vr.SDE(0, 1, 0, steps), "euler", 0).chain(steps)
-    launcher = Launcher(discovery.select("cpu"), chain.forward(), "float64", 4, 0)
+    chain = chain_of(vr.SDE(0, 1, 0, steps), "euler", 0, steps)
+    launcher = Launcher(discovery.select("cpu"), chain.forward, "float64", 4, 0)
     seen = [(step, state[0, 2]) for step, state in launcher.backwards(3)]
     expected = np.cumsum([0, *reference_noise("normal", 4, 2, steps, 1)[:, 0]])
     np.testing.assert_allclose(seen, list(enumerate(expected))[::-1], atol=1e-10)
@@ -127,7 +126,7 @@ def test_replay_gives_the_forward_paths(steps):
 
 def test_a_large_design_is_folded_in_blocks(monkeypatch):
     whole = Small("two_point").run(paths=999, method=vr.SRCV(CELLS, paths=5000), seed=1)
-    monkeypatch.setattr("gpu_vr._methods.regression._BLOCK_ENTRIES", 4000)
+    monkeypatch.setattr("gpu_vr._methods.backward_regression._BLOCK_ENTRIES", 4000)
     np.testing.assert_allclose(
         Small("two_point").run(paths=999, method=vr.SRCV(CELLS, paths=5000), seed=1).value, whole.value, rtol=1e-9
     )

@@ -4,9 +4,9 @@ import pytest
 import gpu_vr as vr
 from bench.problems import HESTON, STOCK
 from gpu_vr._bases.basis import family_of
-from gpu_vr._bases.features import Setting
-from gpu_vr._chain.chain import Problem
-from tests.support import agrees
+from gpu_vr._bases.context import Context
+from gpu_vr._chain.pilot import Pilot
+from tests.support import agrees, chain_of
 
 THREE, TWENTY = np.array([90, 100, 110]), np.linspace(70, 140, 20)
 
@@ -63,8 +63,8 @@ def test_each_entry_is_fitted_as_if_it_were_alone(kind, solver, tmp_path):
 
 def test_an_entry_has_as_many_features_among_many_strikes():
     def size(strikes):
-        chain = Problem(STOCK, "euler", lambda x: np.maximum(x - strikes, 0)).chain(2)
-        return len(family_of(vr.Polynomial(2, payoff=True)).features(Setting(chain, None)))
+        chain = chain_of(STOCK, "euler", lambda x: np.maximum(x - strikes, 0), 2)
+        return len(family_of(vr.Polynomial(2, payoff=True)).features(Context(chain, Pilot(None, chain))))
 
     assert size(THREE) == size(TWENTY) == 4
 

@@ -4,9 +4,8 @@ from scipy.interpolate import CubicSpline
 
 import gpu_vr as vr
 from bench.problems import CLARK_CAMERON, HESTON, RCV_1D, RCV_5D
-from gpu_vr._chain.chain import Problem
 from gpu_vr._tracing.graph import evaluate
-from tests.support import THREE_POINT, agrees, enumerate_chain, reference_noise
+from tests.support import THREE_POINT, agrees, chain_of, enumerate_chain, reference_noise
 
 
 def test_euler_paths_match_numpy(device):
@@ -54,9 +53,9 @@ def test_milstein_on_the_five_dimensional_example():
 
 def chain_mean(example, steps):
     """By backward induction on a fine grid. In five dimensions, exp(i * sum of x) factors into four equal parts."""
-    chain, grid = Problem(example.sde, "weak_taylor2", 0).chain(steps), np.linspace(-6, 6, 4001)
+    chain, grid = chain_of(example.sde, "weak_taylor2", 0, steps), np.linspace(-6, 6, 4001)
     state, five = [grid] + [0 * grid] * (len(chain.x) - 1), len(chain.x) == 5
-    moves = [(p, evaluate(chain.following, state, {chain.noise.xi[0]: xi})) for xi, p in THREE_POINT]
+    moves = [(p, evaluate(chain.next_x, state, {chain.noise.xi[0]: xi})) for xi, p in THREE_POINT]
     value = np.exp(1j * grid) if five else example.payoff(grid)
     for _ in range(steps):
         later = CubicSpline(grid, value)
@@ -111,7 +110,7 @@ def test_v_is_dropped_only_where_it_cancels():
         CLARK_CAMERON: 1,
         HESTON: 1,
     }
-    assert {sde: Problem(sde, "weak_taylor2", 0).chain(1).noise.signs for sde in signs} == signs
+    assert {sde: chain_of(sde, "weak_taylor2", 0, 1).noise.signs for sde in signs} == signs
 
 
 def test_a_users_scheme_matches_enumeration():

@@ -232,4 +232,4 @@ def test_a_point_far_from_the_paths_gets_the_nearest_answer(quarterly):
 def test_in_many_dimensions_exercise_is_the_very_rule_of_the_lower_bound():
     known = KNOWN["max-call 5"]
     result, x = known.solve(paths=64, upper_paths=2, inner_paths=2), np.random.default_rng(0).uniform(50, 400, (500, 5))
-    np.testing.assert_array_equal(result.exercise(2, x), result._region.holds(5, x.T))
+    np.testing.assert_array_equal(result.exercise(2, x), result._region.stops_at(5, x.T))

@@ -1,0 +1,136 @@
+"""A traced problem: the model, the contract and the discount rate, with a scheme but no grid yet."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._chain.kahan import PlainSums
+from gpu_vr._model.grid import TimeGrid
+from gpu_vr._model.sde import SDE, Dynamics
+from gpu_vr._model.terms import Terms
+from gpu_vr._schemes.catalogue import as_stepper
+from gpu_vr._schemes.custom import Scheme
+from gpu_vr._schemes.stepper import Stepper
+from gpu_vr._tracing.graph import Node, entries, evaluate, substitute
+from gpu_vr.host.errors import ModelError
+
+MAX_OUTPUTS = 1024  # of one program; each is a register or two of a path
+_JUMPS_A_STEP = 4  # expected, on the coarsest grid that is chosen for the user; a step has room for only so many
+
+FAILED_PATHS = (
+    "The model or the payoff may have left its domain or overflowed: guard roots and logarithms, as in "
+    "np.sqrt(np.maximum(v, 0)), or take more steps."
+)
+_FAILED_JUMPS = "The jump rate may also have turned negative, or grown so far that it needs more steps."
+
+
+class Statement(NamedTuple):
+    """A problem as the user gave it."""
+
+    sde: SDE
+    scheme: str | Scheme
+    payoff: object
+    discount: object = None
+    running: object = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Its value is E[payoff·D_T + ∫ running·D dt + the contract's discounted payments], with D = exp(−∫ rate dt)."""
+
+    statement: Statement
+    model: Dynamics
+    scheme: Stepper
+    terms: Terms
+    rate: Node
+    # Take dearer steps for less bias: integrals by the trapezoidal rule, a geometric entry's barrier in its logarithm,
+    # and a crossing at its mean time. A run on a grid that the user gave does not, so its chain is the scheme's own.
+    reduces_bias: bool = False
+    plain_sums: PlainSums = PlainSums()
+    # For conditional Monte Carlo: the problem before any noise was integrated out, and functions of the last state
+    # whose means are zero on every grid.
+    unconditioned: "Problem | None" = None
+    martingales: list[Node] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, statement: Statement, reduces_bias: bool = False) -> "Problem":
+        """Trace the user's functions, and check what they return."""
+        model = Dynamics.of(statement.sde)
+        scheme = as_stepper(statement.scheme)
+        terms = Terms.of(model, statement.payoff, statement.running)
+        if not 0 < len(terms.payoff) <= MAX_OUTPUTS:
+            raise ModelError(f"payoff returns {len(terms.payoff):,} values. It must return from 1 to {MAX_OUTPUTS:,}.")
+        if scheme.noise != "normal" and (model.jumps or terms.is_watched_continuously):
+            raise ValueError(
+                f"jumps, a Barrier and Extremes need normal noise, and this scheme's is {scheme.noise}. Use "
+                '"auto", "euler" or "milstein", with GradientCV or method="auto" in place of SRCV or RRCV.'
+            )
+        discount = statement.discount
+        if isinstance(discount, int | float) and not math.isfinite(discount):
+            raise ValueError(f"discount must be a finite rate or a function discount(t, x), not {discount}")
+        rate = model.trace_rate(discount, "discount")
+        if rate.size != 1:
+            raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
+        return cls(statement, model, scheme, terms, rate.item(), reduces_bias)
+
+    def with_scheme(self, scheme: str) -> "Problem":
+        return replace(self, scheme=as_stepper(scheme))
+
+    def with_terms(self, **changes: list[Node]) -> "Problem":
+        """The same problem with another ``payoff`` or ``running``."""
+        return replace(self, terms=replace(self.terms, **changes))  # type: ignore[arg-type]
+
+    @property
+    def payoff(self) -> list[Node]:
+        return self.terms.payoff
+
+    @property
+    def running(self) -> list[Node]:
+        return self.terms.running
+
+    @cached_property
+    def x(self) -> list[Node]:
+        """The model's entries, and then the contract's memory: what a basis may depend on."""
+        return [*self.model.x, *self.terms.memory.entries]
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        return np.append(self.model.start, evaluate(self.terms.memory.start, self.model.start))
+
+    def nodes(self) -> list[Node]:
+        """All that was traced, except a user's own step. Checkpoints hash these, so their order is fixed."""
+        model = self.model
+        cholesky = [node for row in model.cholesky for node in row]
+        nodes = [*model.drift, *model.diffusion, *cholesky, *self.payoff, *self.running, self.rate]
+        if model.jumps:
+            nodes += [model.jumps.rate, *substitute(model.jumps.size, model.jumps.z, entries("xi", len(model.jumps.z)))]
+        return nodes + self.terms.contract_nodes()
+
+    def grid(self, steps: int | np.ndarray) -> TimeGrid:
+        """The grid for a user's ``steps``, with the contract's dates added."""
+        return TimeGrid.of(steps, self.model.T).with_dates(self.terms.dates)
+
+    @property
+    def fewest_steps(self) -> int:
+        """The fewest equal steps that have room for the jumps."""
+        return max(1, math.ceil(self.model.highest_jump_rate * self.model.T / _JUMPS_A_STEP))
+
+    def jump_span(self, grid: TimeGrid, sampler: str) -> int:
+        """How many steps in a row share their draws for jumps, or 0 if each has its own.
+
+        With Sobol points these are the steps that expect about one jump in all, so that jumps take few dimensions.
+        """
+        if sampler != "sobol" or not self.model.jumps or self.model.jump_rate_depends_on_x:
+            return 0
+        jumps_a_step = self.model.highest_jump_rate * grid.dts.max()
+        if jumps_a_step * grid.steps <= 1:
+            return grid.steps
+        return max(1, int(1 / jumps_a_step))
+
+    @property
+    def advice_on_failure(self) -> str:
+        """What to tell the user if paths turn NaN or infinite."""
+        return f"{FAILED_PATHS} {_FAILED_JUMPS}" if self.model.jumps else FAILED_PATHS

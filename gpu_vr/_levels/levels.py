@@ -1,0 +1,205 @@
+"""The levels of one run, as its controller sees them. Level k halves the first grid k times.
+
+The estimate is a telescoping sum of *terms*: one level's own value, and the *correction* of each level above it, which
+is its value less that of the level below. ``coupled.py`` and ``nested.py`` are the two ways to sample the corrections.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._chain.chain import Chain
+from gpu_vr._diagnostics.stability import stable_step
+from gpu_vr._levels import obstacles
+from gpu_vr._levels.allocation import Allocation, Share
+from gpu_vr._levels.settings import Target
+from gpu_vr._levels.survey import Survey
+from gpu_vr._methods.fitted import Fit
+from gpu_vr._model.grid import TimeGrid
+from gpu_vr._results.levels import Level
+from gpu_vr.host.errors import NumericalError
+from gpu_vr.host.job import Job
+from gpu_vr.host.paths import Sampler
+from gpu_vr.host.run import Run
+
+LONGEST_LEAP = 4  # times a term's paths. Between leaps the bias is judged again, and a hopeless request shows.
+_SET_UP_COST = 6e5  # modelled, of Python's time to build a level. Its first paths may as well cost as much.
+
+
+class LevelFailed(Exception):
+    """Paths overflowed or turned NaN, or would. ``usable`` is the coarsest level that may be free of that."""
+
+    def __init__(self, usable: int, error: NumericalError, is_unstable: bool = False) -> None:
+        self.usable = usable
+        self.error = error
+        self.is_unstable = is_unstable
+
+
+class Sample:
+    """The paths of one program on level ``number``. If any fails, ``usable`` is the level to start again from."""
+
+    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, usable: int) -> None:
+        self.sampler = sampler
+        self.chain = chain
+        self.number = number
+        self.cost = sampler.cost  # of a path
+        self.job = Job(run, sampler)
+        self.moments = self.job.moments
+        self._usable = usable
+
+    @property
+    def paths(self) -> int:
+        return self.moments.paths
+
+    def extend(self, paths: int) -> None:
+        """Sample up to so many paths in all."""
+        if paths <= self.paths:
+            return
+        title = f"level of {self.chain.steps} steps"
+        try:
+            self.job.sample(paths, title).check(f"paths on the {title}", self.chain.problem.advice_on_failure)
+        except NumericalError as error:
+            raise LevelFailed(self._usable, error) from None
+
+
+class Term(NamedTuple):
+    """A level's own value, or its correction, as sampled so far."""
+
+    sample: Sample
+    is_correction: bool
+    paths: int
+    mean: np.ndarray
+    variance: np.ndarray  # of that mean
+    rate: float = 1  # the variance falls as this power of the paths
+    by_scramble: np.ndarray = np.empty(0)  # for nested levels: the means, as (scramble, output)
+
+
+class LookAhead(NamedTuple):
+    """A thinly sampled difference between level ``number``, which is not in use, and a coarser one."""
+
+    number: int
+    mean: np.ndarray
+    variance: np.ndarray  # of that mean
+    spread: np.ndarray  # the part of that variance which was seen
+    usual_spread: np.ndarray  # what the last correction in use has on as many paths
+
+
+class Levels(ABC):
+    sampler_name: str
+    cap: int  # on a level's paths
+    fastest_rate: float  # at which a term's variance can fall
+
+    def __init__(self, survey: Survey, first: TimeGrid, target: Target) -> None:
+        self.survey = survey
+        self.run = survey.run
+        self.first_grid = first
+        self.target = target
+        self.highest = 0 if survey.is_exact else max(first.halvings_within(target.max_steps), 0)
+        self.resolved = first.halvings_to(survey.resolving_steps or 1)  # the coarsest that shows all functions of time
+        self.obstacle = "" if survey.resolving_steps else obstacles.too_fast(target.max_steps)
+        self.samples: list[Sample] = []  # all that have been begun
+
+    @abstractmethod
+    def chain(self, k: int) -> Chain: ...
+
+    def grid(self, k: int) -> TimeGrid:
+        return self.first_grid.halved(k)
+
+    @property
+    def outputs(self) -> int:
+        return self.chain(0).outputs
+
+    @property
+    def spent(self) -> float:
+        """The modelled cost so far."""
+        return sum(sample.paths * sample.cost for sample in self.samples)
+
+    def set_up_cost(self, k: int) -> float:
+        return _SET_UP_COST
+
+    def _check_stability(self, k: int) -> None:
+        """Raise if level k is unstable, unless it is the only one within the cap on steps."""
+        if self.survey.is_exact or not self.survey.may_drop_levels:
+            return
+        step = stable_step(self.chain(k).base, self.survey.pilot)
+        if step:
+            self.obstacle = obstacles.too_stiff(step, self.target.max_steps)
+            if self.highest > 0:
+                raise LevelFailed(min(k + 1, self.highest), NumericalError(self.obstacle), is_unstable=True)
+
+    # Sampling.
+
+    @abstractmethod
+    def start(self, finest: int) -> None:
+        """Give the levels up to ``finest`` their first paths."""
+
+    @abstractmethod
+    def add(self, k: int) -> None:
+        """Give one further level its first paths."""
+
+    @abstractmethod
+    def own_value(self, k: int) -> Sample:
+        """The sample of a level's own value, for it to be the first term."""
+
+    @abstractmethod
+    def with_control(self, k: int, fit: Fit) -> Sample:
+        """The same, with a control variate."""
+
+    @abstractmethod
+    def extend(self, term: Term, paths: float) -> None:
+        """Sample a term up to at least so many paths, or the cap."""
+
+    @abstractmethod
+    def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
+        """Sample levels above that of the ``last`` correction, to a standard error of ``resolution`` or the budget."""
+
+    # What the samples show.
+
+    @abstractmethod
+    def first_term(self, sample: Sample) -> Term: ...
+
+    @abstractmethod
+    def correction(self, k: int) -> Term: ...
+
+    @abstractmethod
+    def variance_of_sum(
+        self, terms: Sequence[Term], weights: Sequence[float], each: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """That of the weighted terms' sum, if ``each`` has the variances of the weighted terms themselves."""
+
+    # Planning.
+
+    @abstractmethod
+    def possible_first_levels(self, present: int, finest: int) -> Iterable[int]:
+        """The levels whose own value could be the first term, if the last is ``finest``."""
+
+    @abstractmethod
+    def shares(self, terms: Sequence[Term], variances: Sequence[np.ndarray]) -> list[Share]:
+        """The terms, with these variances, as an allocation takes them."""
+
+    @abstractmethod
+    def allocate(self, shares: Sequence[Share], goal: float, cap: float) -> Allocation: ...
+
+    @abstractmethod
+    def extend_towards(self, terms: Sequence[Term], paths: Sequence[float]) -> None:
+        """Sample the terms in use by one leap towards their allocated paths."""
+
+    # Reporting.
+
+    @abstractmethod
+    def statistics(self, terms: Sequence[Term]) -> tuple[Level, ...]:
+        """For the result's table of levels."""
+
+    @abstractmethod
+    def work(self, terms: Sequence[Term]) -> float:
+        """The modelled cost that the result reports, in plain steps."""
+
+    @abstractmethod
+    def plain_variance(self, last: Term) -> np.ndarray:
+        """That of one plain path on the last term's level."""
+
+    @abstractmethod
+    def plain_sampler(self, k: int) -> Sampler:
+        """For the result to plot."""

@@ -1,0 +1,63 @@
+"""Start a run over levels again from a finer grid, when its coarse levels are unstable or their paths fail."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpu_vr._levels.controller import Controller
+from gpu_vr._levels.levels import LevelFailed
+from gpu_vr._levels.settings import FINE_STEPS
+from gpu_vr._levels.survey import Survey
+from gpu_vr._model.grid import TimeGrid
+from gpu_vr._sampling.variance_reduction import VarianceReduction
+
+_LATE_FAILURES = 3  # of paths after the first ones, before the fault is taken to be the model's
+
+
+class Outcome(NamedTuple):
+    controller: Controller
+    reduction: VarianceReduction
+
+
+def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int) -> TimeGrid:
+    """The first grid to try next. If paths fail even on a fine one, the fault is the model's, and this raises."""
+    most_steps = max_steps if failure.is_unstable else min(max_steps, FINE_STEPS)
+    if first.steps << failure.usable > most_steps:
+        raise failure.error from None
+    return first.halved(failure.usable)
+
+
+class Restarts:
+    """``begin`` makes a controller for a first grid, and may advance it some way."""
+
+    def __init__(self, survey: Survey, max_steps: int, begin: Callable[[TimeGrid], Controller]) -> None:
+        self.survey = survey
+        self.first = survey.first
+        self.max_steps = max_steps
+        self.begin = begin
+        self._late_failures = 0
+
+    def _move_past(self, failure: LevelFailed) -> None:
+        if not self.survey.may_drop_levels or self._late_failures > _LATE_FAILURES:
+            raise failure.error from None
+        self.first = grid_after(failure, self.first, self.max_steps)
+
+    def begun(self) -> Controller:
+        """A controller whose first paths have not failed."""
+        while True:
+            try:
+                return self.begin(self.first)
+            except LevelFailed as failure:
+                self._move_past(failure)
+
+    def finished(self, controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
+        """Give it any control variate, and run it to its end."""
+        while True:
+            try:
+                reduction = add_control(controller)
+                controller.advance()
+                return Outcome(controller, reduction)
+            except LevelFailed as failure:
+                if not failure.is_unstable:
+                    self._late_failures += 1
+                self._move_past(failure)
+                controller = self.begun()

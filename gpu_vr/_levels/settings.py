@@ -1,0 +1,63 @@
+"""What a run over levels aims for, and the rules that its controller follows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpu_vr import _checks
+from gpu_vr._levels.bias import BIAS_LEVELS, SLOWEST_RATE
+
+DEFAULT_MAX_STEPS = 1 << 16
+FINE_STEPS = 1024  # a grid that shows what coarse ones miss, and on which a sound model no longer fails
+
+
+class Target(NamedTuple):
+    """The root-mean-square error to reach, and the user's caps on each level."""
+
+    rmse: float
+    max_steps: int
+    max_paths: int
+
+    @classmethod
+    def of(cls, rmse: object, max_steps: object, max_paths: object) -> "Target":
+        """Check a user's arguments."""
+        return cls(
+            _checks.positive("rmse", rmse),
+            _checks.step_count("max_steps", max_steps),
+            _checks.count("max_paths", max_paths),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    bias_share: float  # of the error, at most
+    samples_get_the_rest: bool  # whether sampling may also take what the bias leaves of that share
+    # A bias is taken to fall as a power of the step: the first if the corrections show none, and at most the second.
+    usual_rate: float
+    fastest_rate: float
+    extrapolates: bool  # by Richardson's rule, once an order has been seen
+    fewest_corrections: int  # in the estimate. With 0, the finest level's own value may be all of it.
+    resolves_bias: bool  # whether corrections that are lost in noise get more paths before a level is added
+    looks_ahead: bool = True  # at far finer grids, before it stops
+
+
+# Giles, "Multilevel Monte Carlo methods": a quarter of the squared error goes to the bias.
+GILES = Settings(
+    bias_share=0.5,
+    samples_get_the_rest=False,
+    usual_rate=SLOWEST_RATE,
+    fastest_rate=1.0,
+    extrapolates=False,
+    fewest_corrections=BIAS_LEVELS,
+    resolves_bias=False,
+)
+
+# For `rmse=`. Its steps have weak order 1 or better, and a Sobol point is cheap beside a further level.
+FASTEST = Settings(
+    bias_share=0.6,
+    samples_get_the_rest=True,
+    usual_rate=1.0,
+    fastest_rate=1.5,
+    extrapolates=True,
+    fewest_corrections=0,
+    resolves_bias=True,
+)
