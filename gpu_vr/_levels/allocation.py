@@ -27,12 +27,17 @@ def _allocation(shares: Sequence[Share], paths: list[int]) -> Allocation:
     return Allocation(paths, cost, variance)
 
 
+def total_effort(shares: Sequence[Share]) -> float:
+    """Σ √(V·C), with V and C the variance and the cost of one path. Its square over the goal is the least cost."""
+    return sum(math.sqrt(share.variance * share.paths * share.cost) for share in shares)
+
+
 def by_giles(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:
-    """For independent paths: N = √(V / C) · Σ √(V·C) / goal, with V and C the variance and the cost of one path."""
-    efforts = [math.sqrt(share.variance * share.paths * share.cost) for share in shares]
+    """For independent paths: N = √(V / C) · Σ √(V·C) / goal."""
+    effort = total_effort(shares)
     paths = []
-    for share, effort in zip(shares, efforts, strict=True):
-        optimal = effort / share.cost * sum(efforts) / goal
+    for share in shares:
+        optimal = math.sqrt(share.variance * share.paths / share.cost) * effort / goal
         paths.append(max(share.paths, math.ceil(min(optimal, cap, 2.0**_MOST_DOUBLINGS))))
     return _allocation(shares, paths)
 

@@ -52,7 +52,10 @@ class Controller:
         self.rmse = levels.target.rmse
         self.allowed_bias = settings.bias_share * self.rmse
         self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
-        self.finest = min(levels.highest, levels.resolved + BIAS_LEVELS)
+        finest = levels.resolved + BIAS_LEVELS
+        if self.rare.events:  # they were found on the pilot's grid, and coarser levels may all miss them alike
+            finest = max(finest, levels.first_grid.halvings_to(levels.survey.pilot.chain.steps))
+        self.finest = min(finest, levels.highest)
         levels.start(self.finest)
         self.first = levels.own_value(0)
         self.has_control_variate = False

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.coupling import coupled
-from gpu_vr._levels.allocation import Allocation, Share, by_giles
+from gpu_vr._levels.allocation import Allocation, Share, by_giles, total_effort
 from gpu_vr._levels.bias import BIAS_LEVELS
 from gpu_vr._levels.levels import LONGEST_LEAP, Levels, LookAhead, Sample, Term
 from gpu_vr._levels.settings import FINE_STEPS, Target
@@ -27,6 +27,7 @@ from gpu_vr.kernels.interface import CHUNK
 
 _SLOWEST_FALL = math.sqrt(2)  # of the variance from one level to the next, as for a jump in the payoff
 _UNSEEN_PATHS = 3  # a sample seldom misses more of a kind
+_CHEAP_RUN = 1e8  # modelled: about what it costs to set the levels up
 
 # A level's first paths. Saved checkpoints hold these counts, so with larger ones a finished run would sample again.
 _FIRST_PATHS = 4 * CHUNK
@@ -173,7 +174,10 @@ class CoupledLevels(Levels):
         return shares
 
     def allocate(self, shares: Sequence[Share], goal: float, cap: float) -> Allocation:
-        return by_giles(shares, goal, cap)
+        """A cheap run aims for up to half the variance, as a margin for the few paths that its variances rest on."""
+        cost = total_effort(shares) ** 2 / goal
+        margin = np.clip(_CHEAP_RUN / max(cost, 1), 1, 2)
+        return by_giles(shares, goal / margin, cap)
 
     @property
     def _step_cost(self) -> float:

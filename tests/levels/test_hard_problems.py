@@ -27,6 +27,11 @@ def test_one_seed_is_within_its_error(name):
     assert result.converged and np.abs(result.value - problem.truth).max() <= 3 * problem.rmse
 
 
+def test_coarse_levels_that_all_miss_a_rare_event_do_not_end_the_run():
+    problem = PROBLEMS["a rare drift"]
+    assert [abs(problem.solve(seed).value - problem.truth) < 3 * problem.rmse for seed in range(4)] == [True] * 4
+
+
 def test_milsteins_term_is_avoided_only_where_it_is_singular():
     problem = PROBLEMS["long Heston"]._replace(rmse=0.4)
     result = problem.solve(seed=0)

@@ -86,5 +86,6 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work, monkeypatch):
     result = calls.CHECKPOINTS[name](checkpoint=path, device="cpu")
     assert result.seed == 3
     assert result.value == pytest.approx(EXPECTED[f"checkpoint-{name}"], rel=1e-9)
-    assert work["paths"] == 0
+    # Other first levels are tried on a few paths of their own, which that release did not sample.
+    assert work["paths"] <= (result.paths // 50 if name == "multilevel" else 0)
     assert work["strata"] <= 2  # one is fitted again to check the saved ones, without and with antithetic pairs
