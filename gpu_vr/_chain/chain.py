@@ -63,7 +63,7 @@ class Chain:
     payoff: list[Node]
     reward: list[Node]
     log_factor: Node  # log(1 + decay)
-    decay: Node  # kept apart from the 1, which would take a small rate's digits in float32
+    decay: Node  # the step's factor less 1. The 1 would take a small rate's digits in float32.
     shape: tuple[int, ...]  # of the outputs
     derivatives: Derivatives | None = None
 
@@ -123,7 +123,7 @@ class Chain:
         return any(reward is not ZERO for reward in self.reward)
 
     @cached_property
-    def initial(self) -> list[float]:
+    def path_start(self) -> list[float]:
         """The first path state."""
         initial = list(self.start)
         if self._discounts:
@@ -133,8 +133,8 @@ class Chain:
         return initial
 
     @cached_property
-    def state(self) -> list[Node]:
-        return entries("x", len(self.initial))
+    def path_state(self) -> list[Node]:
+        return entries("x", len(self.path_start))
 
     def discount(self, state: Sequence[Node]) -> Node:
         return state[len(self.x)] if self._discounts else ONE
@@ -148,16 +148,17 @@ class Chain:
 
         With ``rows``, it is for a program whose step j takes this chain's step ``rows[j]``.
         """
-        discount = self.discount(self.state)
+        # It is built on the path state's own symbols, and the caller's state is put in at the end.
+        discount = self.discount(self.path_state)
         result = list(self.next_x)
         if self._discounts:
             result.append(discount + discount * self.decay)
         if self._accrues:
-            accrued = self.accrued(self.state)
+            accrued = self.accrued(self.path_state)
             result += [so_far + discount * reward for so_far, reward in zip(accrued, self.reward, strict=True)]
         if rows is not None:
             result = resampled(result, self.grid.times, rows)
-        return substitute(result, [*self.state, *entries("xi", len(xi))], [*state, *xi])
+        return substitute(result, [*self.path_state, *entries("xi", len(xi))], [*state, *xi])
 
     def value(self, state: Sequence[Node]) -> list[Node]:
         """V_0, from the last path state. Its first entry is NaN if anything on the path is not finite."""
@@ -191,15 +192,15 @@ class Chain:
     @cached_property
     def program(self) -> Program:
         """Plain Monte Carlo: its outputs are a path's V_0."""
-        return build_program(self, self.initial, self.advance(self.state), self.value(self.state))
+        return build_program(self, self.path_start, self.advance(self.path_state), self.value(self.path_state))
 
     @cached_property
     def program_with_martingales(self) -> Program:
         """The problem's martingales follow V_0."""
         if not self.problem.martingales:
             return self.program
-        results = self.value(self.state) + self.problem.martingales
-        return build_program(self, self.initial, self.advance(self.state), results)
+        results = self.value(self.path_state) + self.problem.martingales
+        return build_program(self, self.path_start, self.advance(self.path_state), results)
 
     @cached_property
     def forward(self) -> Program:
@@ -216,7 +217,7 @@ ChainBuilder = Callable[[TimeGrid, int], Chain]  # from a grid and a jump span
 def step_means(
     problem: Problem, grid: TimeGrid, next_x: list[Node], running: list[Node]
 ) -> tuple[Node, Node, list[Node]]:
-    """A step's log discount, its exponential less 1, and the mean of discounted ``running`` rates over the step.
+    """For one step: the discount factor's logarithm, that factor less 1, and the discounted ``running`` rates' means.
 
     The integrals are by the left-point rule, or by the trapezoidal one where the scheme or the problem asks for that.
     """

@@ -30,22 +30,22 @@ def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
     early = entries("xi", draws)
     late = entries("xi", draws, draws)
 
-    size = len(fine.state)
+    size = len(fine.path_state)
     fine_state = entries("x", size)
     fine_values = fine.value(fine_state)
-    initial = list(fine.initial)
+    initial = list(fine.path_start)
     next_state = _two_steps(fine, fine_state, early, late)
     means = fine_values
     if antithetic:
         twin_state = entries("x", size, size)
-        initial += fine.initial
+        initial += fine.path_start
         next_state += _two_steps(fine, twin_state, late, early)
         means = [0.5 * (own + twin) for own, twin in zip(fine_values, fine.value(twin_state), strict=True)]
 
     brownian = fine.noise.count
     summed = [(early[k] + late[k]) * math.sqrt(0.5) for k in range(brownian)]
     coarse_state = entries("x", size, len(initial))
-    initial += coarse.initial
+    initial += coarse.path_start
     next_state += coarse.advance(coarse_state, summed + early[brownian:] + late[brownian:])
 
     differences = [mean - value for mean, value in zip(means, coarse.value(coarse_state), strict=True)]

@@ -54,12 +54,15 @@ def _info() -> int:
     return 0
 
 
-def _timed(case: Case, size: int, device: str, dtype: str) -> tuple[np.ndarray, float]:
-    """The result at the smallest size, which also compiles the kernels, and the seconds at the given one."""
-    result = case(1, seed=1, device=device, dtype=dtype)
+def _result(case: Case, device: str, dtype: str) -> np.ndarray:
+    """At the smallest size. This also compiles the kernels, so it comes before any timing."""
+    return case(1, seed=1, device=device, dtype=dtype)
+
+
+def _seconds(case: Case, size: int, device: str, dtype: str) -> float:
     start = time.perf_counter()
     case(size, seed=1, device=device, dtype=dtype)
-    return result, time.perf_counter() - start
+    return time.perf_counter() - start
 
 
 def _check(device: str, size: int, only: str, report: Path | None) -> int:
@@ -103,24 +106,23 @@ def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, s
     if name == "cpu":
         return 2, "Nothing was checked: --device must be a GPU"
     print(f"{'case':<30}{'dtype':<9}{'difference':>10}{'cpu, s':>10}{f'{name}, s':>12}")
-    failures = 0
     for title, case in chosen.items():
         for dtype, tolerance in TOLERANCE.items():
-            reference, cpu_seconds = _timed(case, size, "cpu", dtype)
-            rows.append({"case": title, "dtype": dtype, "tolerance": tolerance, "cpu seconds": cpu_seconds})
+            reference = _result(case, "cpu", dtype)
+            cpu_seconds = _seconds(case, size, "cpu", dtype)
+            row: Row = {"case": title, "dtype": dtype, "tolerance": tolerance, "cpu seconds": cpu_seconds}
+            rows.append(row)
             try:
-                result, seconds = _timed(case, size, name, dtype)
-                gap = disagreement(result, reference)
-                report = f"{gap:>10.1e}{cpu_seconds:>10.3f}{seconds:>12.3f}  {'ok' if gap <= tolerance else 'MISMATCH'}"
-                rows[-1] |= {"difference": gap if np.isfinite(gap) else "not finite", "gpu seconds": seconds}
-                rows[-1]["ok"] = bool(gap <= tolerance)
+                gap = disagreement(_result(case, name, dtype), reference)
+                seconds = _seconds(case, size, name, dtype)
+                row |= {"difference": gap if np.isfinite(gap) else "not finite", "gpu seconds": seconds}
+                row["ok"] = bool(gap <= tolerance)
+                line = f"{gap:>10.1e}{cpu_seconds:>10.3f}{seconds:>12.3f}  {'ok' if row['ok'] else 'MISMATCH'}"
             except Exception as error:
-                rows[-1] |= {"error": f"{type(error).__name__}: {error}", "ok": False}
-                gap = np.inf
-                report = f"FAILED: {type(error).__name__}: {error}"
-            if gap > tolerance:
-                failures += 1
-            print(f"{title:<30}{dtype:<9}{report}", flush=True)
+                row |= {"error": f"{type(error).__name__}: {error}", "ok": False}
+                line = f"FAILED: {row['error']}"
+            print(f"{title:<30}{dtype:<9}{line}", flush=True)
+    failures = len([row for row in rows if not row["ok"]])
     if failures:
         return 1, f"{failures} checks failed. Do not trust {name}."
     return 0, f"{name} agrees with the CPU."
@@ -133,7 +135,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands.add_parser("info", help="list the devices, versions and compile cache")
     check = commands.add_parser("check", help="compare every kernel on a GPU with the CPU, and time both")
     check.add_argument("--device", default="cuda", help="the GPU to check (default: cuda)")
-    check.add_argument("--size", type=int, default=100, help="thousands of paths in the timed runs (default: 100)")
+    check.add_argument(
+        "--size", type=int, default=100, help="thousands of paths to time; one thousand are compared (default: 100)"
+    )
     check.add_argument("--only", default="", metavar="TEXT", help="run just the cases whose name holds TEXT")
     check.add_argument("--report", type=Path, metavar="FILE", help="also write the results and versions there, as JSON")
     options = parser.parse_args(arguments)

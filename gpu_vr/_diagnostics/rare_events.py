@@ -169,15 +169,15 @@ class _PilotSearch:
         """Run pairs of paths on the pilot's draws, enlarged. In the twin of each pair, these nodes never wake."""
         chain = self.chain
         run = self.pilot.run
-        twin = entries("x", len(chain.state), len(chain.state))
-        step = chain.advance(chain.state)
-        twin_step = substitute(substitute(step, asleep, asleep.values()), chain.state, twin)
+        twin = entries("x", len(chain.path_state), len(chain.path_state))
+        step = chain.advance(chain.path_state)
+        twin_step = substitute(substitute(step, asleep, asleep.values()), chain.path_state, twin)
         twin_values = chain.value(twin)
-        differences = [own - other for own, other in zip(chain.value(chain.state), twin_values, strict=True)]
+        differences = [own - other for own, other in zip(chain.value(chain.path_state), twin_values, strict=True)]
         for stretch in STRETCHES[:-1]:
             factor = parameter(stretch)
             both_steps = substitute(step + twin_step, chain.noise.xi, [factor * draw for draw in chain.noise.xi])
-            program = build_program(chain, chain.initial * 2, both_steps, differences + twin_values)
+            program = build_program(chain, chain.path_start * 2, both_steps, differences + twin_values)
             outputs = Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, PILOT_PATHS)
             changes, values = np.split(outputs, 2)
             changes = np.nan_to_num(np.abs(changes), posinf=0)

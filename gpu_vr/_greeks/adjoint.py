@@ -150,7 +150,7 @@ class _SweepBuilder:
         self.columns = chain.columns
         self.system = chain.ratio.applied(System.of(chain.base))
         self.size = len(self.system.x)
-        self.discount = self.forward.discount(self.forward.state)
+        self.discount = self.forward.discount(self.forward.path_state)
         self.constants = _largest_constants([*self.system.step, *self.system.payoff])
         self.block_size = self.size + 1 + len(self.constants)
         self._order = {node: n for n, node in enumerate([*self.columns.dense, *self.columns.tabled])}
@@ -184,7 +184,7 @@ class _SweepBuilder:
 
     def _turn(self) -> _Function:
         """The sweep's first state, from the path's last."""
-        state = self.forward.value(self.forward.state)
+        state = self.forward.value(self.forward.path_state)
         additions = []
         for entry, payoff in enumerate(self.system.payoff):
             paid = self.discount * payoff
@@ -238,7 +238,7 @@ class _SweepBuilder:
     def program(self) -> Program:
         chain = self.forward
         lower = Lowering()
-        forward = build_program(chain, chain.initial, chain.advance(chain.state), [], lower=lower)
+        forward = build_program(chain, chain.path_start, chain.advance(chain.path_state), [], lower=lower)
         forward_sizes = forward.source.sizes
         turn = self._turn()
         back = self._back(forward_sizes.state)

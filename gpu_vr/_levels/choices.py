@@ -42,7 +42,7 @@ def on_coupled_levels(survey: Survey, target: Target, request: Request, antithet
         return Controller(CoupledLevels(survey, first, target, antithetic), GILES)
 
     restarts = Restarts(survey, target.max_steps, begin)
-    return restarts.finished(restarts.begun(), functools.partial(control_on_best_level, request=request))
+    return restarts.run_to_end(restarts.start(), functools.partial(control_on_best_level, request=request))
 
 
 def _gains_by_few_scrambles(controller: Controller) -> bool:
@@ -77,10 +77,10 @@ def on_nested_levels(
 
     survey = _suited_to(survey, request)
     restarts = restarts_for(survey)
-    best = restarts.begun()
+    best = restarts.start()
     if _gains_by_few_scrambles(best):
         restarts = restarts_for(survey, FEW_SCRAMBLES)
-        best = restarts.begun()
+        best = restarts.start()
 
     for scheme in other_schemes:
         # Another scheme can win only over the general step of "auto", which is Euler's, made stable at some cost.
@@ -88,10 +88,10 @@ def on_nested_levels(
             break
         rivals_restarts = restarts_for(survey.with_scheme(scheme))
         try:
-            rival = rivals_restarts.begun()
+            rival = rivals_restarts.start()
         except NumericalError:
             continue
         if 0 < rival.cost_left() < WORTH_CHANGING * best.cost_left():
             restarts = rivals_restarts
             best = rival
-    return restarts.finished(best, functools.partial(control_if_it_pays, request=request))
+    return restarts.run_to_end(best, functools.partial(control_if_it_pays, request=request))

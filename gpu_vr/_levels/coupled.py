@@ -53,8 +53,8 @@ class CoupledLevels(Levels):
     def finest_sampled(self) -> int:
         return max(self._corrections, default=0)
 
-    def _begun(self, sampler: Sampler, k: int, usable: int) -> Sample:
-        sample = Sample(self.run, sampler, self.chain(k), k, usable)
+    def _begun(self, sampler: Sampler, k: int, first_usable: int) -> Sample:
+        sample = Sample(self.run, sampler, self.chain(k), k, first_usable)
         self.samples.append(sample)
         sample.extend(min(_FIRST_PATHS if sample.chain.steps <= _CHEAP_STEPS else CHUNK, self.cap))
         return sample
@@ -77,7 +77,7 @@ class CoupledLevels(Levels):
         return self._own_values[k]
 
     def with_control(self, k: int, fit: Fit | None, purpose: Purpose = Purpose.LEVEL) -> Sample:
-        return self._begun(sampler_for(self.run, self.chain(k), fit, purpose.stream()), k, usable=k + 1)
+        return self._begun(sampler_for(self.run, self.chain(k), fit, purpose.stream()), k, first_usable=k + 1)
 
     def _term(self, sample: Sample, is_correction: bool) -> Term:
         own = slice(self.outputs)
@@ -91,7 +91,7 @@ class CoupledLevels(Levels):
         if k not in self._corrections:
             program = coupled(self.chain(k), self.chain(k - 1), self.antithetic)
             sampler = Sampler(program, self.run.dtype, self.run.seed, Purpose.LEVEL.stream(self.grid(k).steps))
-            self._corrections[k] = self._begun(sampler, k, usable=k)  # it may be the coarse path that fails
+            self._corrections[k] = self._begun(sampler, k, first_usable=k)  # it may be the coarse path that fails
         return self._term(self._corrections[k], is_correction=True)
 
     def extend(self, term: Term, paths: float) -> None:

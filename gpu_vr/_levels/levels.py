@@ -29,25 +29,25 @@ _SET_UP_COST = 6e5  # modelled, of Python's time to build a level. Its first pat
 
 
 class LevelFailed(Exception):
-    """Paths overflowed or turned NaN, or would. ``usable`` is the coarsest level that may be free of that."""
+    """Paths overflowed or turned NaN, or would. ``first_usable`` is the coarsest level that may be free of that."""
 
-    def __init__(self, usable: int, error: NumericalError, is_unstable: bool = False) -> None:
-        self.usable = usable
+    def __init__(self, first_usable: int, error: NumericalError, is_unstable: bool = False) -> None:
+        self.first_usable = first_usable
         self.error = error
         self.is_unstable = is_unstable
 
 
 class Sample:
-    """The paths of one program on level ``number``. If any fails, ``usable`` is the level to start again from."""
+    """The paths of one program on level ``number``. If any fails, ``first_usable`` is the level to start again from."""
 
-    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, usable: int) -> None:
+    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, first_usable: int) -> None:
         self.sampler = sampler
         self.chain = chain
         self.number = number
         self.cost = sampler.cost  # of a path
         self.job = Job(run, sampler)
         self.moments = self.job.moments
-        self._usable = usable
+        self._first_usable = first_usable
 
     @property
     def paths(self) -> int:
@@ -61,7 +61,7 @@ class Sample:
         try:
             self.job.sample(paths, title).check(f"paths on the {title}", self.chain.problem.advice_on_failure)
         except NumericalError as error:
-            raise LevelFailed(self._usable, error) from None
+            raise LevelFailed(self._first_usable, error) from None
 
 
 class Term(NamedTuple):

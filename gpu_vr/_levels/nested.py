@@ -42,7 +42,7 @@ class _NestedSample(Sample):
     """Its paths are doubled, and it keeps each scramble's means at every count, as (scramble, column)."""
 
     def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
-        super().__init__(run, sampler, chain, number, usable=number + 1)
+        super().__init__(run, sampler, chain, number, first_usable=number + 1)
         self.columns = chain.outputs + martingales
         self.means: dict[int, np.ndarray] = {}
 

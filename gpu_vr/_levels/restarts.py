@@ -10,7 +10,7 @@ from gpu_vr._levels.survey import Survey
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._sampling.variance_reduction import VarianceReduction
 
-_LATE_FAILURES = 3  # of paths after the first ones, before the fault is taken to be the model's
+_LATE_FAILURES = 3  # restarts for paths that fail after a good start. One more, and the fault is the model's.
 
 
 class Outcome(NamedTuple):
@@ -21,13 +21,13 @@ class Outcome(NamedTuple):
 def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int) -> TimeGrid:
     """The first grid to try next. If paths fail even on a fine one, the fault is the model's, and this raises."""
     most_steps = max_steps if failure.is_unstable else min(max_steps, FINE_STEPS)
-    if first.steps << failure.usable > most_steps:
+    if (first.steps << failure.first_usable) > most_steps:
         raise failure.error from None
-    return first.halved(failure.usable)
+    return first.halved(failure.first_usable)
 
 
 class Restarts:
-    """``begin`` makes a controller for a first grid, and may advance it some way."""
+    """Retries a controller on ever finer first grids. ``begin`` makes one for a grid, and may advance it a little."""
 
     def __init__(self, survey: Survey, max_steps: int, begin: Callable[[TimeGrid], Controller]) -> None:
         self.survey = survey
@@ -41,7 +41,7 @@ class Restarts:
             raise failure.error from None
         self.first = grid_after(failure, self.first, self.max_steps)
 
-    def begun(self) -> Controller:
+    def start(self) -> Controller:
         """A controller whose first paths have not failed."""
         while True:
             try:
@@ -49,7 +49,7 @@ class Restarts:
             except LevelFailed as failure:
                 self._move_past(failure)
 
-    def finished(self, controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
+    def run_to_end(self, controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
         """Give it any control variate, and run it to its end."""
         while True:
             try:
@@ -60,4 +60,4 @@ class Restarts:
                 if not failure.is_unstable:
                     self._late_failures += 1
                 self._move_past(failure)
-                controller = self.begun()
+                controller = self.start()

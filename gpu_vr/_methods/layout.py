@@ -75,10 +75,10 @@ def controlled(
 
     Their outputs are the reduced values, and then the plain ones.
     """
-    state = chain.state
+    state = chain.path_state
     values = chain.value(state)
     sums = entries("x", chain.outputs, len(state))
     weights = [chain.discount(state) * weight for weight in weights]
     control = Control(chain.outputs, position, weights, features, layout.output_stride, limit, outcomes)
     reduced = [value - subtracted for value, subtracted in zip(values, sums, strict=True)]
-    return build_program(chain, chain.initial, chain.advance(state), reduced + values, control)
+    return build_program(chain, chain.path_start, chain.advance(state), reduced + values, control)

@@ -223,25 +223,25 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         """The path state is followed by the sum of the control variate so far, for each output."""
         chain = self.chain
         expansion = self._expansion(layout)
-        discount = chain.discount(chain.state)
+        discount = chain.discount(chain.path_state)
         pairs = zip(expansion.first_order, expansion.second_order, strict=True)
         increments = [discount * (first + second) for first, second in pairs]
         if self.steers():
             return self._steered_program(layout, regions, expansion, increments)
-        sums = entries("x", chain.outputs, len(chain.state))
+        sums = entries("x", chain.outputs, len(chain.path_state))
         next_sums = [so_far + increment for so_far, increment in zip(sums, increments, strict=True)]
-        values = chain.value(chain.state)
+        values = chain.value(chain.path_state)
         reduced = [value - control for value, control in zip(values, sums, strict=True)]
-        initial = [*chain.initial, *[0.0] * chain.outputs]
-        return build_program(chain, initial, chain.advance(chain.state) + next_sums, reduced + values)
+        initial = [*chain.path_start, *[0.0] * chain.outputs]
+        return build_program(chain, initial, chain.advance(chain.path_state) + next_sums, reduced + values)
 
     def _steered_program(self, layout: Layout, regions: int, expansion: _Expansion, increments: list[Node]) -> Program:
         """The mixture's own state comes last. The outputs are the weighted values, and then their weighted squares."""
         chain = self.chain
-        state = chain.state
+        state = chain.path_state
         discount = chain.discount(state)
         sums = entries("x", chain.outputs, len(state))
-        initial = [*chain.initial, *[0.0] * chain.outputs]
+        initial = [*chain.path_start, *[0.0] * chain.outputs]
         pairs = zip(chain.accrued(state), expansion.constant, strict=True)
         forecasts = [so_far + discount * to_come for so_far, to_come in pairs]  # of the path's whole value
 

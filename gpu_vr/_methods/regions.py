@@ -54,17 +54,19 @@ def _log_density_of_random_shifts(s: np.ndarray) -> np.ndarray:
 def _explore(run: Run, chain: Chain, thetas: np.ndarray, stream_number: int) -> tuple[np.ndarray, np.ndarray]:
     """The values and S of paths that each have their own shift. All three are as (entry, path)."""
     noises = chain.noise.count
-    shifts = entries("x", noises, len(chain.state))
-    sums = entries("x", noises, len(chain.state) + noises)
+    shifts = entries("x", noises, len(chain.path_state))
+    sums = entries("x", noises, len(chain.path_state) + noises)
     scale = sqrt(chain.grid.dt * parameter(1 / chain.grid.T))
     draws = [draw + shift * scale for draw, shift in zip(chain.noise.xi, shifts, strict=False)]
     next_sums = [so_far + draw * scale for so_far, draw in zip(sums, draws, strict=True)]
-    next_state = chain.advance(chain.state, draws) + shifts + next_sums
-    program = build_program(chain, [*chain.initial, *[0.0] * 2 * noises], next_state, chain.value(chain.state) + sums)
+    next_state = chain.advance(chain.path_state, draws) + shifts + next_sums
+    program = build_program(
+        chain, [*chain.path_start, *[0.0] * 2 * noises], next_state, chain.value(chain.path_state) + sums
+    )
 
     paths = thetas.shape[1]
     device = run.device_for("training", paths * program.cost)
-    state = device.upload(np.vstack([np.tile(np.array(chain.initial)[:, None], paths), thetas]), run.dtype)
+    state = device.upload(np.vstack([np.tile(np.array(chain.path_start)[:, None], paths), thetas]), run.dtype)
     out = device.xp.empty((program.outputs, paths), run.dtype)
     launcher = Launcher(device, program, run.dtype, run.seed, Purpose.TRAIN.stream(stream_number))
     launcher.run(0, paths, 0, chain.steps, state=state, out=out)
@@ -145,7 +147,7 @@ def _fitted(values: np.ndarray, s: np.ndarray, weights: np.ndarray) -> Regions:
 def find_regions(run: Run, chain: Chain, training_paths: int) -> Regions:
     """With many noises, few of the first paths count. So a second sample goes where they point, and both are pooled."""
     noises = chain.noise.count
-    path_entries = len(chain.state) + 2 * noises + chain.outputs
+    path_entries = len(chain.path_state) + 2 * noises + chain.outputs
     paths = min(int(np.clip(training_paths, _FEWEST_EXPLORING, _MOST_EXPLORING)), _MOST_ENTRIES // path_entries)
     rng = np.random.default_rng(run.seed)
     values, s = _explore(run, chain, rng.standard_normal((noises, paths)) * rng.choice(_SPREADS, paths), 1)

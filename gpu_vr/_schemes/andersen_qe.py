@@ -45,8 +45,8 @@ class QeStep:
         v = maximum(v, 0)
         decayed = v * exp(-(kappa * dt))
         length = integrated_decay(kappa, dt)
-        self.mean = maximum(decayed + inflow * length, TINY)
-        inverse_mean = 1 / self.mean
+        self.mean = decayed + inflow * length  # without any inflow, a v of zero stays exactly there
+        inverse_mean = 1 / maximum(self.mean, TINY)
         self.psi = size * size * length * (decayed + 0.5 * inflow * length) * inverse_mean * inverse_mean
 
         self.q = sqrt(maximum(1 - 0.5 * self.psi, TINY))

@@ -180,17 +180,17 @@ class ContinuationFit:
     def following_the_rule(self) -> Program:
         """Its outputs are a path's earnings less its hedges, and the earnings alone."""
         chain = self.chain
-        is_running, earned, hedged = entries("x", 3, len(chain.state))
-        discount = chain.discount(chain.state)
-        (accrued,) = chain.accrued(chain.state)
+        is_running, earned, hedged = entries("x", 3, len(chain.path_state))
+        discount = chain.discount(chain.path_state)
+        (accrued,) = chain.accrued(chain.path_state)
         paid_on_stopping = accrued + discount * self.rule.reward
         stops = is_running * self.rule.stops
         keeps_running = is_running - stops
         next_state = [
-            *chain.advance(chain.state),
+            *chain.advance(chain.path_state),
             keeps_running,
             earned + where(stops, paid_on_stopping, 0),
             hedged + keeps_running * discount * self.hedge,
         ]
         earnings = tainted(earned + where(is_running, paid_on_stopping, 0), chain.x)
-        return build_program(chain, [*chain.initial, 1, 0, 0], next_state, [earnings - hedged, earnings])
+        return build_program(chain, [*chain.path_start, 1, 0, 0], next_state, [earnings - hedged, earnings])

@@ -76,7 +76,7 @@ class GapProgram:
         """The state has the outer path, its sums, and the two inner paths if these take several steps."""
         chain = self.chain
         rule = self.fit.rule
-        size = len(chain.state)
+        size = len(chain.path_state)
         outer = entries("x", size)
         sums = _Sums(*entries("x", len(_Sums._fields), size))
         keeps_inner_paths = len(self.dates) <= chain.steps
@@ -116,10 +116,10 @@ class GapProgram:
         on_a_date = [*first, *sums_on_a_date]
 
         next_state = [where(outer_path_arrives, new, old) for new, old in zip(on_a_date, between_dates, strict=True)]
-        start = [*chain.initial, 0, 0, -HUGE, 0, 1]
+        start = [*chain.path_start, 0, 0, -HUGE, 0, 1]
         if keeps_inner_paths:
             next_state += first + second
-            start += chain.initial * 2
+            start += chain.path_start * 2
         at_once = self.fit.basis.stopping.paid_at_once
         gap = maximum(sums.best, parameter(-HUGE if at_once is None else at_once)) - sums.by_rule
         return build_program(PlainStepping(self.turns, chain.noise), start, next_state, [tainted(gap, outer)])

@@ -66,10 +66,14 @@ def _stencil(knots: np.ndarray, kind: str) -> Stencil:
     return linear
 
 
+def _holds_several_axes(axes: Any) -> bool:
+    is_sequence = isinstance(axes, list | tuple | np.ndarray) and np.iterable(axes)
+    return is_sequence and len(axes) > 0 and np.ndim(axes[0]) > 0
+
+
 def _checked_axes(axes: Any) -> tuple[np.ndarray, ...]:
     """The knots of each axis, from one array of knots or a sequence of such arrays."""
-    several = isinstance(axes, list | tuple | np.ndarray) and np.iterable(axes) and len(axes) and np.ndim(axes[0])
-    result = tuple(_checks.array("axes", axis) for axis in (axes if several else [axes]))
+    result = tuple(_checks.array("axes", axis) for axis in (axes if _holds_several_axes(axes) else [axes]))
     for n, knots in enumerate(result):
         if knots.ndim != 1 or not knots.size:
             raise ValueError(
@@ -157,8 +161,9 @@ class Table:
     @cached_property
     def _stencils(self) -> list[Stencil]:
         """A stencil for each axis. Only derivatives in the table's values need them."""
-        weights = math.prod(len(knots) if kind == "cubic" else _POWERS[kind] for knots, kind in self._by_axis)
-        if weights > _MOST_WEIGHTS:
+        # A point reads all of a spline's knots, and otherwise as many as its piece has coefficients.
+        knots_read = math.prod(len(knots) if kind == "cubic" else _POWERS[kind] for knots, kind in self._by_axis)
+        if knots_read > _MOST_WEIGHTS:
             raise ModelError(
                 f"a cubic spline depends on all of its knots at once, and for derivatives {self} has more than "
                 f'{_MOST_WEIGHTS:,} such. Use kind="linear", or fewer knots.'
@@ -176,16 +181,20 @@ class Table:
         for x, knots, stencil in zip(point, self._axes, self._stencils, strict=True):
             first, weights = stencil(x)
             position = position * parameter(len(knots)) + first
-            terms = [(at * len(knots) + n, so_far * weight) for at, so_far in terms for n, weight in enumerate(weights)]
-        return total(weight * bump(position, nodes, at) for at, weight in terms)
+            with_this_axis = []
+            for offset, so_far in terms:
+                with_this_axis += [(offset * len(knots) + n, so_far * weight) for n, weight in enumerate(weights)]
+            terms = with_this_axis
+        return total(weight * bump(position, nodes, offset) for offset, weight in terms)
 
     def _at(self, *point: Node) -> Node:
         value = self._pieces.at(point)
-        if self._kinds == ["linear"]:
+        if self._kinds == ["linear"]:  # the mark leaves the value as it is, and tells a basis where its kinks are
             value = polyline(value, point[0], self._axes[0], self._values)
-        if self._nodes is None or (is_tracing() and self._variables.isdisjoint(differentiated())):
+        if self._nodes is None:
             return value
-        return value + self._bumps(point, self._nodes)
+        needs_derivatives = not is_tracing() or not self._variables.isdisjoint(differentiated())
+        return value + self._bumps(point, self._nodes) if needs_derivatives else value
 
     def __call__(self, *point: ArrayLike | Traced) -> Any:
         """The value at a point, given as one argument for each axis. Arrays broadcast, as in NumPy."""

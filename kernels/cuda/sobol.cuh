@@ -5,16 +5,17 @@
 // halves: c d + s z and s d - c z. That is a rotation, so the steps' draws are independent normals whatever c and s are.
 // The tree is walked depth first, so a path keeps only one pending right half for each depth.
 //
-//   tree     the fields of `Tree`, and then each split's rank. The first SOBOL_SPLITS ranks are Sobol points, and the
-//            others come from Philox, by their rank.
+//   tree     the fields of `Tree`, and then each split's rank: its place in the order in which Sobol dimensions are
+//            given out. The first SOBOL_SPLITS ranks take Sobol points, and the others take Philox's draws.
 //   turns    c and s of each split
 //   mirrors  MIRRORS vectors of length sqrt(2). A step's draws are reflected in each, which points the first Sobol
 //            dimensions along chosen mixtures of the noises.
-//   nets     a row for each Sobol draw: its direction numbers, and then its keys as (key, scramble). Digits run from the
-//            lowest bit up. For fewer scrambles, several share their first three keys, and the last key makes
-//            them neighbouring points.
+//   nets     a row for each Sobol dimension. It has DIGITS direction numbers, whose digits run from the lowest bit up,
+//            and then key k of scramble s at DIGITS + k * SCRAMBLES + s. A run may want fewer scrambles with more points
+//            each. Several then share their first three keys, and their digital shifts pick different points of that one.
 //
-// Draws after the first BRIDGED are made once in HOLD steps, and held. The first SOBOL_HOLDS times they are Sobol points.
+// A step's first BRIDGED draws follow the bridge, which keeps PENDING numbers for later steps. The other draws are for
+// jumps. They are made once in HOLD steps, which share them, and the first SOBOL_HOLDS sets of them are Sobol points.
 
 constexpr u32 HELD_STREAM = 1u << 30;
 constexpr int NET_ROW = DIGITS + KEYS * SCRAMBLES;
@@ -23,10 +24,14 @@ constexpr int NET_ROW = DIGITS + KEYS * SCRAMBLES;
 // depends only on the lower ones. The added key is uniform and independent of the others, so each point is uniform.
 DEVICE u32 scrambled_point(const u32* __restrict__ row, u64 path) {
     const u32* keys = row + DIGITS + path % SCRAMBLES;
-    u32 word = keys[3 * SCRAMBLES];
+    const u32 even_factor = keys[0] << 1;
+    const u32 offset = keys[SCRAMBLES];
+    const u32 odd_factor = keys[2 * SCRAMBLES] | 1;
+    const u32 digital_shift = keys[3 * SCRAMBLES];
+    u32 word = digital_shift;
     for (u32 point = (u32)(path / SCRAMBLES); point; point &= point - 1) word ^= row[__ffs(point) - 1];
-    word ^= word * (keys[0] << 1);
-    word = (word + keys[SCRAMBLES]) * (keys[2 * SCRAMBLES] | 1);
+    word ^= word * even_factor;
+    word = (word + offset) * odd_factor;
     word ^= word * FIRST_STIR;
     word ^= word * SECOND_STIR;
     return __brev(word);
@@ -71,12 +76,15 @@ template <int KIND, int WORDS, int BITS> struct BridgedNoise {
     __device__ __forceinline__ void draw(u64 seed, u32 stream, u64 path, u32 step, bool fresh) {
         const int steps = (int)tree[STEPS], hold = (int)tree[HOLD];
         int depth = fresh ? 32 - __clz(steps - 1) : __ffs(step) - 1;
-        if (fresh) of_split(xi, seed, stream, path, 0);
+        if (fresh) {
+            of_split(xi, seed, stream, path, 0);
+        } else {
 #pragma unroll
-        for (int k = 0; k < BRIDGED && !fresh; k++) xi[k] = pending[depth * BRIDGED + k];
+            for (int k = 0; k < BRIDGED; k++) xi[k] = pending[depth * BRIDGED + k];
+        }
 #pragma unroll 1
         while (depth-- > 0) {
-            const int split = (step >> depth | 1) << depth;
+            const int split = (step >> depth | 1) << depth;  // the middle of the 2^(depth + 1) steps around `step`
             if (split >= steps) continue;
             real z[ROOM(BRIDGED)];
             of_split(z, seed, stream, path, split);
@@ -102,12 +110,12 @@ template <int KIND, int WORDS, int BITS> struct BridgedNoise {
             const u32* rows = number < tree[SOBOL_HOLDS] ? nets + row * NET_ROW : nullptr;
             normals<HELD>(xi + BRIDGED, rows, seed, stream | HELD_STREAM, path, number);
         }
-        // Discrete noise is the normal's sign, or its place among the outer sixths.
-        constexpr real outer = (real)1.7320508075688772;
+        if constexpr (KIND == THREE_POINT) {  // the outer values go to the normal's outer sixths
+            constexpr real outer = (real)1.7320508075688772;
 #pragma unroll
-        for (int k = KIND == THREE_POINT ? 0 : WORDS; k < WORDS + BITS; k++) {
-            if (k >= WORDS) xi[k] = xi[k] < 0 ? -1 : 1;
-            else xi[k] = xi[k] < -SIXTH_QUANTILE ? -outer : xi[k] > SIXTH_QUANTILE ? outer : 0;
+            for (int k = 0; k < WORDS; k++) xi[k] = xi[k] < -SIXTH_QUANTILE ? -outer : xi[k] > SIXTH_QUANTILE ? outer : 0;
         }
+#pragma unroll
+        for (int k = WORDS; k < WORDS + BITS; k++) xi[k] = xi[k] < 0 ? -1 : 1;  // two-point noise is the normal's sign
     }
 };

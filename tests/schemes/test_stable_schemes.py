@@ -66,6 +66,11 @@ def test_a_square_root_has_its_moments_and_stays_positive():
     assert agrees(result, [mean, mean**2 + variance, 0])
 
 
+def test_a_square_root_without_inflow_ends_at_exactly_zero():
+    result = vr.expectation(CIR(1, 0, 0, 0.8, 2), lambda x: x == 0, steps=256, scheme="auto", **RUN)
+    assert agrees(result, np.exp(-2 / 1.28))
+
+
 BY_HAND = vr.SDE(
     lambda t, x: [0, 0.02 - x[1] / 2],
     lambda t, x: [[x[0] * np.sqrt(x[1]), 0], [-0.9 * x[1] ** 0.5, np.sqrt(0.19 * x[1])]],
