@@ -135,9 +135,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands.add_parser("info", help="list the devices, versions and compile cache")
     check = commands.add_parser("check", help="compare every kernel on a GPU with the CPU, and time both")
     check.add_argument("--device", default="cuda", help="the GPU to check (default: cuda)")
-    check.add_argument(
-        "--size", type=int, default=100, help="thousands of paths to time; one thousand are compared (default: 100)"
-    )
+    check.add_argument("--size", type=int, default=100, help="thousands of paths, for the times only (default: 100)")
     check.add_argument("--only", default="", metavar="TEXT", help="run just the cases whose name holds TEXT")
     check.add_argument("--report", type=Path, metavar="FILE", help="also write the results and versions there, as JSON")
     options = parser.parse_args(arguments)
