@@ -147,6 +147,15 @@ def left_out(reason: str, **arguments: object) -> None:
         raise ValueError(f"{reason}. Leave out {' and '.join(given)}, or rmse.")
 
 
+def only_with_rmse(**arguments: object) -> None:
+    """Refuse those of the arguments that were given without ``rmse``."""
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} goes with rmse. Leave it out, or ask for an error in place of a fixed amount of work."
+            )
+
+
 def open_run(
     seed: object,
     device: Any,

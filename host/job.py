@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -92,8 +92,11 @@ class Job:
             if hasattr(results, "close"):
                 results.close()
 
-    def sample(self, paths: int, title: str = "paths") -> SampleMoments:
-        """Extend the moments to ``paths`` paths. A checkpoint of another release may supply more."""
+    def sample(self, paths: int, title: str = "paths", stops: Callable[[], bool] | None = None) -> SampleMoments:
+        """Extend the moments to ``paths`` paths. A checkpoint of another release may supply more.
+
+        ``stops`` is asked after each batch, and may end the work short of that.
+        """
         run = self.run
         moments = self.moments
         checkpoint = self.run.checkpoint
@@ -114,6 +117,8 @@ class Job:
                     run.progress.advance(moments.paths - before)
                     if checkpoint:
                         self._record(checkpoint, key)
+                    if stops and stops():
+                        break
         return moments
 
     def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:

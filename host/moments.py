@@ -6,7 +6,7 @@ the host gets only a few *subtrees*, each as (column, field).
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -207,15 +207,15 @@ class SampleMoments:
         with np.errstate(all="ignore"):
             return self.paths * self.fields[:, Moment.M4] / self.fields[:, Moment.M2] ** 2
 
-    def check(self, what: str, advice: str, first_path: int = 0) -> None:
-        """Raise if any path failed. ``advice`` may use ``{first}``, the index of the first one."""
+    def check(self, what: str, advice: str | Callable[[int], str], first_path: int = 0) -> None:
+        """Raise if any path failed. ``advice`` may be a function of the index of the first one."""
         bad = self.fields[:, Moment.BAD]
         if bad.any():
             count = int(bad.max())
             first = first_path + int(self.fields[bad > 0, Moment.FIRST_BAD].min())
+            words = advice(first) if callable(advice) else advice
             raise NumericalError(
-                f"{count} of {self.paths} {what} turned NaN or infinite; the first has index {first}. "
-                + advice.format(first=first),
+                f"{count} of {self.paths} {what} turned NaN or infinite; the first has index {first}. {words}",
                 count,
                 first,
             )

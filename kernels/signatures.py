@@ -81,6 +81,7 @@ class PathFunctions(NamedTuple):
     step: Listing
     branch: Listing
     finish: Listing
+    jump: Listing
 
 
 class PathSizes(NamedTuple):
@@ -98,6 +99,8 @@ class PathSizes(NamedTuple):
     origin: int = Origin.PHILOX.value
     bridged: int = 0  # Sobol draws a step that go through the bridge; the rest are held
     pending: int = 0  # numbers that the bridge keeps for later steps
+    jump_draws: int = 0  # normal ones for each turn of the loop of jumps, or 0 if there is no such loop
+    weight: int = 0  # 1 + the entry of the state that is zero once a path has ended, or 0 if there is none
 
 
 class Adjoint(NamedTuple):

@@ -12,6 +12,7 @@ from gpu_vr._chain.pilot import PILOT_STEPS
 from gpu_vr._chain.problem import FAILED_PATHS
 from gpu_vr._chain.program import AnyGridProgram
 from gpu_vr._model.grid import TimeGrid
+from gpu_vr._tracing.calculus import partial
 from gpu_vr._tracing.graph import walk
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.run import Run
@@ -58,3 +59,10 @@ class BsdeBasis:
         _, *z = self.bsde.y_and_z(self.bsde.terminal)
         lengths = np.linalg.norm(self.statistics.context.at_maturity(z), axis=0)
         return float(np.nan_to_num(lengths, posinf=0).max())
+
+    @property
+    def rate_in_y(self) -> float:
+        """The mean size of the driver's slope in y, over the same paths."""
+        bsde = self.bsde
+        slope = bsde.at(partial([bsde.driver], bsde.unknowns[0]), bsde.y_and_z(bsde.terminal))
+        return float(np.nan_to_num(np.abs(self.statistics.context.at_maturity(slope)), posinf=0).mean())

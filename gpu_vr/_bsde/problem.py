@@ -105,6 +105,11 @@ class Bsde:
         """y, and then z."""
         return _unknowns(self.model)
 
+    @property
+    def driver_reads_z(self) -> bool:
+        _, *z = self.unknowns
+        return not inputs([self.driver], "x").isdisjoint(node.index for node in z)
+
     @cached_property
     def is_linear_in_z(self) -> bool:
         _, *z = self.unknowns

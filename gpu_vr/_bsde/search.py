@@ -4,6 +4,7 @@ The multilevel controller settles the time step and the sampling. It is stopped 
 basis that proves too poor gives way to the next richer one.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import replace
@@ -22,6 +23,8 @@ from gpu_vr._chain.chain import Chain
 from gpu_vr._diagnostics.dormant_nodes import RareEvent
 from gpu_vr._diagnostics.rare_events import may_have_rare_events, rare_events
 from gpu_vr._diagnostics.resolution import resolving_grid
+from gpu_vr._diagnostics.time_scales import RESOLVED, TimeScales, time_scales
+from gpu_vr._levels import obstacles
 from gpu_vr._levels.controller import Controller
 from gpu_vr._levels.first_grid import ROOM_FOR_LEVELS
 from gpu_vr._levels.levels import LevelFailed
@@ -29,7 +32,8 @@ from gpu_vr._levels.restarts import grid_after
 from gpu_vr._levels.settings import FASTEST, FINE_STEPS, Target
 from gpu_vr._levels.survey import Survey
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._sampling.sample_size import effective_size
+from gpu_vr._sampling.sample_size import PATIENCE, effective_size
+from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.run import Run
 
 # The bases, from plain to rich, each with its fewest training paths.
@@ -71,11 +75,25 @@ class Found(NamedTuple):
     levels: FittedLevels
     fit_bias: float
     failure: str = ""  # of the basis
+    drops_given_basis: bool = False
 
 
 def _rare_events(basis: BsdeBasis) -> list[RareEvent]:
     events = rare_events(basis.pilot) if may_have_rare_events(basis.chain) else []
     return [event._replace(size=np.array([basis.bsde.amplified(event.size[0])])) for event in events if event.size[0]]
+
+
+def _resolving_basis(
+    run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, max_steps: int
+) -> tuple[BsdeBasis, TimeScales]:
+    """A basis whose pilot resolves the SDE's time scales, and those. The driver's slope in y is one more."""
+    grid = first
+    while True:
+        basis = BsdeBasis(run, bsde, grid, given)
+        scales = time_scales(bsde.without_driver, first, basis.pilot)
+        if min(scales.to_resolve, max_steps // ROOM_FOR_LEVELS) <= basis.chain.steps:
+            return basis, scales._replace(to_resolve=max(scales.to_resolve, basis.rate_in_y * first.T / RESOLVED))
+        grid = first.halved(first.halvings_to(min(scales.to_resolve, ROOM_FOR_LEVELS * basis.chain.steps)))
 
 
 def _add_paths_for_tails(controller: Controller) -> bool:
@@ -95,7 +113,9 @@ class _Search:
         self.allowed_bias = _FIT_SHARE * target.rmse
         resolving = resolving_grid(bsde.with_driver_as_reward, first, target.max_steps // ROOM_FOR_LEVELS)
         self.first = resolving or first
-        self.basis = BsdeBasis(run, bsde, self.first, given)
+        self.basis, scales = _resolving_basis(run, bsde, self.first, given, target.max_steps)
+        most = self.first.halvings_within(max(target.max_steps // ROOM_FOR_LEVELS, self.first.steps))
+        self.first = self.first.halved(min(self.first.halvings_to(scales.to_resolve), most))
         self.survey = Survey(
             problem=bsde.without_driver,
             chain=functools.cache(self._chain),
@@ -103,9 +123,11 @@ class _Search:
             pilot=self.basis.pilot,
             is_exact=False,
             resolving_steps=resolving.steps if resolving else None,
+            scales=scales,
             rare_events=functools.cache(lambda: _rare_events(self.basis)),
         )
         self._last_poor_bias = math.inf
+        self._given_up: list[Found] = []  # for a quicker basis; one may still be the best when the time is up
 
     def _chain(self, grid: TimeGrid, jump_span: int) -> Chain:
         """Only its grid is the level's own. The programs come from the fit, which builds their graphs once."""
@@ -131,8 +153,14 @@ class _Search:
         self._last_poor_bias = error.bias
         return len(fit.functions) < _COSTLY_BASIS or error.bias * gain <= self.allowed_bias
 
-    def _with_fit(self, fit: ValueFit, is_plainest: bool, is_richest: bool) -> Found | None:
-        """None if a richer basis is called for."""
+    def _has_cheap_successor(self, number: int) -> bool:
+        """A long run takes it: it costs little more on a path, and leaves less variance and less error of the fit."""
+        return number + 1 < len(BASES) and len(ValueFit(self.basis, *BASES[number + 1]).functions) < _COSTLY_BASIS
+
+    def _with_fit(self, fit: ValueFit, number: int) -> Found | None:
+        """None if a richer basis is called for. ``number`` is this one's among ``BASES``."""
+        is_plainest = number == 0
+        is_richest = number == len(BASES) - 1
         levels = FittedLevels(self.survey, self.first, self.target, fit)
         controller = Controller(levels, _SETTINGS)
         budget = _FIRST_BUDGET
@@ -141,11 +169,20 @@ class _Search:
             is_done = controller.advance(budget)
             error = self._judged(levels, controller.finest, is_plainest)
             found = Found(controller, levels, error.bias)
+            if levels.deadline.has_passed and (controller.obstacle or not is_done):
+                best = min(
+                    [*self._given_up, found], key=lambda each: each.controller.squared_error() + each.fit_bias**2
+                )
+                return best._replace(failure=obstacles.out_of_time(self.target.max_seconds))
+            if not is_done and levels.spent + controller.cost_left() > PATIENCE and self._has_cheap_successor(number):
+                self._given_up.append(found)
+                return None
             if self._is_poor(error, is_plainest):
                 if not is_richest and self._is_richer_basis_promising(fit, error):
                     return None
                 if error.bias > self.allowed_bias or error.residual > _FAILED_RESIDUAL:
-                    return found._replace(failure=_TOO_POOR if error.residual < _DIVERGED_RESIDUAL else _DIVERGED)
+                    is_carried_off = error.residual >= _DIVERGED_RESIDUAL and fit.bsde.driver_reads_z
+                    return found._replace(failure=_DIVERGED if is_carried_off else _TOO_POOR)
             if not is_done:
                 continue
             if controller.obstacle:
@@ -166,14 +203,33 @@ class _Search:
         fit = ValueFit(self.basis, *BASES[number])
         while True:
             try:
-                return self._with_fit(fit, is_plainest=number == 0, is_richest=number == len(BASES) - 1)
+                return self._with_fit(fit, number)
             except LevelFailed as failure:
                 most_steps = min(FINE_STEPS // 2, self.target.max_steps // ROOM_FOR_LEVELS)
-                self.first = grid_after(failure, self.first, most_steps)
+                self.first = grid_after(failure, self.first, most_steps, self.survey)
                 fit.paths = max(fit.paths, min(4 * fit.paths, MOST_PATHS))
 
 
-def search(run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> Found:
-    """``given`` is the user's own basis, whose functions join each of ours."""
+def _first_that_does(run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> Found:
     attempts = _Search(run, bsde, first, given, target)
     return next(filter(None, map(attempts.with_basis, range(len(BASES)))))
+
+
+def search(run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> Found:
+    """``given`` is the user's own basis, whose functions join each of ours.
+
+    If the fit fails with it, it is left out.
+    """
+    if given is None:
+        return _first_that_does(run, bsde, first, None, target)
+    try:
+        found = _first_that_does(run, bsde, first, given, target)
+    except NumericalError:
+        return _first_that_does(run, bsde, first, None, target)._replace(drops_given_basis=True)
+    if not found.failure or found.levels.deadline.has_passed:
+        return found
+    with contextlib.suppress(NumericalError):
+        without = _first_that_does(run, bsde, first, None, target)
+        if not without.failure:
+            return without._replace(drops_given_basis=True)
+    return found

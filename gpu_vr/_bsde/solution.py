@@ -107,11 +107,13 @@ def solve_to_error(
         return traced, target.rmse, bsde.truncation, (repr(basis), hashable_functions(basis, bsde.without_driver))
 
     resume(run, bsde.forward, describe)
-    controller, levels, fit_bias, fit_failure = search(run, bsde, first, basis, target)
+    controller, levels, fit_bias, fit_failure, drops_given_basis = search(run, bsde, first, basis, target)
     finest = controller.finest
     summary = Summary.of(Outcome(controller, NO_REDUCTION))
     residual = _residual(levels, finest, float(summary.value[0]))
     notes = [_error_in_words(summary, fit_bias), *precision_notes]
+    if drops_given_basis:
+        notes.append("The fit failed with the basis that was given, so that was left out.")
     summary = replace(summary, bias=math.hypot(summary.bias, fit_bias), failure=fit_failure or summary.failure)
     summary.warn_if_missed("solve_bsde", target.rmse)
     if summary.failure:

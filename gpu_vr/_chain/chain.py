@@ -14,14 +14,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_vr._chain.jump_loop import JumpLoop
 from gpu_vr._chain.kahan import Compensation
 from gpu_vr._chain.problem import Problem
 from gpu_vr._chain.program import build_program
 from gpu_vr._chain.step import Step, whole_step
 from gpu_vr._model.grid import TimeGrid
+from gpu_vr._model.settlement import DEAD
 from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.calculus import curvature, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, exp, log, substitute, symbols, tainted
+from gpu_vr._tracing.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    apply,
+    entries,
+    entry,
+    exp,
+    log,
+    select,
+    substitute,
+    symbols,
+    tainted,
+)
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Run
@@ -189,23 +205,45 @@ class Chain:
 
     # Programs for the path kernel.
 
+    @property
+    def jump_loop(self) -> JumpLoop | None:
+        problem = self.problem
+        if not (problem.jumps_in_a_loop and problem.model.jumps):
+            return None
+        terms = problem.terms
+        return JumpLoop(problem.model.jumps, terms.inside, self.grid, bool(terms.memory.entries), problem.turns_a_path)
+
+    def _program(self, results: list[Node]) -> Program:
+        weight = self.discount(self.path_state) if self.problem.terms.inside and self._discounts else None
+        next_state = self.advance(self.path_state)
+        return build_program(self, self.path_start, next_state, results, jumps=self.jump_loop, weight=weight)
+
     @cached_property
     def program(self) -> Program:
         """Plain Monte Carlo: its outputs are a path's V_0."""
-        return build_program(self, self.path_start, self.advance(self.path_state), self.value(self.path_state))
+        return self._program(self.value(self.path_state))
 
     @cached_property
     def program_with_martingales(self) -> Program:
         """The problem's martingales follow V_0."""
-        if not self.problem.martingales:
-            return self.program
-        results = self.value(self.path_state) + self.problem.martingales
-        return build_program(self, self.path_start, self.advance(self.path_state), results)
+        martingales = self.problem.martingales
+        return self._program(self.value(self.path_state) + martingales) if martingales else self.program
 
     @cached_property
     def forward(self) -> Program:
         """The Markov chain alone: its outputs are the last x."""
-        return build_program(self, self.start, self.next_x, self.x, compensation=Compensation.NONE)
+        return build_program(
+            self, self.start, self.next_x, self.x, compensation=Compensation.NONE, jumps=self.jump_loop
+        )
+
+    @cached_property
+    def forward_with_survival(self) -> Program:
+        """x is followed by the chance of having stayed inside a barrier."""
+        alive = entry("x", len(self.x))
+        next_state = [*self.next_x, alive * self.step.settlement.survival]
+        return build_program(
+            self, [*self.start, 1], next_state, [], compensation=Compensation.NONE, jumps=self.jump_loop
+        )
 
     def plain_sampler(self, run: Run, stream: int) -> Sampler:
         return Sampler(self.program, run.dtype, run.seed, stream)
@@ -251,7 +289,7 @@ def discretise(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: 
     log_factor = log_discount
     if survival is not ONE:
         log_factor = log_discount + log(survival)
-        decay = decay - (1 + decay) * (1 - survival)
+        decay = select(survival, DEAD, -1, decay - (1 + decay) * (1 - survival))  # the weight ends at exactly zero
     return Chain(
         problem, grid, step, problem.start, next_x, problem.payoff, rewards, log_factor, decay, problem.terms.shape
     )

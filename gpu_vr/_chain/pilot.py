@@ -15,6 +15,7 @@ from gpu_vr.host.device import Device
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.paths import Launcher, Program
 from gpu_vr.host.run import Purpose, Run
+from gpu_vr.kernels.interface import LANES
 
 PILOT_STEPS = 32  # where the solver chooses the grid: on so many steps, the chain's tails are like the SDE's
 PILOT_PATHS = 4096  # these meet an event whose chance is 1 in 1,000, and give a spread to about 1%
@@ -76,25 +77,55 @@ class Pilot:
         affordable = min(_WATCHED_ENTRIES / len(self.chain.x), _WATCHING_COST / self._launcher.program.cost)
         return int(np.clip(affordable, _FEWEST_WATCHED, self.paths))
 
-    @cached_property
-    def states(self) -> np.ndarray:
-        """The watched paths, as (entry, snapshot, path). Those that failed are among them."""
+    def _recorded(self, launcher: Launcher) -> np.ndarray:
+        """The watched paths' whole states, as (entry, snapshot, path)."""
         paths = self._watched
-        record = self._device.xp.empty((len(self.snapshots), len(self.chain.x), paths), self.run.dtype)
+        record = self._device.xp.empty((len(self.snapshots), launcher.size, paths), self.run.dtype)
         done = 0
         step = 0
         for gap, equal_gaps in itertools.groupby(np.diff(self.snapshots, prepend=0).tolist()):
             count = len(list(equal_gaps))  # one launch takes evenly spaced snapshots
             state = record[done - 1] if done else None
-            self._launcher.run(0, paths, step, step + count * gap, state=state, record=record[done : done + count])
+            launcher.run(0, paths, step, step + count * gap, state=state, record=record[done : done + count])
             done += count
             step += count * gap
         return np.asarray(self._device.download(record), float).swapaxes(0, 1)
 
     @cached_property
+    def _record(self) -> np.ndarray:
+        return self._recorded(self._launcher)
+
+    @property
+    def states(self) -> np.ndarray:
+        """The watched paths, as (entry, snapshot, path). Those that failed are among them."""
+        return self._record[: len(self.chain.x)]
+
+    @cached_property
+    def survival(self) -> np.ndarray:
+        """Their chances of having stayed inside a barrier, as (time from the start, path).
+
+        A failed path counts as alive.
+        """
+        alive = np.ones(self.states_from_start.shape[1:])
+        if self.chain.problem.terms.inside:
+            program = self.chain.forward_with_survival
+            launcher = Launcher(self._device, program, self.run.dtype, self.run.seed, Purpose.PILOT.stream())
+            alive[1:] = np.nan_to_num(self._recorded(launcher)[len(self.chain.x)], nan=1)
+        return alive
+
+    @property
+    def turns_a_path(self) -> float:
+        """Of a loop of jumps. Paths that run side by side wait for the one with the most."""
+        counts = self._record[-2, -1]
+        return float(counts[: len(counts) // LANES * LANES].reshape(-1, LANES).max(axis=1).mean())
+
+    @cached_property
     def final_states(self) -> np.ndarray:
         """All paths at T, as (entry, path). Failed ones are left out, for the run itself to report."""
-        states = self.states[:, -1]
+        if self.chain.jump_loop:  # the last jumps come after the last snapshot
+            states = np.asarray(self._device.download(self._launcher.results(0, self._watched)), float)
+        else:
+            states = self.states[:, -1]
         if self._watched < self.paths:
             others = self._device.download(self._launcher.results(self._watched, self.paths))
             states = np.hstack([states, others])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_vr._chain.jump_loop import MOST_JUMPS
 from gpu_vr._chain.kahan import PlainSums
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import SDE, Dynamics
@@ -15,16 +16,23 @@ from gpu_vr._schemes.catalogue import as_stepper
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._schemes.stepper import Stepper
 from gpu_vr._tracing.graph import Node, entries, evaluate, substitute
+from gpu_vr._tracing.switching import times_of_jumps
+from gpu_vr._tracing.variables import bound
 from gpu_vr.host.errors import ModelError
 
 MAX_OUTPUTS = 1024  # of one program; each is a register or two of a path
+_FEW_JUMPS = 8  # on a path. So few gain from Sobol points, which the loop of jumps does not take.
 _JUMPS_A_STEP = 4  # expected, on the coarsest grid that is chosen for the user; a step has room for only so many
 
 FAILED_PATHS = (
     "The model or the payoff may have left its domain or overflowed: guard roots and logarithms, as in "
     "np.sqrt(np.maximum(v, 0)), or take more steps."
 )
-_FAILED_JUMPS = "The jump rate may also have turned negative, or grown so far that it needs more steps."
+_FAILED_JUMPS = (
+    "The jump rate may also have turned negative, or outgrown a step's room for jumps. expectation has no such limit "
+    'with rmse= or scheme="auto", and no method.'
+)
+_FAILED_LOOP = f"The jump rate may also have turned negative, or exploded: a path may make {MOST_JUMPS:,} jumps."
 
 
 class Statement(NamedTuple):
@@ -50,6 +58,9 @@ class Problem:
     # and a crossing at its mean time. A run on a grid that the user gave does not, so its chain is the scheme's own.
     reduces_bias: bool = False
     plain_sums: PlainSums = PlainSums()
+    # Whether jumps are made in the loop of `jump_loop.py` and are no part of a step, and the turns that it then takes.
+    jumps_in_a_loop: bool = False
+    turns_a_path: float = 0
     # For conditional Monte Carlo: the problem before any noise was integrated out, and functions of the last state
     # whose means are zero on every grid.
     unconditioned: "Problem | None" = None
@@ -78,6 +89,16 @@ class Problem:
 
     def with_scheme(self, scheme: str) -> "Problem":
         return replace(self, scheme=as_stepper(scheme))
+
+    def with_jump_loop(self) -> "Problem":
+        """For a rate that depends on x, or for many jumps of which any may cross a barrier.
+
+        Only plain paths can take the loop: methods and Greeks need all of a step as a graph.
+        """
+        are_many = self.model.highest_jump_rate * self.model.T > _FEW_JUMPS
+        if not (self.model.jump_rate_depends_on_x or (self.reduces_bias and self.terms.inside and are_many)):
+            return self
+        return replace(self, jumps_in_a_loop=True, turns_a_path=self.model.highest_jump_rate * self.model.T)
 
     def with_terms(self, **changes: list[Node]) -> "Problem":
         """The same problem with another ``payoff`` or ``running``."""
@@ -110,12 +131,20 @@ class Problem:
         return nodes + self.terms.contract_nodes()
 
     def grid(self, steps: int | np.ndarray) -> TimeGrid:
-        """The grid for a user's ``steps``, with the contract's dates added."""
-        return TimeGrid.of(steps, self.model.T).with_dates(self.terms.dates)
+        """The grid for a user's ``steps``, with the contract's dates added, and those on which a barrier changes."""
+        grid = TimeGrid.of(steps, self.model.T).with_dates(self.terms.dates)
+        return grid.with_dates(self._barriers_dates) if len(self._barriers_dates) else grid
+
+    @cached_property
+    def _barriers_dates(self) -> np.ndarray:
+        """Where a boundary jumps. One that only has a kink in time needs no date."""
+        return times_of_jumps(bound(self.terms.inside), self.model.T, self.model.start)
 
     @property
     def fewest_steps(self) -> int:
         """The fewest equal steps that have room for the jumps."""
+        if self.jumps_in_a_loop:
+            return 1
         return max(1, math.ceil(self.model.highest_jump_rate * self.model.T / _JUMPS_A_STEP))
 
     def jump_span(self, grid: TimeGrid, sampler: str) -> int:
@@ -123,7 +152,7 @@ class Problem:
 
         With Sobol points these are the steps that expect about one jump in all, so that jumps take few dimensions.
         """
-        if sampler != "sobol" or not self.model.jumps or self.model.jump_rate_depends_on_x:
+        if sampler != "sobol" or not self.model.jumps or self.model.jump_rate_depends_on_x or self.jumps_in_a_loop:
             return 0
         jumps_a_step = self.model.highest_jump_rate * grid.dts.max()
         if jumps_a_step * grid.steps <= 1:
@@ -133,4 +162,6 @@ class Problem:
     @property
     def advice_on_failure(self) -> str:
         """What to tell the user if paths turn NaN or infinite."""
-        return f"{FAILED_PATHS} {_FAILED_JUMPS}" if self.model.jumps else FAILED_PATHS
+        if not self.model.jump_rate_depends_on_x:
+            return FAILED_PATHS
+        return f"{FAILED_PATHS} {_FAILED_LOOP if self.jumps_in_a_loop else _FAILED_JUMPS}"

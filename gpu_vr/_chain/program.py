@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_vr._chain.jump_loop import LOOP_ENTRIES, JumpLoop
 from gpu_vr._chain.kahan import Compensation, compensated
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.noise import Noise
@@ -89,10 +90,13 @@ def build_program(
     noise: Noise | None = None,
     compensation: Compensation | None = None,
     lower: Lowering | None = None,
+    jumps: JumpLoop | None = None,
+    weight: Node | None = None,
 ) -> Program:
     """The control's sums follow the state in ``x``, where ``results`` can read them.
 
     ``noise`` and ``compensation`` override those of ``stepping``. ``lower`` is for programs that share their numbers.
+    ``jumps`` are made between the steps, and rule out a control. A path ends once its entry ``weight`` is zero.
     """
     noise = noise or stepping.noise
     lower = lower or Lowering()
@@ -102,11 +106,17 @@ def build_program(
         start = [*start, *[0.0] * (len(next_state) - size)]
         results = substitute(results, entries("x", control.outputs, size), entries("x", control.outputs, len(start)))
 
+    turn: list[Node] = []
+    if jumps:
+        next_state += entries("x", LOOP_ENTRIES, len(start))
+        start = [*start, *[0.0] * LOOP_ENTRIES]
+        turn = jumps.turn(entries("x", len(start)))
+
     step = [*next_state, *entries("x", control.outputs, len(start))]
     if len(control.outcomes):
-        functions = PathFunctions(step=lower(step), branch=lower(control.graphs()), finish=lower(results))
+        functions = PathFunctions(lower(step), lower(control.graphs()), lower(results), lower(turn))
     else:
-        functions = PathFunctions(step=lower(step + control.graphs()), branch=lower([]), finish=lower(results))
+        functions = PathFunctions(lower(step + control.graphs()), lower([]), lower(results), lower(turn))
     draw, draws, signs = noise.drawn
     sizes = PathSizes(
         state=len(start) + control.outputs,
@@ -120,9 +130,14 @@ def build_program(
         features=len(control.features[0]),
         feature_sets=len(control.features),
         local=int(control.position.value is None),
+        jump_draws=jumps.draws if jumps else 0,
+        weight=weight.index + 1 if weight else 0,
     )
 
     step_cost = _LOOP_COST + noise.cost + cost(functions.step) + _control_cost(sizes, functions, len(control.outcomes))
+    if jumps:
+        turn_cost = _FRESH_DRAW_COST + Noise("normal", jumps.draws).cost + cost(functions.jump)
+        step_cost += turn_cost * (1 + jumps.turns_a_path / jumps.grid.steps)
     finish_cost = cost(functions.finish) + len(results) + _LOAD_COST * len(start)
     if sizes.finish_draws:
         finish_cost += noise.cost + _FRESH_DRAW_COST

@@ -66,7 +66,7 @@ def whole_step(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: 
     arrivals: list[Arrival] = []
     for_jumps = 0
     jumped = moved
-    if model.jumps:
+    if model.jumps and not problem.jumps_in_a_loop:
         if jump_span:
             arrivals, for_jumps = _shared_arrivals(model.jumps, model.highest_jump_rate, grid, jump_span, count)
         elif half_step:

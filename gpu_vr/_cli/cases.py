@@ -160,6 +160,25 @@ def _springs() -> vr.SDE:
     return vr.SDE(lambda t, x: [x[1], -x[0] - x[1]], 0.3, [1.2, 0.5], 1.0)
 
 
+def _ecosystem() -> vr.SDE:
+    """Two positive entries that drive each other, with noises that do not commute, and a share with two edges."""
+    return vr.SDE(
+        lambda t, x: [x[0] * (1 - x[1]), x[1] * (x[0] - 1), 0.3 * x[0] * x[2] * (1 - x[2])],
+        lambda t, x: [0.3 * x[0] * np.cos(x[1]), 0.2 * x[1], np.sqrt(np.maximum(x[2] * (1 - x[2]), 0))],
+        [1.2, 0.5, 0.4],
+        1.0,
+    )
+
+
+def _pendulum() -> vr.SDE:
+    return vr.SDE(lambda t, x: [x[1], -np.sin(x[0]) - x[1]], [0, 0.3], [1.2, 0.5], 1.0)
+
+
+def _epidemic() -> vr.SDE:
+    jumps = vr.Jumps(lambda t, x: x[0] * np.exp(x[1]), lambda t, x, z: [np.where(z < -0.5, -1, 1), 0])
+    return vr.SDE(lambda t, x: [0, -x[1]], [0, 0.5], [3.0, 0.0], 1.0, jumps=jumps)
+
+
 _COUPONS = vr.Path(
     [0, 0.3, 1],
     lambda x, a: np.maximum(a - 1, 0),
@@ -205,6 +224,9 @@ CASES: dict[str, Case] = {
     "Extremes, tamed": _contract(_wells, _RANGE, "tamed"),
     "auto scheme, Bates": _contract(_bates, _CORRIDOR, "auto"),
     "auto scheme, linear": _contract(_springs, _call, "auto"),
+    "auto scheme, general": _contract(_ecosystem, lambda x: x, "auto"),
+    "auto scheme, Langevin": _contract(_pendulum, _call, "auto"),
+    "jumps in a loop": _contract(_epidemic, vr.Barrier(_call, lambda t, x: 6.5 - x[0], rebate=2), "auto"),
     "delta pathwise": _priced(lambda paths: vr.GradientCV(_QUADRATIC, paths=paths), solver=vr.delta),
     "delta malliavin": _priced(lambda paths: None, _OWN, vr.delta, estimator="malliavin"),
     "greeks by tangents": _greeks("tangent", 5),

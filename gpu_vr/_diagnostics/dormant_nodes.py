@@ -92,19 +92,23 @@ def events_from(wakings: Iterable[Waking]) -> Iterator[RareEvent]:
 
 
 class StretchedStates:
-    """States as (entry, path). An entry that is positive, and more symmetric in its logarithm, is stretched in that."""
+    """States as (entry, path). An entry that is positive, and more symmetric in its logarithm, is stretched in that.
+
+    One whose least value is exactly zero is absorbed there, and is not stretched below it.
+    """
 
     def __init__(self, states: np.ndarray) -> None:
         self._median = np.median(states, axis=1, keepdims=True)
         self._in_logarithms = (skewness(np.log(states)) < skewness(states))[:, None]
         self._by_stretch = {1.0: states}
+        self._low = np.where(states.min(axis=1, keepdims=True) == 0, 0, -np.inf)
 
     def by(self, stretch: float) -> np.ndarray:
         if stretch not in self._by_stretch:
             states = self._by_stretch[1.0]
             geometric = self._median * (states / self._median) ** stretch
             arithmetic = self._median + stretch * (states - self._median)
-            self._by_stretch[stretch] = np.where(self._in_logarithms, geometric, arithmetic)
+            self._by_stretch[stretch] = np.maximum(np.where(self._in_logarithms, geometric, arithmetic), self._low)
         return self._by_stretch[stretch]
 
 

@@ -27,6 +27,9 @@ def _jumps_commute(problem: Problem, kinds: dict[int, Exact]) -> bool:
     model = problem.model
     if model.jumps is None:
         return True
+    if problem.jumps_in_a_loop:  # it is exact if nothing else moves
+        stands_still = all(node.value == 0 for node in [*model.drift, *model.diffusion])
+        return stands_still and problem.terms.is_plain and TIME not in walk([model.jumps.rate, *model.jumps.size])
     if model.jumps.rate_depends_on_x or problem.terms.is_watched_continuously:
         return False
     read_by_drift = inputs(model.drift, "x")
@@ -52,24 +55,30 @@ def _bridge_is_exact(problem: Problem, kinds: dict[int, Exact]) -> bool:
         return not terms.inside and len(sides_read) < 2 and watched.op == "x" and model.start[watched.index] >= 0
 
     boundary, *others = terms.inside
-    if others or set(terms.rebate) != {ZERO} or TIME in walk([boundary]):
+    if others or partial([boundary], TIME)[0] is not ZERO:  # it may switch, since those times are on the grid
         return False
     if problem.reduces_bias and geometric_entry(model, boundary):
         return True
-    is_flat = all(slope.value is not None for slope in gradient(boundary, model.x))
+    is_flat = not inputs(gradient(boundary, model.x), "x")
     return is_flat and all(
         kinds[i] is Exact.ARITHMETIC and has_only([boundary], model.x[i], 0, 1) for i in inputs([boundary], "x")
     )
 
 
-def is_exact(problem: Problem, grid: TimeGrid) -> bool:
-    if problem.scheme.name != "auto" or set(problem.running) != {ZERO} or inputs([problem.rate], "x"):
+def has_exact_paths(problem: Problem, grid: TimeGrid) -> bool:
+    """Whether the state and its chance of survival are exact, if the coefficients are constant within each step."""
+    if problem.scheme.name != "auto":
         return False
     kinds = exact_entries(problem.model, grid)
+    return len(kinds) == problem.model.dimension and _jumps_commute(problem, kinds) and _bridge_is_exact(problem, kinds)
+
+
+def is_exact(problem: Problem, grid: TimeGrid) -> bool:
+    if set(problem.running) != {ZERO} or inputs([problem.rate], "x"):
+        return False
     return (
-        len(kinds) == problem.model.dimension
+        set(problem.terms.rebate) == {ZERO}
+        and has_exact_paths(problem, grid)
         and _is_constant_within_steps(problem)
-        and _jumps_commute(problem, kinds)
-        and _bridge_is_exact(problem, kinds)
         and grid.with_dates(switching_times(problem)) is grid
     )

@@ -57,14 +57,14 @@ def _in_x(roots: list[Node], operations: tuple[str, ...]) -> list[Node]:
 
 
 def _model_has_switches(problem: Problem) -> bool:
-    """Whether the user's functions have any in a step. A square root's guard, and those of a scheme, do not count."""
+    """Whether the user's functions have any in a step. A root's guard, and those of a scheme, do not count."""
     if problem.scheme.name == "custom":
         return True
     model = problem.model
     roots = [*model.drift, *model.diffusion, problem.rate, *problem.terms.contract_nodes()]
     if model.jumps:
         roots += [model.jumps.rate, *model.jumps.size]
-    under_roots = [node.args[0] for node in walk(roots) if node.op == "sqrt" and node.value is None]
+    under_roots = walk(node.args[0] for node in walk(roots) if node.op in ("sqrt", "power") and node.value is None)
     guarded = {node.args[0] for node in under_roots if node.op == "max" and node.value is None}
 
     def is_guard(node: Node) -> bool:

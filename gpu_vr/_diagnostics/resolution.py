@@ -7,16 +7,15 @@ import numpy as np
 from gpu_vr._chain.chain import discretise
 from gpu_vr._chain.problem import Problem
 from gpu_vr._diagnostics.scales import scales_of
-from gpu_vr._floats import BISECTIONS, ROUNDING, TINY_IN_FLOAT64
-from gpu_vr._model.grid import TimeGrid
-from gpu_vr._tracing.graph import TIME, ZERO, Node, apply, entries, evaluate, parameter, substitute, walk
-from gpu_vr._tracing.schedule import functions_of_time, switches_in_time, tabulate
+from gpu_vr._floats import ROUNDING, TINY_IN_FLOAT64
+from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid
+from gpu_vr._tracing.graph import TIME, Node, entries, evaluate, parameter, substitute, walk
+from gpu_vr._tracing.schedule import functions_of_time, tabulate
+from gpu_vr._tracing.switching import SCANNED_TIMES, times_of_switches
 from gpu_vr._tracing.variables import bound
 from gpu_vr.host.errors import ModelError
 
-_SCANNED_TIMES = 1 << 12  # at which a switch's changes are sought
-_CHANGES_BETWEEN = 8  # at most, that are found between two of those times
-_SAME_DATE = 1e-10  # of T: bisection finds one date from two switches no closer than this
+_DATE_TOLERANCE = 2e-5  # of T: the default of np.isclose, which is the widest in common use
 
 # A function's variation is measured at so many times, unless all functions together would have too many values.
 _COMPARED_TIMES = 1 << 17
@@ -24,71 +23,30 @@ _COMPARED_VALUES = 1 << 22
 _SEEN_SHARE = 0.9  # of its total variation, that a grid must show
 
 
-def _graphs(problem: Problem) -> list[Node]:
-    """All that may depend on time. A user's own step is taken in the limit of short steps."""
-    nodes = problem.nodes()
+def _own_step(problem: Problem) -> list[Node]:
+    """A user's own step, in the limit of short steps."""
     if problem.scheme.name == "custom":
         with contextlib.suppress(ModelError):
-            nodes += problem.scheme.step(problem.model, TimeGrid.of(1, TINY_IN_FLOAT64))
-    return bound(nodes)
+            return problem.scheme.step(problem.model, TimeGrid.of(1, TINY_IN_FLOAT64))
+    return []
 
 
-def _side(switch: Node) -> Node:
-    """A function that changes its value wherever the switch changes sides."""
-    if switch.op in ("floor", "rint", "search"):
-        return switch
-    return apply("lt", switch.args[0], ZERO if switch.op == "abs" else switch.args[1])
-
-
-def _changes(side: Node, scanned: np.ndarray) -> np.ndarray:
-    """The times at which a piecewise constant function changes, by bisection between the scanned ones."""
-
-    def at(times: np.ndarray) -> np.ndarray:
-        return evaluate([side], [], {TIME: times})[0]
-
-    changed = np.flatnonzero(np.abs(np.diff(at(scanned))) > 0)
-    starts = scanned[changed]
-    ends = scanned[changed + 1]
-    found = [np.empty(0)]
-    for _ in range(_CHANGES_BETWEEN):
-        if not len(starts):
-            break
-        before = at(starts)
-        low = starts
-        high = ends
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_same = at(middle) == before
-            low = np.where(is_same, middle, low)
-            high = np.where(is_same, high, middle)
-        found.append(high)
-        changes_again = np.abs(at(high) - at(ends)) > 0
-        starts = high[changes_again]
-        ends = ends[changes_again]
-    return np.concatenate(found)
-
-
-def _times_of(switch: Node, scanned: np.ndarray) -> np.ndarray:
-    if switch.op == "search" and switch.args[0] is TIME:
-        return switch.data
-    if len(switch.args) >= 2:  # a comparison of t itself with a number needs no search
-        first, second = switch.args[:2]
-        if first is TIME and second.value is not None:
-            return np.array([second.value])
-        if second is TIME and first.value is not None:
-            return np.array([first.value])
-    return _changes(_side(switch), scanned)
+def _graphs(problem: Problem) -> list[Node]:
+    """All that may depend on time."""
+    return bound(problem.nodes() + _own_step(problem))
 
 
 def switching_times(problem: Problem) -> np.ndarray:
     """The times within (0, T) at which the problem jumps or has a knot."""
     T = problem.model.T
-    times = np.empty(0)
-    for switch in switches_in_time(_graphs(problem)):
-        # An inner switch's times are scanned too: the narrow window |t - a| < h lies about the kink at a.
-        found = _times_of(switch, np.union1d(np.linspace(0, T, _SCANNED_TIMES + 1), times))
-        times = np.union1d(times, found[(found > _SAME_DATE * T) & (found < (1 - _SAME_DATE) * T)])
-    return times[np.diff(times, append=T) > _SAME_DATE * T]
+    times = times_of_switches(problem.nodes(), T)
+    # A step finds its date by a test with a tolerance, such as |t + dt − date| < 1e-9. The window's ends are no dates:
+    # with those on the grid, several steps would pass the test.
+    in_own_step = times_of_switches(_own_step(problem), T)
+    for window in np.split(in_own_step, 1 + np.flatnonzero(np.diff(in_own_step) > _DATE_TOLERANCE * T)):
+        if len(window) and not (np.abs(times - np.median(window)) <= DATE_ROUNDING * T).any():
+            times = np.union1d(times, [np.median(window)])
+    return times
 
 
 def _at_fixed_points(problem: Problem, nodes: list[Node], grid: TimeGrid) -> list[Node]:
@@ -128,7 +86,7 @@ def resolving_grid(problem: Problem, first: TimeGrid, max_steps: int) -> TimeGri
     functions = functions_of_time(nodes + _at_fixed_points(problem, nodes, first))
     if not functions:
         return first
-    count = max(min(_COMPARED_TIMES, _COMPARED_VALUES // len(functions)), _SCANNED_TIMES)
+    count = max(min(_COMPARED_TIMES, _COMPARED_VALUES // len(functions)), SCANNED_TIMES)
     jittered = (np.arange(count) + np.random.default_rng(0).random(count)) * (
         first.T / count
     )  # no period divides these

@@ -1,9 +1,8 @@
 """Whether a step is unstable for the drift.
 
 A mode of rate λ is multiplied by 1 + λ·dt in an explicit step, and at order 2 by (λ·dt)²/2 more. The rates are the
-eigenvalues of the drift's Jacobian along the pilot paths. It is taken by differences over one step's noise, since a
-steep part that a path jumps over does no harm. A linearly implicit step fails in other ways: on a mode that grows fast,
-and by ringing on a very stiff one.
+eigenvalues of the drift's Jacobian along the pilot paths. A linearly implicit step fails in other ways: on a mode
+that grows fast, and by ringing on a very stiff one.
 """
 
 import math
@@ -14,13 +13,14 @@ import numpy as np
 from gpu_vr import _checks
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.pilot import Pilot
+from gpu_vr._diagnostics.jacobians import drift_jacobians, outer_eigenvalues
 from gpu_vr._diagnostics.scales import scales_of
 from gpu_vr._diagnostics.singularity import reaches_a_singularity
 from gpu_vr._floats import ROUNDING
-from gpu_vr._schemes.automatic import MOST_COUPLED, general_entries
+from gpu_vr._schemes.automatic import general_entries, linearisation_of
 from gpu_vr._schemes.implicit import MOST_GROWTH, coupled_entries
-from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import ONE, TIME, evaluate, inputs
+from gpu_vr._tracing.graph import inputs
+from gpu_vr._tracing.powers import is_affine
 from gpu_vr._tracing.schedule import functions_of_time, tabulate
 
 # The Jacobian is taken at so many points. Where the steps differ from each other, it takes more to meet the worst.
@@ -69,17 +69,12 @@ def _rates(chain: Chain, entries: list[int], steps: np.ndarray, points: np.ndarr
     """The eigenvalues for a point at each step, as (point, mode). Points where they must be harmless get zeros."""
     model = chain.problem.model
     dts = chain.grid.dts[steps]
-    times = {TIME: chain.grid.times[steps]}
-    noise = np.abs(evaluate(model.diffuse([ONE] * model.noises), points, times)) * np.sqrt(dts)
-    widths = np.fmax(noise, ROUNDING * (np.abs(points) + ROUNDING))
-    nudges = np.eye(model.dimension)[:, :, None] * widths
-    above = evaluate(model.drift, points[:, None] + nudges, times)
-    below = evaluate(model.drift, points[:, None] - nudges, times)
-    jacobians = np.nan_to_num((above - below) / (2 * widths), posinf=0, neginf=0)[entries][:, entries]
-    norms = np.abs(jacobians).sum(axis=1).max(axis=0)
+    jacobians = drift_jacobians(model, points, chain.grid.times[steps], dts)[:, entries][:, :, entries]
+    norms = np.abs(jacobians).sum(axis=2).max(axis=1)
     is_suspect = _SAFETY * norms * np.sqrt(dts * model.T) > 1
-    rates = np.zeros((points.shape[1], len(entries)), complex)
-    rates[is_suspect] = np.linalg.eigvals(jacobians.transpose(2, 0, 1)[is_suspect])
+    suspects = outer_eigenvalues(jacobians[is_suspect])
+    rates = np.zeros((len(steps), suspects.shape[1]), complex)
+    rates[is_suspect] = suspects
     return rates
 
 
@@ -102,11 +97,12 @@ def _implicit_harm(chain: Chain, entries: list[int], z: np.ndarray, weights: np.
     """The same for linearly implicit steps, if a path is likely to meet one such step."""
     model = chain.problem.model
     is_harmful = z.real > MOST_GROWTH
-    coupled = coupled_entries(model, entries)
-    if coupled and (chain.problem.scheme.name != "auto" or len(coupled) <= MOST_COUPLED):
+    is_auto = chain.problem.scheme.name == "auto"
+    coupled = linearisation_of(model, chain.grid).pivots if is_auto else coupled_entries(model)
+    if coupled:
         damping = -np.log(np.abs((1 + z / 2) / (1 - z / 2))) * chain.steps
         is_harmful |= (z.real < -_ADVISED_STIFFNESS) & (damping < _LEAST_DAMPING)
-        is_linear = not inputs([slope for i in coupled for slope in gradient(model.drift[i], model.x)], "x")
+        is_linear = all(is_affine(model.drift[i]) for i in coupled)
         if not is_linear:
             is_harmful |= z.real < -_HARMFUL_STIFFNESS
     harmful_steps = weights[is_harmful.any(axis=1)].sum()

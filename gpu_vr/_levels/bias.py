@@ -5,6 +5,7 @@ If each correction is 2^rate times smaller than the one before, all those still 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ _VERY_CLEAR = 5  # a mean that is exact enough to show an order
 
 SLOWEST_RATE = 0.5  # that a bias is taken to fall at, as Giles does; a barrier watched on the grid has it
 _SLOWEST_CLEAR_RATE = 0.25  # unless clear means show a slower one
-_ORDERS = (1, 2)  # that are extrapolated
 _ORDER_TOLERANCES = (0.4, 0.25)  # of a correction, on the last level but one and on the last
 
 
@@ -100,20 +100,37 @@ class Corrections(NamedTuple):
         last_by_each = [size / ratio**n for n, size in enumerate(reversed(sizes[-BIAS_LEVELS:]))]
         return float(max(last_by_each) / (ratio - 1))
 
-    def order(self) -> int:
-        """The whole order at which the last three means are seen to fall, or 0. The largest output decides."""
+    def least_bias(self, fastest: float) -> float:
+        """What ``bias`` will give at least, however many paths the levels get."""
+        ratio = 2**fastest
+        sizes = self.sizes(-CLEAR)[-BIAS_LEVELS:]
+        return float(max(sizes[::-1] / ratio ** np.arange(len(sizes)), default=0) / (ratio - 1))
+
+    def _last_of_largest_output(self) -> tuple[np.ndarray, np.ndarray]:
+        output = np.abs(self.means[-2]).argmax()
+        return self.means[-BIAS_LEVELS:, output], self.errors[-BIAS_LEVELS:, output]
+
+    def _falls_at(self, order: int, margin: float) -> bool:
+        """Whether the last three means do, within a tolerance and so many standard errors."""
+        means, errors = self._last_of_largest_output()
+        expected = means[:-1] / 2**order
+        return bool((np.abs(means[1:] - expected) <= _ORDER_TOLERANCES * np.abs(expected) + margin * errors[1:]).all())
+
+    def may_show_an_order(self, orders: Sequence[int]) -> bool:
+        """With more paths."""
+        return len(self.means) >= BIAS_LEVELS and any(self._falls_at(order, margin=CLEAR) for order in orders)
+
+    def order(self, orders: Sequence[int] = (1, 2)) -> int:
+        """The one of the ``orders`` at which the last three means are seen to fall, or 0.
+
+        The largest output decides.
+        """
         if len(self.means) < BIAS_LEVELS:
             return 0
-        output = np.abs(self.means[-2]).argmax()
-        means = self.means[-BIAS_LEVELS:, output]
-        errors = self.errors[-BIAS_LEVELS:, output]
+        means, errors = self._last_of_largest_output()
         if (np.abs(means[:-1]) <= _VERY_CLEAR * errors[:-1]).any():
             return 0
-        for order in _ORDERS:
-            expected = means[:-1] / 2**order
-            if (np.abs(means[1:] - expected) <= _ORDER_TOLERANCES * np.abs(expected) + errors[1:]).all():
-                return order
-        return 0
+        return next((order for order in orders if self._falls_at(order, margin=1)), 0)
 
     def extrapolated(self, order: int) -> "Corrections":
         """The corrections between the levels' Richardson extrapolations. At order 0 these are the same ones."""

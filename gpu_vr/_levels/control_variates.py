@@ -6,24 +6,40 @@ from collections.abc import Iterable
 from gpu_vr._levels.bias import BIAS_LEVELS
 from gpu_vr._levels.controller import Controller
 from gpu_vr._levels.coupled import CoupledLevels
-from gpu_vr._levels.levels import Term
+from gpu_vr._levels.levels import Sample, Term
 from gpu_vr._methods.auto import Budget
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._methods.method import Method, algorithm_of
+from gpu_vr._sampling.sample_size import ROUGHLY_ENOUGH, effective_size
 from gpu_vr._sampling.variance_reduction import NO_REDUCTION, Request, VarianceReduction, prepare
+from gpu_vr._tracing.graph import walk
 from gpu_vr.host.run import Purpose
 
-WORTH_A_TRIAL = 3e9  # the modelled cost that must be left, to repay compiling for something else and trying it
+_WORTH_A_TRIAL = 3e9  # the modelled cost that must be left, to repay compiling for a control and trying it
+_USUAL_STEP = 100  # nodes. A control for a longer one takes so much longer to build and to compile.
 _WORTH_A_CONTROL = 0.5  # of the cost that is left; Sobol points gain less on what a control leaves than a trial shows
 _TRIAL_PATHS = 1 << 14  # enough for the Sobol points' rate to show
 _ERRATIC_STEPS = 8  # on coarser grids, a rise in cost says nothing of the next grid
+
+
+def _use(controller: Controller, sample: Sample, fit: Fit) -> None:
+    sample.steers = algorithm_of(fit.method, sample.chain).steers()
+    controller.use_as_first(sample, has_control_variate=True)
+
+
+def _trial_would_tell(plain: Sample) -> bool:
+    """Where few of a trial's paths carry the variance, a control that does harm on rarer ones can seem to help."""
+    sizes = effective_size(plain.moments, slice(plain.chain.outputs))
+    largest = plain.moments.variance[: plain.chain.outputs].argmax()
+    return bool(sizes[largest] * _TRIAL_PATHS / plain.paths >= ROUGHLY_ENOUGH)
 
 
 def control_if_it_pays(controller: Controller, request: Request) -> VarianceReduction:
     """On the present first level. A method that the user gave is used, and ``"auto"`` only if it pays."""
     levels = controller.levels
     is_optional = not isinstance(request, Method | Fit)
-    if request is None or (is_optional and controller.cost_left() < WORTH_A_TRIAL):
+    trial_cost = _WORTH_A_TRIAL * max(1, len(walk(controller.first.chain.next_x)) / _USUAL_STEP)
+    if request is None or (is_optional and min(controller.cost_left(), levels.deadline.cost_left) < trial_cost):
         return NO_REDUCTION
     bias = controller.bias()
     plan = controller.plan(bias)
@@ -31,8 +47,13 @@ def control_if_it_pays(controller: Controller, request: Request) -> VarianceRedu
     if is_optional and first_terms_cost < _WORTH_A_CONTROL * plan.cost:
         return NO_REDUCTION
 
+    if is_optional and not _trial_would_tell(controller.first):
+        return NO_REDUCTION
+
     k = 0 if isinstance(request, Fit) else controller.first.number
-    reduction = prepare(levels.chain(k), levels.survey.pilot, request, Budget(plan.paths[0], None))
+    # Training cannot be broken off, so it is sized for the paths that there is time for.
+    paths = int(max(min(plan.paths[0], levels.deadline.cost_left / controller.first.cost), 1))
+    reduction = prepare(levels.chain(k), levels.survey.pilot, request, Budget(paths, None))
     if reduction.fit is None:
         return NO_REDUCTION
     sample = levels.with_control(k, reduction.fit)
@@ -40,7 +61,7 @@ def control_if_it_pays(controller: Controller, request: Request) -> VarianceRedu
         sample.extend(min(_TRIAL_PATHS, levels.cap))
         if controller.plan(bias, sample).cost > _WORTH_A_CONTROL * plan.cost:
             return NO_REDUCTION
-    controller.use_as_first(sample, has_control_variate=True)
+    _use(controller, sample, reduction.fit)
     return reduction
 
 
@@ -89,5 +110,5 @@ def control_on_best_level(controller: Controller, request: Request) -> VarianceR
             break
 
     if best.fit:
-        controller.use_as_first(levels.with_control(best_level, best.fit), has_control_variate=True)
+        _use(controller, levels.with_control(best_level, best.fit), best.fit)
     return best

@@ -3,10 +3,9 @@
 It serves ``multilevel``, ``rmse=`` in ``expectation`` and ``greeks``, and ``solve_bsde``. They differ in their
 ``Settings``, and in how their ``Levels`` are sampled.
 
-The estimate is the first level's own value plus the corrections up to the finest. If the corrections are seen to fall
-at a whole order, the last one is enlarged by Richardson's rule. Paths and levels are added by turns, so that the bias
-is judged as finely as the paths allow. A run stops when ``_improve`` finds nothing left to do, so a new stopping
-criterion goes there, and the words for missing it in ``failure``.
+Paths and levels are added by turns, so that the bias is judged as finely as the paths allow. A run stops when
+``_improve`` finds nothing left to do, so a new stopping criterion goes there, and the words for missing it in
+``failure``.
 """
 
 import math
@@ -14,18 +13,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._diagnostics.rare_events import for_outputs_of
 from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._levels import obstacles
-from gpu_vr._levels.allocation import Allocation, Share
-from gpu_vr._levels.bias import BIAS_LEVELS, CLEAR, Corrections
+from gpu_vr._levels.allocation import Allocation
+from gpu_vr._levels.bias import BIAS_LEVELS, CLEAR
+from gpu_vr._levels.deadline import OutOfTime
 from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
 from gpu_vr._levels.settings import FINE_STEPS, Settings
-from gpu_vr._sampling.sample_size import PATIENCE, RareEvents, is_in_doubt, paths_to_settle_doubts
+from gpu_vr._levels.telescoping_sum import Bias, TelescopingSum
+from gpu_vr._sampling.sample_size import (
+    PATIENCE,
+    ROUGHLY_ENOUGH,
+    effective_size,
+    is_in_doubt,
+    paths_to_settle_doubts,
+)
 from gpu_vr._sampling.scrambles import MEAN_ROUNDING
 
-WORTH_CHANGING = 0.7  # of the cost that is left, for another first level or scheme; pilots are no more exact than this
-_GAINED_RATE = 0.7  # at most, by extrapolation; in theory it is 1
+_WORTH_CHANGING = 0.7  # of the cost that is left, for another first level; pilots are no more exact than this
+_HOPELESS = 16  # times the plain paths that have shown their variance, on which a control variate must show its own
 _ROUNDING_SHARE = 0.5  # of the error, at most
 
 # Checks of the bias, which spend paths that the estimate itself does not need.
@@ -35,108 +41,22 @@ _CHEAP_CHECK = 5e6  # a modelled cost that any run can afford
 _SURPRISE = 30  # times the last correction's variance; even its noisiest estimates are not so far off
 
 
-class Bias(NamedTuple):
-    size: float  # for the largest output
-    order: int = 0  # of the extrapolation that leaves so much, or 0
+class _Choice(NamedTuple):
+    """The levels that an estimate is made from."""
+
+    first: Sample
+    finest: int
+    has_control_variate: bool
 
 
-class Controller:
-    """Making one gives the first few levels their first paths. ``advance`` does the rest.
-
-    Any method that samples may raise ``LevelFailed``.
-    """
+class Controller(TelescopingSum):
+    """``advance`` samples until the error is met. Any method that samples may raise ``LevelFailed``."""
 
     def __init__(self, levels: Levels, settings: Settings) -> None:
-        self.levels = levels
-        self.settings = settings
-        self.rmse = levels.target.rmse
-        self.allowed_bias = settings.bias_share * self.rmse
-        self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
-        finest = levels.resolved + BIAS_LEVELS
-        if self.rare.events:  # they were found on the pilot's grid, and coarser levels may all miss them alike
-            finest = max(finest, levels.first_grid.halvings_to(levels.survey.pilot.chain.steps))
-        self.finest = min(finest, levels.highest)
-        levels.start(self.finest)
-        self.first = levels.own_value(0)
-        self.has_control_variate = False
+        super().__init__(levels, settings)
         self._foreseen_obstacle = ""
         self._looked_ahead_from = -1
-
-    # The estimate.
-
-    def terms(self, first: Sample | None = None) -> list[Term]:
-        """Those in use, or those that another first level would have."""
-        first = first or self.first
-        corrections = range(first.number + 1, self._finest_above(first) + 1)
-        return [self.levels.first_term(first), *map(self.levels.correction, corrections)]
-
-    def _finest_above(self, first: Sample) -> int:
-        return min(self.levels.highest, max(self.finest, first.number + self.settings.fewest_corrections))
-
-    def _weights(self, terms: list[Term], order: int) -> list[float]:
-        weights = [1.0] * len(terms)
-        if order and terms[-1].is_correction:
-            weights[-1] += 1 / (2**order - 1)
-        return weights
-
-    def _variances(self, terms: list[Term], order: int) -> list[np.ndarray]:
-        """Of each weighted term, with an allowance for rare events that it has not seen."""
-        return [
-            weight * weight * (term.variance + self.rare.unseen_variance(term.paths) / term.paths)
-            for term, weight in zip(terms, self._weights(terms, order), strict=True)
-        ]
-
-    def estimate(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The value and its variance."""
-        terms = self.terms()
-        weights = self._weights(terms, order)
-        value = np.sum([weight * term.mean for term, weight in zip(terms, weights, strict=True)], axis=0)
-        return value, self.levels.variance_of_sum(terms, weights, self._variances(terms, order))
-
-    # The bias.
-
-    def corrections(self) -> Corrections:
-        """Those that the bias is judged by: the ones in use if the estimate always has enough, and otherwise all."""
-        lowest = self.first.number if self.settings.fewest_corrections >= BIAS_LEVELS else 0
-        terms = [self.levels.correction(k) for k in range(lowest + 1, self.finest + 1)]
-        shape = len(terms), self.levels.outputs
-        means = np.reshape([term.mean for term in terms], shape)
-        return Corrections(means, np.sqrt(np.reshape([term.variance for term in terms], shape)))
-
-    def bias(self) -> Bias:
-        if self.levels.survey.is_exact:
-            return Bias(0.0)
-        corrections = self.corrections()
-        fastest = self.settings.fastest_rate if corrections.keeps_its_sign() else 1
-        plain = Bias(corrections.bias(self.settings.usual_rate, fastest))
-        # Extrapolation adds variance, and needs a last correction to enlarge and one more to judge what it leaves.
-        is_worthwhile = self.settings.extrapolates and plain.size > self.allowed_bias / 2
-        is_possible = self.finest > BIAS_LEVELS and not (self.has_control_variate and self.first.number == self.finest)
-        order = corrections.order() if is_worthwhile and is_possible else 0
-        if not order:
-            return plain
-        left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
-        return Bias(left, order) if left < plain.size else plain
-
-    def bias_of_each_output(self) -> np.ndarray:
-        """Each is judged cautiously, but is no more than that of all together."""
-        bias = self.bias()
-        left = self.corrections().extrapolated(bias.order)
-        return np.minimum([left.of_output(n).bias() for n in range(self.levels.outputs)], bias.size)
-
-    # Planning.
-
-    def variance_goal(self, bias: Bias) -> float:
-        taken = min(bias.size, self.allowed_bias) if self.settings.samples_get_the_rest else self.allowed_bias
-        return self.rmse**2 - taken**2
-
-    def _shares(self, order: int, first: Sample | None = None) -> list[Share]:
-        terms = self.terms(first)
-        return self.levels.shares(terms, self._variances(terms, order))
-
-    def plan(self, bias: Bias, first: Sample | None = None) -> Allocation:
-        """The paths that would meet the error, with the present first level or another."""
-        return self.levels.allocate(self._shares(bias.order, first), self.variance_goal(bias), self.levels.cap)
+        self._best_so_far: _Choice | None = None
 
     def use_as_first(self, sample: Sample, has_control_variate: bool = False) -> None:
         self.first = sample
@@ -156,8 +76,10 @@ class Controller:
         chosen = self.first
         for k in self.levels.possible_first_levels(self.first.number, highest_first):
             sample = self.levels.own_value(k)
+            if sample is self.first:
+                continue
             plan = self.plan(bias, sample)
-            is_cheaper = plan.cost < WORTH_CHANGING * best.cost and plan.variance <= max(goal, best.variance)
+            is_cheaper = plan.cost < _WORTH_CHANGING * best.cost and plan.variance <= max(goal, best.variance)
             gets_within_the_cap = plan.variance <= goal < best.variance
             if is_cheaper or gets_within_the_cap:
                 best = plan
@@ -168,8 +90,22 @@ class Controller:
     # Acting. Each action that may find nothing to do returns whether it did anything.
 
     def add_level(self) -> None:
+        self.levels.add(self.finest + 1)
         self.finest += 1
-        self.levels.add(self.finest)
+
+    def _drop_harmful_control(self) -> bool:
+        """One does harm if it leaves more variance than plain paths have, or leaves it on too few paths to be known."""
+        if not self.has_control_variate:
+            return False
+        plain = self.levels.own_value(self.first.number)
+        outputs = slice(self.levels.outputs)
+        if self.first.steers and effective_size(plain.moments, outputs).min() < ROUGHLY_ENOUGH:
+            return False  # it may vary more because it sees what plain paths do not
+        varies_more = self.first.moments.variance[outputs].max() > plain.moments.variance[outputs].max()
+        if not (varies_more or (self._is_variance_in_doubt() and self.first.paths >= _HOPELESS * plain.paths)):
+            return False
+        self.use_as_first(plain)
+        return True
 
     def _add_paths(self, bias: Bias, variance: np.ndarray) -> bool:
         """Go one leap towards the paths that the variance goal, rare events and a doubtful variance call for."""
@@ -191,9 +127,16 @@ class Controller:
         levels.extend_towards(terms, wanted)
         return levels.spent > spent
 
+    def _is_surely_too_biased(self) -> bool:
+        """Whether the clear corrections alone call for another level, whatever more paths would show of the others."""
+        corrections = self.corrections()
+        if corrections.may_show_an_order(self._orders()):
+            return False
+        return corrections.least_bias(self._fastest_rate) > self.allowed_bias
+
     def _resolve_bias(self) -> bool:
         """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
-        if not self.settings.resolves_bias:
+        if not self.settings.resolves_bias or self._is_surely_too_biased():
             return False
         levels = self.levels
         finest = levels.own_value(self.finest)
@@ -217,7 +160,10 @@ class Controller:
         errors = np.sqrt(ahead.variance + expected * expected * last.variance)
         adds_bias = np.abs(ahead.mean - expected * last.mean) - CLEAR * errors > self.allowed_bias
         varies_more = ahead.spread > np.maximum(_SURPRISE * ahead.usual_spread, (_RESOLUTION * self.rmse) ** 2)
-        return bool((adds_bias | varies_more).any())
+        chain = self.levels.chain(0)
+        if chain.has_price_and_greeks:  # a Greek may vary more on every finer grid, and the price shows what it would
+            varies_more = varies_more[chain.price_columns()]
+        return bool(adds_bias.any() or varies_more.any())
 
     def _finer_grids_object(self, bias: Bias) -> bool:
         """Whether far finer grids, thinly sampled, show something that those in use miss.
@@ -237,21 +183,34 @@ class Controller:
         _, variance = self.estimate(bias.order)
         is_too_biased = self.finest < self.levels.highest and bias.size > self.allowed_bias
         # A bias that is not far above the sampling error waits for more paths, which may show its order.
-        if is_too_biased and bias.size > CLEAR * math.sqrt(variance.max()):
+        if is_too_biased and (bias.size > CLEAR * math.sqrt(variance.max()) or self._is_surely_too_biased()):
             if self.corrections().are_clear()[-1] or not self._resolve_bias():
                 self.add_level()
             return True
-        if self._add_paths(bias, variance):
+        if self._drop_harmful_control() or self._add_paths(bias, variance):
             return True
         if is_too_biased and self._resolve_bias():
             return True
-        if is_too_biased or self._finer_grids_object(bias):
-            self.add_level()
-            return True
-        return False
+        if not is_too_biased:
+            if not self._finer_grids_object(bias):
+                return False
+            self._best_so_far = None  # the errors that it was judged by were too small
+        self.add_level()
+        return True
 
     def advance(self, budget: float = math.inf) -> bool:
         """Go on until the error is met or cannot be. Returns False instead once ``budget`` has been spent."""
+        try:
+            with self.levels.deadline.enforced():
+                return self._advance(budget)
+        except OutOfTime:
+            self._foreseen_obstacle = obstacles.out_of_time(self.levels.target.max_seconds)
+            self._note_the_best()
+            assert self._best_so_far
+            self.first, self.finest, self.has_control_variate = self._best_so_far
+            return True
+
+    def _advance(self, budget: float) -> bool:
         levels = self.levels
         while levels.spent <= budget:
             bias = self.bias()
@@ -259,7 +218,9 @@ class Controller:
             plan = self._choose_first_level(bias)
             if self.finest > finest:  # the new first level has brought finer ones, which have a say in the bias
                 continue
-            if self._is_near_rounding():
+            if levels.deadline.seconds < math.inf:
+                self._note_the_best()
+            if self._is_near_rounding(bias):
                 self._foreseen_obstacle = obstacles.near_rounding(levels.run.dtype)
                 return True
             is_long = levels.spent + plan.cost > PATIENCE and levels.spent > _CHECKING_SHARE * PATIENCE
@@ -267,9 +228,23 @@ class Controller:
                 self._foreseen_obstacle = self.foreseen_obstacle(bias)
                 if self._foreseen_obstacle:
                     return True
+            if levels.spent > _CHECKING_SHARE * PATIENCE:  # so that most of the time so far was spent on paths
+                levels.run.progress.foresee(levels.run.seconds * (1 + self._cost_left(bias, plan) / levels.spent))
             if not self._improve(bias):
                 return True
         return False
+
+    def _note_the_best(self) -> None:
+        """A new level makes the error larger until it has its paths, so a run that is cut short may go back."""
+        present = _Choice(self.first, self.finest, self.has_control_variate)
+        error = self.squared_error()
+        if self._best_so_far and self._best_so_far != present:
+            self.first, self.finest, self.has_control_variate = self._best_so_far
+            is_still_best = self.squared_error() < error
+            self.first, self.finest, self.has_control_variate = present
+            if is_still_best:
+                return
+        self._best_so_far = present
 
     # Missing the error.
 
@@ -278,22 +253,26 @@ class Controller:
         """What is already known to be in the way, or nothing."""
         return self._foreseen_obstacle or self.levels.obstacle
 
-    def _is_near_rounding(self) -> bool:
-        own = slice(self.levels.outputs)
-        moments = self.first.moments
-        largest = np.abs(moments.mean[own]).max(where=moments.variance[own] > 0, initial=0)
+    def _is_near_rounding(self, bias: Bias) -> bool:
+        """Only a value that stands clear of its own error counts, since that of a level which blew up is huge too."""
+        value, variance = self.estimate(bias.order)
+        is_random = self.first.moments.variance[: len(value)] > 0
+        is_known = np.abs(value) > CLEAR * (np.sqrt(variance) + bias.size)
+        largest = np.abs(value).max(where=is_random & is_known, initial=0)
         return bool(MEAN_ROUNDING[self.levels.run.dtype] * largest > _ROUNDING_SHARE * self.rmse)
 
     def _is_variance_in_doubt(self) -> bool:
         return is_in_doubt(self.first.moments, self.levels.outputs, self.rmse)
 
     def _too_biased(self) -> str:
-        return obstacles.too_biased(
-            self.corrections(), self.levels.grid(self.finest).steps, self.levels.target.max_steps
-        )
+        steps = self.levels.grid(self.finest).steps
+        excess = self.bias().size / self.allowed_bias
+        return obstacles.too_biased(self.corrections(), steps, self.levels.target.max_steps, excess)
 
     def _too_rare(self) -> str:
-        return obstacles.too_rare(self.first.paths >= self.levels.cap, self.levels.target.max_paths)
+        first = self.first
+        are_few = first.paths >= self.levels.cap and first.paths * first.cost < _CHECKING_SHARE * PATIENCE
+        return obstacles.too_rare(first.paths, are_few, self.levels.target.max_paths)
 
     def _too_noisy(self, bias: Bias) -> str:
         if self._is_variance_in_doubt():
@@ -330,13 +309,12 @@ class Controller:
             causes.append(self._too_noisy(bias))
         return obstacles.joined(causes)
 
-    def cost_left(self) -> float:
-        """Modelled. Each level that the bias will still call for is taken to cost as much again as all before it.
-
-        A run that will stop short has nothing left.
-        """
-        bias = self.bias()
-        if self.foreseen_obstacle(bias):
-            return 0
+    def _cost_left(self, bias: Bias, plan: Allocation) -> float:
+        """Each level that the bias will still call for is taken to cost as much again as all before it."""
         excess = max(bias.size / self.rmse, 1)
-        return self.plan(bias).cost * excess ** (1 / (bias.order + 1))
+        return plan.cost * excess ** (1 / (bias.order + 1))
+
+    def cost_left(self) -> float:
+        """Modelled. A run that will stop short has nothing left."""
+        bias = self.bias()
+        return 0 if self.foreseen_obstacle(bias) else self._cost_left(bias, self.plan(bias))

@@ -13,7 +13,7 @@ from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.coupling import coupled
 from gpu_vr._levels.allocation import Allocation, Share, by_giles, total_effort
 from gpu_vr._levels.bias import BIAS_LEVELS
-from gpu_vr._levels.levels import LONGEST_LEAP, Levels, LookAhead, Sample, Term
+from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
 from gpu_vr._levels.settings import FINE_STEPS, Target
 from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit, sampler_for
@@ -54,7 +54,7 @@ class CoupledLevels(Levels):
         return max(self._corrections, default=0)
 
     def _begun(self, sampler: Sampler, k: int, first_usable: int) -> Sample:
-        sample = Sample(self.run, sampler, self.chain(k), k, first_usable)
+        sample = Sample(self.deadline, sampler, self.chain(k), k, first_usable)
         self.samples.append(sample)
         sample.extend(min(_FIRST_PATHS if sample.chain.steps <= _CHEAP_STEPS else CHUNK, self.cap))
         return sample
@@ -97,16 +97,6 @@ class CoupledLevels(Levels):
     def extend(self, term: Term, paths: float) -> None:
         if paths > term.paths:
             term.sample.extend(whole_chunks(paths, self.cap))
-
-    def extend_towards(self, terms: Sequence[Term], paths: Sequence[float]) -> None:
-        """All get the same share of their paths, which is the allocation for a looser error.
-
-        So a term whose variance is still overstated gets its paths first, before it can drive up those of the others.
-        """
-        paths = [min(count, self.cap) for count in paths]
-        share = min(1, *(LONGEST_LEAP * term.paths / count for term, count in zip(terms, paths, strict=True)))
-        for term, count in zip(terms, paths, strict=True):
-            self.extend(term, share * count)
 
     def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
         """Each correction above the last one in use, and each sum of the first few."""

@@ -6,14 +6,17 @@ is its value less that of the level below. ``coupled.py`` and ``nested.py`` are 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
+from gpu_vr._diagnostics.failure import advice_on_path
 from gpu_vr._diagnostics.stability import stable_step
 from gpu_vr._levels import obstacles
 from gpu_vr._levels.allocation import Allocation, Share
+from gpu_vr._levels.deadline import Deadline, OutOfTime
 from gpu_vr._levels.settings import Target
 from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit
@@ -22,9 +25,8 @@ from gpu_vr._results.levels import Level
 from gpu_vr.host.errors import NumericalError
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Run
 
-LONGEST_LEAP = 4  # times a term's paths. Between leaps the bias is judged again, and a hopeless request shows.
+_LONGEST_LEAP = 4  # times a term's paths. Between leaps the bias is judged again, and a hopeless request shows.
 _SET_UP_COST = 6e5  # modelled, of Python's time to build a level. Its first paths may as well cost as much.
 
 
@@ -40,13 +42,15 @@ class LevelFailed(Exception):
 class Sample:
     """The paths of one program on level ``number``. If any fails, ``first_usable`` is the level to start again from."""
 
-    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, first_usable: int) -> None:
+    def __init__(self, deadline: Deadline, sampler: Sampler, chain: Chain, number: int, first_usable: int) -> None:
         self.sampler = sampler
         self.chain = chain
         self.number = number
         self.cost = sampler.cost  # of a path
-        self.job = Job(run, sampler)
+        self.deadline = deadline
+        self.job = Job(deadline.run, sampler)
         self.moments = self.job.moments
+        self.steers = False  # whether its paths are led to rare events
         self._first_usable = first_usable
 
     @property
@@ -57,11 +61,18 @@ class Sample:
         """Sample up to so many paths in all."""
         if paths <= self.paths:
             return
+        if self.deadline.stops_work():
+            raise OutOfTime
         title = f"level of {self.chain.steps} steps"
+        before = self.moments.state()
         try:
-            self.job.sample(paths, title).check(f"paths on the {title}", self.chain.problem.advice_on_failure)
+            self.job.sample(paths, title, self.deadline.stops_work)
+            self.moments.check(f"paths on the {title}", partial(advice_on_path, self.job.run, self.chain, self.sampler))
         except NumericalError as error:
             raise LevelFailed(self._first_usable, error) from None
+        if self.paths < paths:
+            self.moments.restore(before)
+            raise OutOfTime
 
 
 class Term(NamedTuple):
@@ -97,8 +108,14 @@ class Levels(ABC):
         self.first_grid = first
         self.target = target
         self.highest = 0 if survey.is_exact else max(first.halvings_within(target.max_steps), 0)
-        self.resolved = first.halvings_to(survey.resolving_steps or 1)  # the coarsest that shows all functions of time
-        self.obstacle = "" if survey.resolving_steps else obstacles.too_fast(target.max_steps)
+        self.deadline = Deadline(self.run, target.max_seconds)
+        # The coarsest level that shows all functions of time, and resolves the model's time scales.
+        self.resolved = first.halvings_to(max(survey.resolving_steps or 1, survey.scales.to_resolve))
+        self.obstacle = ""
+        if not survey.resolving_steps:
+            self.obstacle = obstacles.too_fast(target.max_steps)
+        elif first.halvings_to(survey.scales.to_resolve) >= max(self.highest, 1):
+            self.obstacle = obstacles.unresolved(survey.scales.to_resolve, target.max_steps)
         self.samples: list[Sample] = []  # all that have been begun
 
     @abstractmethod
@@ -120,8 +137,12 @@ class Levels(ABC):
         return _SET_UP_COST
 
     def _check_stability(self, k: int) -> None:
-        """Raise if level k is unstable, unless it is the only one within the cap on steps."""
-        if self.survey.is_exact or not self.survey.may_drop_levels:
+        """Raise if level k is unstable, unless it is the only one within the cap on steps.
+
+        The steps of "auto" are stable wherever they resolve the time scales, and a level that is not can only cost
+        paths.
+        """
+        if self.survey.problem.scheme.name == "auto" or not self.survey.may_drop_levels:
             return
         step = stable_step(self.chain(k).base, self.survey.pilot)
         if step:
@@ -182,9 +203,16 @@ class Levels(ABC):
     @abstractmethod
     def allocate(self, shares: Sequence[Share], goal: float, cap: float) -> Allocation: ...
 
-    @abstractmethod
     def extend_towards(self, terms: Sequence[Term], paths: Sequence[float]) -> None:
-        """Sample the terms in use by one leap towards their allocated paths."""
+        """Sample the terms in use by one leap towards their allocated paths.
+
+        All get the same share of those, which is the allocation for a looser error. So a term whose variance is still
+        overstated gets its paths first, before it can drive up those of the others.
+        """
+        paths = [min(count, self.cap) for count in paths]
+        share = min(1, *(_LONGEST_LEAP * term.paths / count for term, count in zip(terms, paths, strict=True)))
+        for term, count in zip(terms, paths, strict=True):
+            self.extend(term, share * count)
 
     # Reporting.
 

@@ -7,13 +7,15 @@ serves every level. Each scramble gives one independent value of any such combin
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._levels.allocation import Allocation, Share, by_doubling
 from gpu_vr._levels.bias import BIAS_LEVELS
-from gpu_vr._levels.levels import LONGEST_LEAP, Levels, LookAhead, Sample, Term
+from gpu_vr._levels.deadline import Deadline
+from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
 from gpu_vr._levels.settings import FINE_STEPS, Target
 from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit
@@ -26,7 +28,7 @@ from gpu_vr._sampling.goal import power_of_two
 from gpu_vr._sampling.sample_size import ROUGHLY_ENOUGH, effective_size
 from gpu_vr._sampling.scrambles import ScrambleError, may_jump, spread, squared_outlier, unseen_tail
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Purpose, Run
+from gpu_vr.host.run import Purpose
 from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
@@ -35,14 +37,15 @@ _MOST_FIRST_PATHS = 8 * CHUNK  # of a level; these give an ordinary variance to 
 _RATE_DOUBLINGS = 4  # over which a term's own rate is measured
 _STEADYING_DOUBLINGS = 2  # whose spreads have a say in the present one
 _TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction, in which most of it cancels
+_RESOLVING_COST = 3e8  # modelled: a few tenths of a second, for a look at a level that resolves every mode
 _KEEPING_UP_COST = 0.4  # of the finest level's: half as many paths on each of the three below it
 
 
 class _NestedSample(Sample):
     """Its paths are doubled, and it keeps each scramble's means at every count, as (scramble, column)."""
 
-    def __init__(self, run: Run, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
-        super().__init__(run, sampler, chain, number, first_usable=number + 1)
+    def __init__(self, deadline: Deadline, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
+        super().__init__(deadline, sampler, chain, number, first_usable=number + 1)
         self.columns = chain.outputs + martingales
         self.means: dict[int, np.ndarray] = {}
 
@@ -50,8 +53,8 @@ class _NestedSample(Sample):
         bridge = self.sampler.program.bridge
         assert bridge
         while self.paths < paths:
-            # A checkpoint keeps only the end of a request, so with one, each doubling is a request of its own.
-            one_doubling = self.job.run.checkpoint or not self.paths
+            # A checkpoint and a deadline keep only whole requests, so with either, each doubling is one of its own.
+            one_doubling = self.job.run.checkpoint or self.deadline.seconds < math.inf or not self.paths
             super().extend(max(CHUNK, 2 * self.paths) if one_doubling else paths)
             for count, lanes in (self.moments.milestones | {self.paths: self.moments.scramble_means}).items():
                 if count not in self.means:  # with few scrambles, several of the kernel's lanes share each
@@ -62,7 +65,8 @@ class _NestedSample(Sample):
 
 def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
     """The scrambles' values, less their regression on the columns after them, whose true means are zero."""
-    values, controls = np.hsplit(means, [outputs])
+    values = means[:, :outputs]
+    controls = means[:, outputs:]
     if not controls.size:
         return values
     slopes = np.linalg.lstsq(controls - controls.mean(axis=0), values - values.mean(axis=0), rcond=1e-9)[0]
@@ -88,6 +92,7 @@ class NestedLevels(Levels):
         self.scramble_error = ScrambleError(self.chain(0), self.run.dtype)
         self.points = Points(self.chain(0), self._rotation() if self.is_sobol else None, self.is_sobol, scrambles)
         self._levels: dict[int, _NestedSample] = {}
+        self._values: dict[tuple[Sample, Sample | None, int], np.ndarray] = {}
         self._terms: dict[tuple[Sample, Sample | None, int], Term] = {}
 
     def chain(self, k: int) -> Chain:
@@ -96,13 +101,15 @@ class NestedLevels(Levels):
     def _rotation(self) -> Rotation | None:
         """Greeks take the price's directions."""
         chain = self.chain(0).base
+        if chain.jump_loop:  # nudged paths would not share their jumps
+            return None
         return active_subspace(self.run, chain, may_jump(chain))
 
     def _sampler(self, k: int) -> Sampler:
         return Sampler(self.chain(k).program_with_martingales, self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
 
     def _begun(self, sampler: Sampler, k: int, martingales: int) -> _NestedSample:
-        sample = _NestedSample(self.run, self.points.drawn(sampler, k), self.chain(k), k, martingales)
+        sample = _NestedSample(self.deadline, self.points.drawn(sampler, k), self.chain(k), k, martingales)
         self.samples.append(sample)
         sample.extend(CHUNK)
         return sample
@@ -132,20 +139,25 @@ class NestedLevels(Levels):
 
     def extend_towards(self, terms: Sequence[Term], paths: Sequence[float]) -> None:
         """The levels that the bias is judged by keep up with half the finest's paths, even those not in use."""
-        paths = [min(count, LONGEST_LEAP * term.paths) for term, count in zip(terms, paths, strict=True)]
-        for term, count in zip(terms, paths, strict=True):
-            self.extend(term, count)
-        finest = terms[-1].sample.number
-        for k in range(max(finest - BIAS_LEVELS, 0), finest + 1):
-            self.own_value(k).extend(power_of_two(paths[-1], self.cap) // 2)
+        super().extend_towards(terms, paths)
+        finest = terms[-1].sample
+        for k in range(max(finest.number - BIAS_LEVELS, 0), finest.number):
+            self.own_value(k).extend(finest.paths // 2)
 
     def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
-        """One level, as fine as the budget allows up to ``FINE_STEPS``, against the finest in use."""
+        """One level, as fine as the budget allows up to ``FINE_STEPS``, against the finest in use.
+
+        Where the model has fast decays, it is finer still: so as to resolve them if that is cheap, and else to damp
+        them.
+        """
         number = last.sample.number
         finest = self.own_value(number)
         below = self.own_value(number - 1)
         affordable = min(budget / (CHUNK * finest.cost), FINE_STEPS / finest.chain.steps)
-        k = min(self.highest, max(number + max(int(math.log2(affordable)), 1), *self._levels))
+        scales = self.survey.scales
+        cheap_steps = _RESOLVING_COST / (CHUNK * finest.cost) * finest.chain.steps / 2
+        for_decays = self.first_grid.halvings_to(max(min(scales.to_resolve_decays, cheap_steps), scales.to_damp))
+        k = min(self.highest, max(number + max(int(math.log2(affordable)), 1), for_decays, *self._levels))
         self._check_stability(k)
         ahead = self.own_value(k)
         below.extend(min(ahead.paths, finest.paths))
@@ -178,11 +190,14 @@ class NestedLevels(Levels):
             self._terms[fine, coarse, paths] = self._new_term(fine, coarse, paths)
         return self._terms[fine, coarse, paths]
 
-    def _new_term(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> Term:
-        def by_scramble(count: int) -> np.ndarray:
-            means = fine.means[count] - coarse.means[count] if coarse else fine.means[count]
-            return _less_martingales(means, self.outputs)
+    def _by_scramble(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> np.ndarray:
+        if (fine, coarse, paths) not in self._values:
+            means = fine.means[paths] - coarse.means[paths] if coarse else fine.means[paths]
+            self._values[fine, coarse, paths] = _less_martingales(means, self.outputs)
+        return self._values[fine, coarse, paths]
 
+    def _new_term(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> Term:
+        by_scramble = partial(self._by_scramble, fine, coarse)
         values = by_scramble(paths)
         seen = spread(values)
         rate = 1.0
@@ -199,6 +214,8 @@ class NestedLevels(Levels):
             if spread_before and seen.any():
                 rate = min(max(math.log(spread_before / seen.max()) / math.log(paths / fewer_paths), 1), 2)
 
+        if not (self.is_sobol or coarse or fine.columns > self.outputs):  # independent paths give it far more exactly
+            seen = fine.moments.variance[: self.outputs] / paths
         if coarse:
             variance = self._correction_variance(seen, fine, paths)
         else:

@@ -10,6 +10,7 @@ from gpu_vr._levels.survey import Survey
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._sampling.variance_reduction import VarianceReduction
 
+_WELL_RESOLVED = 32  # times the steps that resolve the time scales
 _LATE_FAILURES = 3  # restarts for paths that fail after a good start. One more, and the fault is the model's.
 
 
@@ -18,9 +19,10 @@ class Outcome(NamedTuple):
     reduction: VarianceReduction
 
 
-def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int) -> TimeGrid:
+def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int, survey: Survey) -> TimeGrid:
     """The first grid to try next. If paths fail even on a fine one, the fault is the model's, and this raises."""
-    most_steps = max_steps if failure.is_unstable else min(max_steps, FINE_STEPS)
+    fine_steps = max(FINE_STEPS, _WELL_RESOLVED * survey.scales.to_resolve)
+    most_steps = max_steps if failure.is_unstable else min(max_steps, fine_steps)
     if (first.steps << failure.first_usable) > most_steps:
         raise failure.error from None
     return first.halved(failure.first_usable)
@@ -39,7 +41,7 @@ class Restarts:
     def _move_past(self, failure: LevelFailed) -> None:
         if not self.survey.may_drop_levels or self._late_failures > _LATE_FAILURES:
             raise failure.error from None
-        self.first = grid_after(failure, self.first, self.max_steps)
+        self.first = grid_after(failure, self.first, self.max_steps, self.survey)
 
     def start(self) -> Controller:
         """A controller whose first paths have not failed."""
@@ -55,6 +57,8 @@ class Restarts:
             try:
                 reduction = add_control(controller)
                 controller.advance()
+                if reduction.fit and not controller.has_control_variate:
+                    reduction = reduction._replace(name=f"{reduction.name} did not help, and was dropped")
                 return Outcome(controller, reduction)
             except LevelFailed as failure:
                 if not failure.is_unstable:

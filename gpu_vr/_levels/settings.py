@@ -1,5 +1,6 @@
 """What a run over levels aims for, and the rules that its controller follows."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,19 +12,21 @@ FINE_STEPS = 1024  # a grid that shows what coarse ones miss, and on which a sou
 
 
 class Target(NamedTuple):
-    """The root-mean-square error to reach, and the user's caps on each level."""
+    """The root-mean-square error to reach, and the user's caps on each level and on the time."""
 
     rmse: float
     max_steps: int
     max_paths: int
+    max_seconds: float
 
     @classmethod
-    def of(cls, rmse: object, max_steps: object, max_paths: object) -> "Target":
+    def of(cls, rmse: object, max_steps: object, max_paths: object, max_seconds: object) -> "Target":
         """Check a user's arguments."""
         return cls(
             _checks.positive("rmse", rmse),
             _checks.step_count("max_steps", max_steps),
             _checks.count("max_paths", max_paths),
+            math.inf if max_seconds in (None, math.inf) else _checks.positive("max_seconds", max_seconds),
         )
 
 
@@ -37,6 +40,7 @@ class Settings:
     extrapolates: bool  # by Richardson's rule, once an order has been seen
     fewest_corrections: int  # in the estimate. With 0, the finest level's own value may be all of it.
     resolves_bias: bool  # whether corrections that are lost in noise get more paths before a level is added
+    cheap_run: float = 0  # the modelled cost up to which it aims for half the error, as a margin
     looks_ahead: bool = True  # at far finer grids, before it stops
 
 
@@ -60,4 +64,5 @@ FASTEST = Settings(
     extrapolates=True,
     fewest_corrections=0,
     resolves_bias=True,
+    cheap_run=1e7,  # about what it costs to set a call up
 )

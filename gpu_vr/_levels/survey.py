@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpu_vr._chain.chain import ChainBuilder, chains_of
 from gpu_vr._chain.pilot import PILOT_STEPS, Pilot
 from gpu_vr._chain.problem import Problem
@@ -12,8 +14,14 @@ from gpu_vr._diagnostics.exactness import is_exact
 from gpu_vr._diagnostics.rare_events import may_have_rare_events, rare_events
 from gpu_vr._diagnostics.resolution import resolving_grid
 from gpu_vr._diagnostics.stability import stable_step
+from gpu_vr._diagnostics.time_scales import NO_TIME_SCALES, TimeScales, time_scales
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr.host.run import Run
+
+_UNRESOLVED_LEVELS = 2  # that are kept below the first resolved one. They may still be cheap controls for those above.
+_LONGEST_LEAP = 4  # halvings from one pilot's grid to the next, since paths on too coarse a grid overstate the rates
+_MOST_PILOTS = 8
+_FEW_ALIVE = 0.01  # of the paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,7 @@ class Survey:
     pilot: Pilot
     is_exact: bool  # on the first grid, so that no other level is needed
     resolving_steps: int | None  # of the coarsest level that shows every function of time, if any does
+    scales: TimeScales
     rare_events: Callable[[], list[RareEvent]]  # they are sought on the first call
     may_drop_levels: bool = True  # that are unstable, or whose paths fail
 
@@ -36,36 +45,83 @@ class Survey:
         max_steps: int,
         chain: ChainBuilder | None = None,
         may_be_exact: bool = True,
+        may_drop_levels: bool = True,
     ) -> "Survey":
-        """``chain`` is for a problem whose chains are not its plain ones."""
+        """``chain`` is for a problem whose chains are not its plain ones. An earlier fit must keep the first grid."""
         chain = chain or chains_of(problem)
         resolving = resolving_grid(problem, first, max_steps)
         exact = may_be_exact and resolving is first and is_exact(problem, first)
-        pilot = Pilot(run, chain(first, 0)) if exact else _stable_pilot(run, chain, resolving or first, max_steps)
+        if exact:
+            pilot = Pilot(run, chain(first, 0))
+            scales = NO_TIME_SCALES
+        else:
+            least_halvings = first.halvings_to(max(PILOT_STEPS, (resolving or first).steps))
+            pilot, graded, scales = _sound_pilot(run, problem, chain, first, least_halvings, max_steps, may_drop_levels)
+            if graded is not first:
+                first = graded
+                resolving = resolving_grid(problem, first, max_steps)
+        if problem.jumps_in_a_loop:
+            problem = replace(problem, turns_a_path=pilot.turns_a_path)
+            chain = chains_of(problem)
+        if may_drop_levels:
+            first = first.halved(_unresolved_halvings(first, scales.to_resolve, max_steps))
 
         @functools.cache
         def events() -> list[RareEvent]:
             return rare_events(pilot) if may_have_rare_events(pilot.chain, thoroughly=True) else []
 
-        return cls(problem, chain, first, pilot, exact, resolving.steps if resolving else None, events)
+        resolving_steps = resolving.steps if resolving else None
+        return cls(problem, chain, first, pilot, exact, resolving_steps, scales, events, may_drop_levels)
 
     @property
     def run(self) -> Run:
         return self.pilot.run
 
-    def with_scheme(self, scheme: str) -> "Survey":
-        """For another scheme that is not exact. The pilot stands for the SDE itself, so it serves that one too."""
-        problem = self.problem.with_scheme(scheme)
-        return replace(self, problem=problem, chain=chains_of(problem), is_exact=False)
+
+def _unresolved_halvings(first: TimeGrid, resolving_steps: float, max_steps: int) -> int:
+    """How many of the coarsest levels are too far from resolved to be worth sampling."""
+    resolved = min(first.halvings_to(resolving_steps), first.halvings_within(max_steps) - 1)
+    return max(resolved - _UNRESOLVED_LEVELS, 0)
 
 
-def _stable_pilot(run: Run, chain: ChainBuilder, coarsest: TimeGrid, max_steps: int) -> Pilot:
-    """A pilot whose paths are like the SDE's. One whose own steps prove unstable gives way to one on a finer grid."""
-    most = max(coarsest.halvings_within(max_steps), 0)
-    halvings = min(coarsest.halvings_to(PILOT_STEPS), most)
-    while True:
-        pilot = Pilot(run, chain(coarsest.halved(halvings), 0))
-        step = stable_step(pilot.chain, pilot) if halvings < most else None
-        if step is None:
-            return pilot
-        halvings = min(coarsest.halvings_to(coarsest.steps * coarsest.dts.max() / step), most)
+def _graded(first: TimeGrid, pilot: Pilot) -> tuple[TimeGrid, int]:
+    """Where nearly all paths soon leave a barrier, the steps double in length from that time up to T.
+
+    Returns that grid, and its number of steps up to that time.
+    """
+    is_over = pilot.survival.mean(axis=1) < _FEW_ALIVE
+    life = pilot.times_from_start[is_over.argmax()] if is_over.any() else first.T
+    doublings = int(np.log2(first.T / life))
+    if doublings < 2:
+        return first, first.steps
+    graded = first.with_dates(first.T / 2.0 ** np.arange(1, doublings + 1))
+    return graded, int(graded.nearest(np.array([first.T / 2**doublings]))[0])
+
+
+def _sound_pilot(
+    run: Run, problem: Problem, chain: ChainBuilder, first: TimeGrid, halvings: int, max_steps: int, may_grade: bool
+) -> tuple[Pilot, TimeGrid, TimeScales]:
+    """A pilot whose paths are like the SDE's, the first grid that suits them, and their time scales on it.
+
+    A pilot that does not resolve its own time scales, or whose steps are unstable, gives way to one on a finer grid.
+    """
+    graded = first
+    for _ in range(_MOST_PILOTS):
+        most = max(graded.halvings_within(max_steps), 0)
+        halvings = min(halvings, most)
+        pilot = Pilot(run, chain(graded.halved(halvings), 0))
+        scales = time_scales(problem, graded, pilot)
+        if may_grade and problem.terms.inside:
+            regraded, living_steps = _graded(first, pilot)
+            if regraded.steps != graded.steps and PILOT_STEPS * regraded.steps <= max_steps:
+                graded = regraded
+                halvings = max(int(np.ceil(np.log2(PILOT_STEPS / living_steps))), 0)
+                continue
+        wanted = graded.halvings_to(scales.to_resolve)
+        step = stable_step(pilot.chain, pilot) if problem.scheme.name != "auto" and halvings < most else None
+        if step:
+            wanted = max(wanted, halvings + 1, graded.halvings_to(graded.steps * graded.dts.max() / step))
+        if min(wanted, most) <= halvings:
+            break
+        halvings = min(wanted, halvings + _LONGEST_LEAP)
+    return pilot, graded, scales

@@ -27,37 +27,43 @@ DEFAULT_SCHEME = _NotGiven("euler")  # on a given grid it is that, and with `rms
 
 
 def goal_of(
-    rmse: object, steps: object, paths: object, stderr: object, max_paths: object, max_steps: object
+    rmse: object,
+    steps: object,
+    paths: object,
+    stderr: object,
+    max_paths: object,
+    max_steps: object,
+    max_seconds: object,
 ) -> Target | Goal:
     """Check the arguments that say how long to run: to an error, or on a given grid."""
     if rmse is not None:
         _checks.left_out("rmse chooses the steps and the paths itself", steps=steps, paths=paths, stderr=stderr)
-        return Target.of(rmse, max_steps, max_paths)
+        return Target.of(rmse, max_steps, max_paths, max_seconds)
+    _checks.only_with_rmse(max_seconds=max_seconds)
     if steps is None:
         raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
     _checks.steps("steps", steps)
     return Goal.of(paths, stderr, max_paths)
 
 
-def schemes_for(scheme: str | Scheme, request: Request) -> tuple[str | Scheme, list[str]]:
-    """The scheme to start with, and others that a long run may try."""
+def scheme_for(scheme: str | Scheme, request: Request) -> str | Scheme:
+    """The one that was given, or else the best that suits the method."""
     if scheme is not DEFAULT_SCHEME:
-        return scheme, []
+        return scheme
     if isinstance(request, Fit):
         name = str(request.signature["scheme"])
         if name == "custom":
             raise ValueError("this fitted method was trained with a Scheme of your own. Pass that as scheme too.")
-        return name, []
-    if isinstance(request, SRCV | RRCV):  # these need discrete noise
-        return "weak_taylor2", []
-    return "auto", ["euler"]
+        return name
+    return "weak_taylor2" if isinstance(request, SRCV | RRCV) else "auto"  # those two need discrete noise
 
 
 def describe_to_error(
-    identity: object, problem: Problem, target: Target, other_schemes: list[str], sampler: str | None, request: Request
+    identity: object, problem: Problem, target: Target, given: str | Scheme, sampler: str | None, request: Request
 ) -> object:
-    """What tells one such run from another in a checkpoint."""
-    return "to an error", identity, target.rmse, 1 + len(other_schemes), sampler, describe_method(request, problem)
+    """What tells one such run from another in a checkpoint. ``given`` is the user's own ``scheme`` argument."""
+    was_auto_chosen = given is DEFAULT_SCHEME and scheme_for(given, request) == "auto" and not isinstance(request, Fit)
+    return "to an error", identity, target.rmse, 2 if was_auto_chosen else 1, sampler, describe_method(request, problem)
 
 
 def _in_words(survey: Survey, summary: Summary) -> str:

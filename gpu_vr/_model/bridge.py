@@ -13,7 +13,7 @@ from typing import NamedTuple
 from gpu_vr._floats import LOWEST_EXPONENT, TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
-from gpu_vr._tracing.calculus import gradient
+from gpu_vr._tracing.calculus import curvature, gradient
 from gpu_vr._tracing.graph import (
     ONE,
     TIME,
@@ -37,8 +37,10 @@ from gpu_vr._tracing.graph import (
     where,
 )
 from gpu_vr._tracing.powers import has_only
+from gpu_vr._tracing.schedule import switches_in_time
 
 _FAR_TAIL = 9  # standard deviations. Beyond this a series gives Mills's ratio, since erfc soon underflows in float32.
+_FAR_AWAY = 1e15  # for a boundary; its square is still finite in float32
 _UNDEFINED_BELOW_ZERO = ("log", "log1p", "sqrt", "power")
 
 
@@ -110,7 +112,7 @@ def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None
     x = model.x[i]
     (slope,) = gradient(boundary, [x])
     is_geometric = model.start[i] > 0 and has_only(model.rows[i], x, 1)
-    is_level = slope.value and has_only([boundary], x, 0, 1)
+    is_level = slope.value != 0 and has_only([boundary], x, 0, 1)
     return (x, slope) if is_geometric and is_level else None
 
 
@@ -128,6 +130,19 @@ def _at_least(node: Node, least: float) -> Node:
     return select(node, least, least, node)
 
 
+def _stretch_to_distance(model: Dynamics, boundary: Node, rate: Node) -> Node:
+    """How much farther a curved function's zero is than its tangent says, by its parabola along the noise.
+
+    That is exact for a squared radius, and for the product of two distances.
+    """
+    slopes = gradient(boundary, model.x)
+    loadings = model.loadings([dot(column, slopes) for column in model.columns])
+    (bend,) = curvature([boundary], model.x, model.diffuse(model.correlate(loadings)))
+    if bend is ZERO:
+        return ONE
+    return 2 / (1 + sqrt(_at_least(1 - finite(2 * boundary * bend / rate / rate), TINY)))
+
+
 class _Crossing(NamedTuple):
     chance: Node
     time: Node  # its mean, as a share of the step
@@ -135,6 +150,17 @@ class _Crossing(NamedTuple):
 
 def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> _Crossing:
     """The crossing of one boundary, whose value at the step's end is ``end``."""
+    crossing = _crossing_by_bridge(step, boundary, end, reduces_bias)
+    if not switches_in_time([boundary]):
+        return crossing
+    # While it is out of use, it may be infinite, or a constant that no bridge can be drawn for.
+    has_noise = apply("lt", 0, variance_rate(step.model, boundary))
+    is_in_use = has_noise * apply("lt", apply("abs", boundary), _FAR_AWAY)
+    without_bridge = select(0, minimum(boundary, end), TINY, 1)
+    return _Crossing(where(is_in_use, crossing.chance, without_bridge), where(is_in_use, crossing.time, 0.5))
+
+
+def _crossing_by_bridge(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> _Crossing:
     start = _at_least(boundary, 0)  # a boundary may jump past the path just as the step starts
     rate = variance_rate(step.model, boundary)
     geometric = geometric_entry(step.model, boundary) if reduces_bias else None
@@ -146,6 +172,13 @@ def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> 
         start = sign * log(_at_least(1 - start / size_at_start, TINY))
         end = sign * log(_at_least(1 - end / size_at_end, TINY))
         rate = rate / size_at_start / size_at_start
+    elif reduces_bias and inputs([rate], "x"):
+        # Each end's distance is measured in the noise that it has there, so the form of the function matters little.
+        stretch = _stretch_to_distance(step.model, boundary, rate)
+        rate_at_end, stretch_at_end = step.at_end([rate, stretch], step.before_jumps)
+        rate = sqrt(rate) * sqrt(finite(rate_at_end))
+        start = start * stretch
+        end = end * stretch_at_end
 
     variance = rate * step.grid.dt + TINY
     chance = exp(maximum(-2 * (start * _at_least(end, 0)) / variance, LOWEST_EXPONENT))
@@ -156,24 +189,29 @@ def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> 
     return _Crossing(chance, start_score * _mills_ratio(start_score + end_score))
 
 
-def _crossing_point(step: StepEnds, boundary: Node, end: Node) -> list[Node]:
-    """The likely t and x of a crossing: along the step, and then by Newton's method onto the boundary."""
+def _crossing_point(step: StepEnds, boundary: Node, start: Node, end: Node) -> list[Node]:
+    """The likely t and x of a crossing: along the step, and then by Newton's method onto the boundary.
+
+    A path that starts the step outside, because it or the boundary has jumped, is paid where it stands.
+    """
     model = step.model
-    share = finite(boundary / (boundary + apply("abs", end)))
+    share = select(0, start, finite(start / (start + apply("abs", end))), 0)
     time = TIME + share * step.grid.dt
     point = [x + share * (new - x) for x, new in zip(model.x, step.before_jumps, strict=True)]
-    distance, *slopes = substitute([boundary, *gradient(boundary, model.x)], [TIME, *model.x], [time, *point])
-    length = finite(distance / dot(slopes, slopes))
+    stretch = _stretch_to_distance(model, boundary, variance_rate(model, boundary))
+    at_point = substitute([boundary * stretch, *gradient(boundary, model.x)], [TIME, *model.x], [time, *point])
+    distance, *slopes = at_point
+    length = select(0, start, finite(distance / dot(slopes, slopes)), 0)
     return [time, *(x - length * slope for x, slope in zip(point, slopes, strict=True))]
 
 
 def _rebates_on_boundaries(
-    step: StepEnds, rebates: list[Node], inside: list[Node], ends: list[Node], chances: list[Node]
+    step: StepEnds, rebates: list[Node], inside: list[Node], starts: list[Node], ends: list[Node], chances: list[Node]
 ) -> list[Node]:
     """The mean of rebates that depend on x, over the boundaries, each in proportion to its chance."""
     by_boundary = [
-        substitute(rebates, [TIME, *step.model.x], _crossing_point(step, boundary, end))
-        for boundary, end in zip(inside, ends, strict=True)
+        substitute(rebates, [TIME, *step.model.x], _crossing_point(step, boundary, start, end))
+        for boundary, start, end in zip(inside, starts, ends, strict=True)
     ]
     shares = [chance / total(chances) for chance in chances]
     return [dot(shares, values) for values in zip(*by_boundary, strict=True)]
@@ -204,9 +242,10 @@ def _with_jumps_out(step: StepEnds, inside: list[Node], rebates: list[Node], bef
 def first_exit(step: StepEnds, inside: list[Node], rebates: list[Node], reduces_bias: bool) -> Exit:
     """Each boundary is taken for flat, and for crossed independently of the others. Both errors fall like the step."""
     ends = step.at_end(inside, step.before_jumps)
+    starts = substitute(inside, [TIME], [step.grid.beginning]) if switches_in_time(inside) else inside
     if any(node.op in _UNDEFINED_BELOW_ZERO for node in walk(inside)):  # where it is undefined, the path is outside
-        ends = [tainted(finite(end), step.before_jumps) for end in ends]
-    crossings = [_crossing(step, boundary, end, reduces_bias) for boundary, end in zip(inside, ends, strict=True)]
+        ends = [tainted(finite(minimum(end, _FAR_AWAY)), step.before_jumps) for end in ends]
+    crossings = [_crossing(step, boundary, end, reduces_bias) for boundary, end in zip(starts, ends, strict=True)]
     chances = [crossing.chance for crossing in crossings]
     survival = math.prod((1 - chance for chance in chances), start=ONE)
 
@@ -214,7 +253,7 @@ def first_exit(step: StepEnds, inside: list[Node], rebates: list[Node], reduces_
     if reduces_bias and len(crossings) > 1:
         time = dot(chances, [crossing.time for crossing in crossings]) / total(chances)
     if inputs(rebates, "x"):
-        paid = _rebates_on_boundaries(step, rebates, inside, ends, chances)
+        paid = _rebates_on_boundaries(step, rebates, inside, starts, ends, chances)
     else:
         paid = substitute(rebates, [TIME], [TIME + time * step.grid.dt])
 

@@ -4,7 +4,7 @@ A function is called once, on symbolic arrays that stand for one path, so it mus
 constant makes sense, it may stand for the function that returns it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -15,12 +15,13 @@ Number: TypeAlias = float | Traced  # a Parameter, or an expression in some, may
 
 # One path's number or array, as a function sees it. x has the shape of x0, so it is a scalar or has shape (d,).
 Value: TypeAlias = Any
+Returned: TypeAlias = ArrayLike | Sequence[object]  # a list may mix numbers with such values
 
-OfState: TypeAlias = Callable[[Value], ArrayLike] | ArrayLike  # f(x)
-OfTimeAndState: TypeAlias = Callable[[Value, Value], ArrayLike] | ArrayLike  # f(t, x)
-OfStateAndMemory: TypeAlias = Callable[[Value, Value], ArrayLike] | ArrayLike  # f(x, a)
-OfTimeStateAndMemory: TypeAlias = Callable[[Value, Value, Value], ArrayLike] | ArrayLike  # f(t, x, a)
-OfStateAndExtremes: TypeAlias = Callable[[Value, Value, Value], ArrayLike] | ArrayLike  # f(x, low, high)
-JumpSize: TypeAlias = Callable[[Value, Value, Value], ArrayLike] | ArrayLike  # size(t, x, z)
-Driver: TypeAlias = Callable[[Value, Value, Value, Value], ArrayLike] | ArrayLike  # driver(t, x, y, z)
-StepFunction: TypeAlias = Callable[[Value, Value, Value, Value], ArrayLike]  # step(t, x, dt, xi)
+OfState: TypeAlias = Callable[[Value], Returned] | ArrayLike  # f(x)
+OfTimeAndState: TypeAlias = Callable[[Value, Value], Returned] | ArrayLike  # f(t, x)
+OfStateAndMemory: TypeAlias = Callable[[Value, Value], Returned] | ArrayLike  # f(x, a)
+OfTimeStateAndMemory: TypeAlias = Callable[[Value, Value, Value], Returned] | ArrayLike  # f(t, x, a)
+OfStateAndExtremes: TypeAlias = Callable[[Value, Value, Value], Returned] | ArrayLike  # f(x, low, high)
+JumpSize: TypeAlias = Callable[[Value, Value, Value], Returned] | ArrayLike  # size(t, x, z)
+Driver: TypeAlias = Callable[[Value, Value, Value, Value], Returned] | ArrayLike  # driver(t, x, y, z)
+StepFunction: TypeAlias = Callable[[Value, Value, Value, Value], Returned]  # step(t, x, dt, xi)

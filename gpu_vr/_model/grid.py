@@ -67,7 +67,7 @@ class TimeGrid:
 
     def halvings_to(self, steps: float) -> int:
         """The fewest halvings that give at least so many steps."""
-        return max(0, int(np.ceil(np.log2(steps / self.steps))))
+        return int(np.ceil(np.log2(max(steps / self.steps, 1))))
 
     def halvings_within(self, steps: int) -> int:
         """The most halvings that give at most so many steps."""

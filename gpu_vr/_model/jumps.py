@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr import _checks
-from gpu_vr._floats import TINY_IN_FLOAT64
+from gpu_vr._floats import TINY, TINY_IN_FLOAT64
 from gpu_vr._model.functions import JumpSize, OfTimeAndState
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, select, substitute, symbols
@@ -32,7 +32,8 @@ class Jumps:
     """Jumps that come at ``rate(t, x)`` and add ``size(t, x, z)`` to x. They are not compensated.
 
     ``z`` is standard normal and new for each jump: a scalar, or an array of ``normals`` entries. A constant may stand
-    for either function. A step takes its rate at its start, and makes its jumps one after another at its end.
+    for either function. A step takes its rate at its start, and makes its jumps one after another at its end. But
+    ``expectation`` with ``rmse`` or ``scheme="auto"`` takes a rate that depends on x anew after each jump.
     """
 
     def __init__(self, rate: OfTimeAndState, size: JumpSize, *, normals: int = 1) -> None:
@@ -174,8 +175,13 @@ class JumpLaw:
         return arrivals
 
     def after(self, state: list[Node], arrivals: Sequence[Arrival]) -> list[Node]:
-        """The state once those of the jumps that happen have been made."""
-        for arrival in arrivals:
-            sizes = substitute(self.size, [*self.x, *self.z], [*state, *arrival.z])
+        """The state once those of the jumps that happen have been made.
+
+        None follows one that takes the rate to zero.
+        """
+        for number, arrival in enumerate(arrivals):
+            rate, *sizes = substitute([self.rate, *self.size], [*self.x, *self.z], [*state, *arrival.z])
+            if number > 0 and self.rate_depends_on_x:
+                sizes = [select(TINY, rate, size, 0) for size in sizes]
             state = [x + apply("where", arrival.happens, size, 0) for x, size in zip(state, sizes, strict=True)]
         return state

@@ -1,7 +1,7 @@
 """A stochastic differential equation, as users give it and as traced."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -164,9 +164,19 @@ class Dynamics:
         return [list(row) for row in zip(*self.columns, strict=True)]
 
     @cached_property
+    def sparse_rows(self) -> list[dict[int, Node]]:
+        """The same without its zeros, by the number of the Brownian motion."""
+        return [{k: node for k, node in enumerate(row) if node is not ZERO} for row in self.rows]
+
+    @cached_property
     def diffusion(self) -> list[Node]:
         """All entries of the diffusion, column after column."""
         return [node for column in self.columns for node in column]
+
+    @property
+    def coefficients(self) -> list[Node]:
+        """The drift, and the diffusion without its zeros."""
+        return [*self.drift, *(node for row in self.sparse_rows for node in row.values())]
 
     @property
     def jump_rate_depends_on_x(self) -> bool:
@@ -209,6 +219,10 @@ class Dynamics:
 
     def correlation(self, k: int, n: int) -> Node:
         return dot(self.cholesky[k], self.cholesky[n])
+
+    def covariance(self, first: Mapping[int, Node], second: Mapping[int, Node]) -> Node:
+        """Per unit of time, of two sums of the correlated Brownian motions. Each is given as a sparse row is."""
+        return dot(*(self.loadings([row.get(k, ZERO) for k in range(self.noises)]) for row in (first, second)))
 
     def correlate(self, xi: Sequence[Node]) -> list[Node]:
         """Correlated draws, from independent ones."""

@@ -4,6 +4,8 @@ The memory follows the model's entries in the state. A barrier needs none: the c
 discount, which has less variance than killing paths, and keeps the value continuous in x.
 """
 
+import itertools
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from gpu_vr._model.contracts import Barrier, Extremes, Path
 from gpu_vr._model.grid import checked_dates
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import gradient, partial
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, entries, inputs, substitute
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, inputs, substitute, walk, where
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr.host.errors import ModelError
 
@@ -145,28 +147,43 @@ def _trace_extremes(model: Dynamics, contract: Extremes) -> _Traced:
     return _Traced(Memory([low, high], start=[start, start], watched=watched.item()), {"payoff": payoff})
 
 
-def _boundaries(model: Dynamics, inside: object) -> list[Node]:
-    """The smooth functions that must stay positive.
+def _reads_time_alone(node: Node) -> bool:
+    return not inputs([node], "x") and TIME in walk([node])
 
-    A minimum is split into its terms, since a step may cross a boundary that is not the nearest yet. So is a − |b|.
+
+def _smooth_parts(node: Node) -> list[Node]:
+    """Functions that are all positive where the node is, and that are smooth in x if its own parts are.
+
+    A minimum is split into its terms, since a step may cross a boundary that is not the nearest yet. So is a − |b|. A
+    boundary that is out of use for a time is far away then, however the user has said so.
     """
+    if node.value is not None:
+        return [node]
+    if node.op == "min":
+        return [part for arg in node.args for part in _smooth_parts(arg)]
+    if node.op == "sub" and node.args[1].op == "abs" and node.args[1].value is None:
+        width, absolute = node.args
+        return [width - absolute.args[0], width + absolute.args[0]]
+    if node.op == "max" and any(map(_reads_time_alone, node.args)):
+        of_time, other = sorted(node.args, key=_reads_time_alone, reverse=True)
+        return [where(apply("lt", 0, of_time), math.inf, part) for part in _smooth_parts(other)]
+    if node.op == "where" and _reads_time_alone(node.args[0]):
+        flag, if_set, otherwise = node.args
+        pairs = itertools.zip_longest(_smooth_parts(if_set), _smooth_parts(otherwise), fillvalue=math.inf)
+        return [where(flag, first, second) for first, second in pairs]
+    return [node]
+
+
+def _boundaries(model: Dynamics, inside: object) -> list[Node]:
+    """The user's functions that must stay positive."""
     x = shaped(model.x, model.shape)
-    waiting = list(trace(inside, "inside", labels=model.labels, flatten=True, t=model.time, x=x).flat)
-    if any(inputs([node], "x") and set(gradient(node, model.x)) == {ZERO} for node in waiting):
+    boundaries = list(trace(inside, "inside", labels=model.labels, flatten=True, t=model.time, x=x).flat)
+    if any(inputs([node], "x") and set(gradient(node, model.x)) == {ZERO} for node in boundaries):
         raise ModelError(
-            "inside gives a truth value or a step. It must give a distance that is positive inside, as x - 90 is."
+            "inside gives a truth value or a step. It must give a distance that is positive inside, as x - 90 is. For "
+            "a barrier that is watched for a time, write np.where(t < 0.5, x - 90, np.inf)."
         )
-    boundaries = []
-    while waiting:
-        node = waiting.pop(0)
-        if node.op == "min" and node.value is None:
-            waiting += node.args
-        elif node.op == "sub" and node.args[1].op == "abs" and node.args[1].value is None:
-            width, absolute = node.args
-            boundaries += [width - absolute.args[0], width + absolute.args[0]]
-        else:
-            boundaries.append(node)
-    return boundaries
+    return [part for node in boundaries for part in _smooth_parts(node)]
 
 
 def _common_shape(payments: dict[str, np.ndarray]) -> tuple[int, ...]:

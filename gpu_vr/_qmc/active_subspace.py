@@ -43,15 +43,18 @@ class _Nudger:
         self.draws = chain.noise.count + chain.noise.for_jumps
         self.rng = np.random.default_rng(0)
 
+    def paths_for(self, directions: int) -> int:
+        """As many as the draws allow, or 0 if those are too few."""
+        paths = min(self.differences.paths, _MOST_DRAWS // (2 * directions * self.steps * self.draws))
+        return paths if paths >= _FEWEST_PATHS else 0
+
     def principal_components(self, directions: np.ndarray) -> _Components | None:
         """Of the payoff's changes along unit directions, given as (step, noise, direction).
 
-        None if that would take too many draws, or if nothing changes.
+        None if nothing changes.
         """
         _, noises, count = directions.shape
-        paths = min(self.differences.paths, _MOST_DRAWS // (2 * count * self.steps * self.draws))
-        if paths < _FEWEST_PATHS:
-            return None
+        paths = self.paths_for(count)
         nudges = np.zeros((self.steps, self.draws, 2, count, 1))
         nudges[:, :noises, 0, :, 0] = directions * self.differences.nudge
         nudges[:, :noises, 1, :, 0] = directions * -self.differences.nudge
@@ -68,6 +71,8 @@ class _Nudger:
 
 
 def _among_noises(nudger: _Nudger, chain: Chain, noises: int) -> Rotation | None:
+    if not nudger.paths_for(noises):
+        return None
     over_all_time = np.sqrt(chain.grid.dts / chain.grid.T)[:, None, None]
     found = nudger.principal_components(over_all_time * np.eye(noises))
     if found is None:
@@ -83,6 +88,8 @@ def _time_weights(nudger: _Nudger, chain: Chain, leading_axis: np.ndarray) -> np
     """How much the leading noise matters in each step."""
     grid = chain.grid
     count = min(grid.steps, _STRETCHES)
+    if not nudger.paths_for(count):
+        return 1.0
     is_inside = (np.arange(grid.steps) * count // grid.steps)[:, None] == np.arange(count)  # (step, stretch)
     lengths = grid.dts @ is_inside
     over_each_stretch = np.where(is_inside, np.sqrt(grid.dts[:, None] / lengths), 0)

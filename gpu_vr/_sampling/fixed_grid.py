@@ -1,7 +1,7 @@
 """Monte Carlo on one grid that the user gave, for ``expectation``, ``greeks`` and ``delta``."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.pilot import Pilot
 from gpu_vr._chain.problem import Problem
 from gpu_vr._diagnostics.dormant_nodes import RareEvent
+from gpu_vr._diagnostics.failure import advice_on_path
 from gpu_vr._diagnostics.rare_events import for_outputs_of, may_have_rare_events, rare_events
 from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
 from gpu_vr._methods.auto import Budget
@@ -42,7 +43,7 @@ def describe_run(kind: str, identity: object, problem: Problem, goal: Goal, meth
 class _Sample:
     """The test paths. ``advice`` is for the user if any of them fails."""
 
-    def __init__(self, run: Run, chain: Chain, sampler: Sampler, advice: str) -> None:
+    def __init__(self, run: Run, chain: Chain, sampler: Sampler, advice: Callable[[int], str]) -> None:
         self.job = Job(run, sampler)
         self.moments = self.job.moments
         self.outputs = chain.outputs
@@ -101,11 +102,13 @@ class _Sample:
         )
 
 
-def _advice_on_failure(run: Run, problem: Problem, sampler: str) -> str:
-    if not problem.terms.is_plain:  # a contract changes the grid and the draws, so `simulate` has other paths
-        return problem.advice_on_failure
-    options = f'seed={run.seed}, sampler="sobol"' if sampler == "sobol" else f"seed={run.seed}"
-    return f"{problem.advice_on_failure} simulate(..., first_path={{first}}, paths=1, {options}) replays it."
+def _advice_on_path(run: Run, chain: Chain, sampler: Sampler, index: int) -> str:
+    advice = advice_on_path(run, chain, sampler, index)
+    problem = chain.problem
+    if not problem.terms.is_plain or problem.jumps_in_a_loop:  # these change the draws, so `simulate` has other paths
+        return advice
+    options = f'seed={run.seed}, sampler="sobol"' if sampler.scrambles else f"seed={run.seed}"
+    return f"{advice} simulate(..., first_path={index}, paths=1, {options}) replays it."
 
 
 def _rare_events(chain: Chain, pilot: Pilot, goal: Goal) -> list[RareEvent]:
@@ -135,7 +138,7 @@ def estimate(
         events = [event for event in events if not event.likely]
     rare = RareEvents(events, goal.stderr or math.inf)
 
-    sample = _Sample(run, chain, recipe, advice or _advice_on_failure(run, chain.problem, sampler))
+    sample = _Sample(run, chain, recipe, lambda index: advice or _advice_on_path(run, chain, recipe, index))
     if goal.stderr:
         sample.extend_until(goal.stderr, goal.paths, rare)
     else:

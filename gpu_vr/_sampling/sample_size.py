@@ -87,7 +87,7 @@ class RareEvents:
             return ""
         return (
             f"a rare event that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
-            'Raise max_paths, or price it apart with MilsteinTretyakov(..., mode="importance")'
+            'Raise max_paths, or give steps and stderr with method=MilsteinTretyakov(..., mode="importance")'
         )
 
 

@@ -28,6 +28,23 @@ class LogMove(NamedTuple):
     least_variance: Node  # what it would truly be if v began and ended the step at zero
 
 
+class QeLaw:
+    """A draw that is not negative, and whose variance is ``psi`` times its squared mean. It rises with the normal z."""
+
+    def __init__(self, psi: Node, z: Node, is_always_quadratic: bool = False) -> None:
+        self.psi = psi
+        self.is_always_quadratic = is_always_quadratic
+        self.q = sqrt(maximum(1 - 0.5 * psi, TINY))
+        self.one_less_q = 0.5 * psi / (1 + self.q)
+        self.s = 0.5 * (psi + 1)
+        quadratic = self.q + z * (2 * sqrt(self.q * self.one_less_q) + self.one_less_q * z)
+        exponential = -self.s * log(0.5 * self.s * apply("erfc", z * math.sqrt(0.5)))
+        self.over_mean = maximum(self.either(quadratic, exponential), 0)
+
+    def either(self, quadratic: Node, exponential: Node) -> Node:
+        return quadratic if self.is_always_quadratic else select(self.psi, _CRITICAL_PSI, quadratic, exponential)
+
+
 class QeStep:
     """One step from v. With ``prunes``, the exponential law is left out if the model's numbers rule it out.
 
@@ -37,24 +54,20 @@ class QeStep:
     def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node, prunes: bool) -> None:
         self.kappa = kappa
         self.size = size
-        self.is_always_quadratic = False
+        is_always_quadratic = False
         if prunes and size.value is not None and inflow.value:
             largest_psi = size.value**2 / (2 * inflow.value)  # at v = 0
-            self.is_always_quadratic = largest_psi < _CRITICAL_PSI
+            is_always_quadratic = largest_psi < _CRITICAL_PSI
 
         v = maximum(v, 0)
         decayed = v * exp(-(kappa * dt))
         length = integrated_decay(kappa, dt)
         self.mean = decayed + inflow * length  # without any inflow, a v of zero stays exactly there
         inverse_mean = 1 / maximum(self.mean, TINY)
-        self.psi = size * size * length * (decayed + 0.5 * inflow * length) * inverse_mean * inverse_mean
+        psi = size * size * length * (decayed + 0.5 * inflow * length) * inverse_mean * inverse_mean
 
-        self.q = sqrt(maximum(1 - 0.5 * self.psi, TINY))
-        self.one_less_q = 0.5 * self.psi / (1 + self.q)
-        self.s = 0.5 * (self.psi + 1)
-        quadratic = self.q + z * (2 * sqrt(self.q * self.one_less_q) + self.one_less_q * z)
-        exponential = -self.s * log(0.5 * self.s * apply("erfc", z * math.sqrt(0.5)))
-        self.next_v = self.mean * maximum(self._by_law(quadratic, exponential), 0)
+        self.law = QeLaw(psi, z, is_always_quadratic)
+        self.next_v = self.mean * self.law.over_mean
 
         # The integral of v, given both ends, is taken as for a Gaussian process. Its correction to the trapezoidal rule
         # fades out where v is mostly near zero, since that rule is the better one there.
@@ -67,16 +80,14 @@ class QeStep:
         self.integral = maximum(self.end_weight * (v + self.next_v) + inflow * dt * dt * correction, TINY)
         self.least_integral = inflow * dt * dt * (1 / 6)  # the mean for a squared Bessel bridge from 0 to 0
 
-    def _by_law(self, quadratic: Node, exponential: Node) -> Node:
-        return quadratic if self.is_always_quadratic else select(self.psi, _CRITICAL_PSI, quadratic, exponential)
-
     def _log_moment(self, weight: Node) -> Node:
         """log E exp(weight · the next v). The two laws share one division and one logarithm."""
+        law = self.law
         first_order = weight * self.mean
-        pole = first_order * self._by_law(2 * self.one_less_q, self.s)  # the moment is infinite where this reaches 1
+        pole = first_order * law.either(2 * law.one_less_q, law.s)  # the moment is infinite where this reaches 1
         ratio = first_order / (1 - pole)
-        logarithm = apply("log1p", self._by_law(-pole, ratio))
-        return self._by_law(self.q * ratio - 0.5 * logarithm, logarithm)
+        logarithm = apply("log1p", law.either(-pole, ratio))
+        return law.either(law.q * ratio - 0.5 * logarithm, logarithm)
 
     def log_move(self, along: Node, across: Node) -> LogMove:
         """∫√v dB − ½·∫v d⟨B⟩, whose exponential has mean 1.

@@ -1,7 +1,8 @@
 """``scheme="auto"``: for each entry, the best step that the structure of its drift and diffusion allows.
 
-The special steps are tried in turn, each on the entries that are still left. The rest take the general step, which is
-linearly implicit. A new special step is a function like ``_linear_entries``, and a place in ``_SPECIAL_STEPS``.
+The special steps are tried in turn, each on the entries that are still left. They are only shortcuts: the rest take the
+step of ``general.py``, which suits any entry. A new special step is a function like
+``_linear_entries``, and a place in ``_SPECIAL_STEPS``.
 """
 
 from collections.abc import Iterator
@@ -14,30 +15,25 @@ import numpy as np
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.averaging import averaged, averaged_line, averaged_noise
-from gpu_vr._schemes.euler import euler_moves
-from gpu_vr._schemes.implicit import coupled_entries, damped_moves
+from gpu_vr._schemes.edges import Edge
+from gpu_vr._schemes.general import Parts, general_steps, structure_of
+from gpu_vr._schemes.langevin import langevin_steps
 from gpu_vr._schemes.linear import integrated_decay, linear_step
-from gpu_vr._schemes.milstein import singular_arguments, with_milsteins_term
+from gpu_vr._schemes.linearisation import Linearisation
 from gpu_vr._schemes.square_root_entries import square_root_entries
-from gpu_vr._tracing.calculus import curvature, gradient
+from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import (
     ZERO,
     Node,
-    dot,
     entries,
-    evaluate,
     exp,
-    finite,
     inputs,
-    select,
     sqrt,
     substitute,
-    total,
 )
-from gpu_vr._tracing.powers import has_factor, has_only
+from gpu_vr._tracing.powers import has_only
 
 _MOST_LINEAR = 64  # entries in one exact linear step, whose code grows as their square
-MOST_COUPLED = 12  # entries in one implicit solve, whose code grows as their cube
 
 
 class Exact(Enum):
@@ -65,7 +61,7 @@ def _shares_noise(model: Dynamics, among: list[int]) -> dict[int, bool]:
 
 def _linear_system(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator[SpecialStep]:
     """Linear entries with constant noise, where one at a time would not be exact: they interact, or share noise."""
-    block = [i for i in left if all(node.value is not None for node in model.rows[i])]
+    block = [i for i in left if all(node.value is not None for node in model.sparse_rows[i].values())]
     if len(block) > _MOST_LINEAR:
         return
     slopes = {i: gradient(model.drift[i], model.x) for i in block}
@@ -87,35 +83,16 @@ def _linear_system(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator
         yield SpecialStep(i, next_value, Exact.LINEAR)
 
 
-def _stays_positive(model: Dynamics, i: int, coefficients: list[Node]) -> bool:
-    """Whether the entry's coefficients are x times something that stays bounded as x falls to zero."""
-    x = model.x[i]
-    if model.start[i] <= 0 or not all(has_factor(node, x) for node in coefficients):
-        return False
-    points = np.tile(model.start[:, None], 2)
-    points[i] *= (1e-8, 1e-16)
-    near_zero, nearer_zero = np.abs(evaluate([node / x for node in coefficients], points)).T
-    return bool((nearer_zero <= 1.01 * near_zero + 1e-12).all())
-
-
-def _logarithms(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator[SpecialStep]:
-    """Euler's step in the logarithm of an entry that stays positive. That is exact for a geometric one."""
+def _geometric_entries(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator[SpecialStep]:
+    """The step in the logarithm, for an entry whose drift and noise are multiples of itself and read no other."""
     for i in left:
         x = model.x[i]
-        drift = model.drift[i]
-        coefficients = [drift, *model.rows[i]]
-        if has_only(coefficients, x, 1):
-            rate, *row = substitute(coefficients, [x], [1])
-            exact = None if inputs([rate, *row], "x") else Exact.GEOMETRIC
-        elif has_only([drift], x, 1) and _stays_positive(model, i, coefficients):
-            (rate,) = substitute([drift], [x], [1])
-            row = [node / x for node in model.rows[i]]
-            exact = None
-        else:
-            continue
-        draw, variance = averaged_noise(model, row, grid)
-        log_move = (averaged(rate, grid) - 0.5 * variance) * grid.dt + sqrt(grid.dt) * draw
-        yield SpecialStep(i, x * exp(log_move), exact)
+        coefficients = [model.drift[i], *model.sparse_rows[i].values()]
+        if inputs(coefficients, "x") <= {i} and has_only(coefficients, x, 1):
+            rate, *row = substitute([model.drift[i], *model.rows[i]], [x], [1])
+            draw, variance = averaged_noise(model, row, grid)
+            log_move = (averaged(rate, grid) - 0.5 * variance) * grid.dt + sqrt(grid.dt) * draw
+            yield SpecialStep(i, x * exp(log_move), Exact.GEOMETRIC)
 
 
 def _linear_entries(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator[SpecialStep]:
@@ -139,7 +116,12 @@ def _linear_entries(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterato
             yield SpecialStep(i, next_value, None if shares_noise[i] else Exact.LINEAR)
 
 
-_SPECIAL_STEPS = (_linear_system, _logarithms, _linear_entries)
+def _langevin_system(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator[SpecialStep]:
+    for i, next_value in langevin_steps(model, grid, left).items():
+        yield SpecialStep(i, next_value, None)
+
+
+_SPECIAL_STEPS = (_linear_system, _geometric_entries, _linear_entries, _langevin_system)
 
 
 @lru_cache(maxsize=4)  # a grid's step, its stability and its exactness are asked for in turn
@@ -163,42 +145,22 @@ def general_entries(model: Dynamics, grid: TimeGrid, with_qe: bool = True) -> li
     return [i for i in range(model.dimension) if i not in special]
 
 
-def _with_itos_term(model: Dynamics, dt: Node, among: list[int], moves: list[Node]) -> list[Node]:
-    """Under constant noise, the drift's own mean change over a step, ¼·dt²·Σ (b_k·∇)²a, is all that order 2 lacks.
+def linearisation_of(model: Dynamics, grid: TimeGrid) -> Linearisation:
+    """What the step of the general entries takes implicitly."""
+    return structure_of(model, tuple(general_entries(model, grid)), Parts()).linearisation
 
-    It is held within the step's noise, as a drift's second derivative may be unbounded.
+
+def edges_by_entry(model: Dynamics, grid: TimeGrid) -> dict[int, list[Edge]]:
+    """For the general entries that have any."""
+    coefficients = structure_of(model, tuple(general_entries(model, grid)), Parts()).coefficients
+    return {i: each.edges for i, each in coefficients.items() if each.edges}
+
+
+def automatic(model: Dynamics, grid: TimeGrid, with_qe: bool = True, is_plain: bool = False) -> list[Node]:
+    """``with_qe`` allows Andersen's law, for square-root variances and near other edges.
+
+    With ``is_plain``, the general step knows no edges and has order 1, which makes its graph far shorter.
     """
-    if model.noises > MOST_COUPLED or any(node.value is None for node in model.diffusion):
-        return moves
-    moves = list(moves)
-    drifts = [model.drift[i] for i in among]
-    by_noise = [curvature(drifts, model.x, direction) for direction in model.noise_directions()]
-    for i, *curvatures in zip(among, *by_noise, strict=True):
-        laplacian = total(curvatures)
-        if laplacian is ZERO:
-            continue
-        loadings = model.loadings(model.rows[i])
-        bound = sqrt(dot(loadings, loadings) * dt)
-        term = finite(0.25 * dt * dt * laplacian)
-        moves[i] = moves[i] + select(term, -bound, -bound, select(term, bound, term, bound))
-    return moves
-
-
-def _general_steps(model: Dynamics, dt: Node, among: list[int]) -> dict[int, Node]:
-    """Linearly implicit in the drift, with Milstein's term where that is bounded and raises the order."""
-    if not among:
-        return {}
-    moves = euler_moves(model, dt)
-    if not singular_arguments([node for i in among for node in model.rows[i]]) and not model.commutators:
-        moves = with_milsteins_term(model, dt, moves)
-    moves = _with_itos_term(model, dt, among, moves)
-    coupled = coupled_entries(model, among)
-    moves = damped_moves(model, dt, among, moves, coupled if len(coupled) <= MOST_COUPLED else [])
-    return {i: model.x[i] + move for i, move in zip(among, moves, strict=True)}
-
-
-def automatic(model: Dynamics, grid: TimeGrid, with_qe: bool = True) -> list[Node]:
-    """``with_qe`` allows Andersen's step for square-root variances."""
     steps = {i: step.next_value for i, step in _special_steps(model, grid, with_qe).items()}
-    steps |= _general_steps(model, grid.dt, general_entries(model, grid, with_qe))
+    steps |= general_steps(model, grid, steps, Parts(edges=with_qe and not is_plain, second_order=not is_plain))
     return [steps[i] for i in range(model.dimension)]

@@ -2,7 +2,7 @@
 
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
-from gpu_vr._tracing.graph import Node, dot, entries, sqrt
+from gpu_vr._tracing.graph import ZERO, Node, dot, entries, sqrt
 
 
 def brownian_increments(model: Dynamics, dt: Node) -> list[Node]:
@@ -11,7 +11,7 @@ def brownian_increments(model: Dynamics, dt: Node) -> list[Node]:
     root_dt = sqrt(dt)
     if dt.value is None:
         return [dot(row, xi) * root_dt for row in model.cholesky]
-    return [dot([weight * root_dt for weight in row], xi) for row in model.cholesky]
+    return [dot([weight if weight is ZERO else weight * root_dt for weight in row], xi) for row in model.cholesky]
 
 
 def shocks(model: Dynamics, dt: Node) -> list[Node]:

@@ -5,54 +5,36 @@ is the trapezoidal rule, linearised. For a linear drift it has the right station
 rational rule that damps stiff modes fully can have. Any other entry takes the exact step for its drift's tangent line.
 """
 
-from collections.abc import Sequence
-
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
+from gpu_vr._schemes import sparse
 from gpu_vr._schemes.euler import euler_moves, moved
 from gpu_vr._schemes.linear import integrated_decay
 from gpu_vr._tracing.calculus import gradient
-from gpu_vr._tracing.graph import ONE, ZERO, Node, dot, inputs, minimum, sqrt
+from gpu_vr._tracing.graph import ONE, ZERO, Node, inputs, minimum, sqrt
 
 MOST_GROWTH = 1.0  # a growing mode's rate times the step; a tangent line cannot be followed further
 
 
-def coupled_entries(model: Dynamics, among: Sequence[int]) -> list[int]:
-    """Those of the entries whose drift reads another of them, or that another's drift reads."""
-    candidates = set(among)
+def coupled_entries(model: Dynamics) -> list[int]:
+    """The entries whose drift reads another, or that another's drift reads."""
     coupled: set[int] = set()
-    for i in among:
-        others = (inputs([model.drift[i]], "x") & candidates) - {i}
+    for i, drift in enumerate(model.drift):
+        others = inputs([drift], "x") - {i}
         if others:
             coupled |= {i, *others}
     return sorted(coupled)
 
 
-def _solved(matrix: list[list[Node]], right: list[Node]) -> list[Node]:
-    """Gaussian elimination in place, which keeps zeros. The identity plus a damping needs no pivoting."""
-    size = len(right)
-    for k in range(size):
-        inverse_pivot = 1 / matrix[k][k]
-        nonzero = [n for n in range(k + 1, size) if matrix[k][n] is not ZERO]
-        for row in range(k + 1, size):
-            factor = matrix[row][k] * inverse_pivot
-            if factor is ZERO:
-                continue
-            for n in nonzero:
-                matrix[row][n] = matrix[row][n] - factor * matrix[k][n]
-            right[row] = right[row] - factor * right[k]
-    for k in reversed(range(size)):
-        right[k] = (right[k] - dot(matrix[k][k + 1 :], right[k + 1 :])) * (1 / matrix[k][k])
-    return right
-
-
-def _trapezoidal_moves(model: Dynamics, dt: Node, coupled: list[int], moves: list[Node]) -> list[Node]:
-    x = [model.x[i] for i in coupled]
-    matrix = []
-    for row, i in enumerate(coupled):
-        slopes = gradient(model.drift[i], x)
-        matrix.append([(ONE if n == row else ZERO) - slope * (0.5 * dt) for n, slope in enumerate(slopes)])
-    return _solved(matrix, [moves[i] for i in coupled])
+def _trapezoidal_moves(model: Dynamics, dt: Node, coupled: list[int], moves: list[Node]) -> dict[int, Node]:
+    """The identity plus a damping needs no exchange of rows."""
+    matrix: sparse.Rows = {}
+    for i in coupled:
+        slopes = zip(coupled, gradient(model.drift[i], [model.x[k] for k in coupled]), strict=True)
+        matrix[i] = {k: -(slope * (0.5 * dt)) for k, slope in slopes if slope is not ZERO}
+        matrix[i][i] = ONE + matrix[i].get(i, ZERO)
+    factors = sparse.factored(matrix, coupled, lambda pivot: 1 / pivot)
+    return sparse.solved(factors, coupled, dict(enumerate(moves)))
 
 
 def _exponential_move(model: Dynamics, dt: Node, i: int, move: Node) -> Node:
@@ -66,13 +48,8 @@ def _exponential_move(model: Dynamics, dt: Node, i: int, move: Node) -> Node:
     return drift * integrated_decay(rate, dt) + shock * sqrt(integrated_decay(2 * rate, dt) / dt)
 
 
-def damped_moves(model: Dynamics, dt: Node, among: Sequence[int], moves: list[Node], coupled: list[int]) -> list[Node]:
-    """The explicit ``moves`` of some entries, made stable. Those that are ``coupled`` are solved for together."""
-    together = dict(zip(coupled, _trapezoidal_moves(model, dt, coupled, moves), strict=True))
-    return [together[i] if i in together else _exponential_move(model, dt, i, moves[i]) for i in among]
-
-
 def implicit(model: Dynamics, grid: TimeGrid) -> list[Node]:
-    every = range(model.dimension)
-    moves = damped_moves(model, grid.dt, every, euler_moves(model, grid.dt), coupled_entries(model, every))
-    return moved(model, moves)
+    dt = grid.dt
+    moves = euler_moves(model, dt)
+    together = _trapezoidal_moves(model, dt, coupled_entries(model), moves)
+    return moved(model, [together.get(i) or _exponential_move(model, dt, i, move) for i, move in enumerate(moves)])

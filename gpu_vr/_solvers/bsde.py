@@ -40,6 +40,7 @@ def solve_bsde(
     final_paths: int | None = None,
     max_steps: int = 4096,
     max_paths: int = DEFAULT_MAX_PATHS,
+    max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -52,7 +53,8 @@ def solve_bsde(
 
     Here Y = u(t, X) and Z = ∇u·σ. Give the ``rmse`` that y0 should have. Features are then built from the terminal
     condition and the driver, ``basis`` adds your own, and steps, paths and features are refined within ``max_steps``
-    and ``max_paths``. ``steps`` may give the coarsest grid. The scheme is ``"auto"`` unless given.
+    and ``max_paths``. ``steps`` may give the coarsest grid. The scheme is ``"auto"`` unless given. Once
+    ``max_seconds`` have passed, it returns its best so far, with ``converged=False``.
 
     Or give ``steps``, ``strata`` and ``paths`` for SRMDP, whose scheme is ``"euler"`` unless given. At each step, that
     many paths start in each stratum, and y and z are fitted there by constants (``degree=0``, the paper's LP0) or
@@ -65,6 +67,7 @@ def solve_bsde(
     if rmse is None:
         if steps is None or strata is None or paths is None:
             raise TypeError("give the rmse that y0 should have, as in rmse=1e-3, or else steps, strata and paths")
+        _checks.only_with_rmse(max_seconds=max_seconds)
         if basis is not None:
             raise ValueError("basis goes with rmse, as strata have their own. Give rmse in place of strata and paths.")
         bsde = Bsde.of(sde, "euler" if scheme is None else scheme, driver, terminal, truncation)
@@ -75,7 +78,7 @@ def solve_bsde(
     _checks.left_out("rmse chooses the basis and the paths itself", strata=strata, paths=paths, final_paths=final_paths)
     if not isinstance(basis, Basis | None):
         raise TypeError(f"basis must be a Polynomial, SmoothMax or Basis(function), not {basis!r}")
-    target = Target.of(rmse, max_steps, max_paths)
+    target = Target.of(rmse, max_steps, max_paths, max_seconds)
     first_steps = None if steps is None else _checks.steps("steps", steps)
     bsde = Bsde.of(sde, "auto" if scheme is None else scheme, driver, terminal, truncation)
     with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:

@@ -16,8 +16,8 @@ from gpu_vr._levels.choices import on_coupled_levels, on_nested_levels
 from gpu_vr._levels.first_grid import first_grid
 from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
 from gpu_vr._levels.survey import Survey
-from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, schemes_for
-from gpu_vr._methods.fitted import Fitted
+from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, scheme_for
+from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._model.contracts import Payoff
 from gpu_vr._model.functions import OfTimeAndState
@@ -50,6 +50,7 @@ def expectation(
     running: OfTimeAndState | None = None,
     max_paths: int = DEFAULT_MAX_PATHS,
     max_steps: int = DEFAULT_MAX_STEPS,
+    max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -61,7 +62,8 @@ def expectation(
     """Estimate E[payoff(X_T)·D_T + ∫ running(t, X)·D dt], where D_t = exp(−∫ discount(s, X) ds).
 
     Give the ``rmse`` to reach, step bias included. Whichever of ``scheme``, ``method`` and ``sampler`` is not given is
-    then chosen, as are the grids, of at most ``max_steps`` steps. Or give ``steps``, with ``paths`` or with the
+    then chosen, as are the grids, of at most ``max_steps`` steps. Once ``max_seconds`` have passed, it returns its
+    best so far, with ``converged=False``. Or give ``steps``, with ``paths`` or with the
     ``stderr`` to reach within ``max_paths``.
 
     The payoff may return a vector. ``method`` is a variance-reduction method, ``"auto"``, or an earlier
@@ -71,7 +73,7 @@ def expectation(
     request = check_method(method)
     if sampler is not None:
         sampler = _checks.choice("sampler", sampler, SAMPLERS)
-    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps)
+    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps, max_seconds)
     statement = Statement(sde, scheme, payoff, discount, running)
     with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
         if isinstance(goal, Target):
@@ -83,6 +85,8 @@ def _on_one_grid(
     run: Run, statement: Statement, steps: int | np.ndarray, goal: Goal, request: Request, sampler: str
 ) -> Estimate:
     problem = Problem.of(statement)
+    if problem.scheme.name == "auto" and request is None:
+        problem = problem.with_jump_loop()
     grid = problem.grid(steps)
     run, problem, notes = in_enough_precision(run, problem, grid)
     chain = discretise(problem, grid, problem.jump_span(grid, sampler))
@@ -95,23 +99,25 @@ def _on_one_grid(
 
 
 def _to_error(run: Run, statement: Statement, target: Target, request: Request, sampler: str | None) -> Estimate:
-    scheme, other_schemes = schemes_for(statement.scheme, request)
+    scheme = scheme_for(statement.scheme, request)
     problem = Problem.of(statement._replace(scheme=scheme), reduces_bias=True)
+    has_no_method = request in (None, "auto")
+    if has_no_method:
+        problem = problem.with_jump_loop()
     first = first_grid(problem, 1, target.max_steps, request)
     run, problem, notes = in_enough_precision(run, problem, first)
 
     def describe(problem: Problem) -> object:
-        return describe_to_error(identity(problem, first), problem, target, other_schemes, sampler, request)
+        return describe_to_error(identity(problem, first), problem, target, statement.scheme, sampler, request)
 
     resume(run, problem, describe)
-    # Levels can share jumps through their points only if the jumps' times do not depend on the path.
-    if problem.model.jump_rate_depends_on_x and sampler != "sobol":
-        survey = Survey.of(run, problem, first, target.max_steps)
-        return as_estimate(on_coupled_levels(survey, target, request, antithetic=False), "expectation", notes)
-
-    if problem.scheme.name == "auto" and request in (None, "auto"):
+    if problem.scheme.name == "auto" and has_no_method:
         problem = conditioned(problem, first) or problem
-    survey = Survey.of(run, problem, first, target.max_steps)
-    rivals = [] if problem.unconditioned else other_schemes
-    outcome = on_nested_levels(survey, target, request or "auto", sampler or "sobol", FASTEST, rivals)
+    survey = Survey.of(run, problem, first, target.max_steps, may_drop_levels=not isinstance(request, Fit))
+    if problem.jumps_in_a_loop:
+        outcome = on_nested_levels(survey, target, None, sampler or "random", FASTEST)
+    elif problem.model.jump_rate_depends_on_x and sampler != "sobol":  # nested levels would not share a step's jumps
+        outcome = on_coupled_levels(survey, target, request, antithetic=False)
+    else:
+        outcome = on_nested_levels(survey, target, request or "auto", sampler or "sobol", FASTEST)
     return as_estimate(outcome, "expectation", notes)

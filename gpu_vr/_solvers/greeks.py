@@ -14,6 +14,7 @@ from gpu_vr import _checks
 from gpu_vr._chain.chain import Chain, ChainBuilder
 from gpu_vr._chain.pilot import PILOT_STEPS, Pilot
 from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._diagnostics.order import has_kinks_in_x
 from gpu_vr._diagnostics.precision import in_enough_precision
 from gpu_vr._greeks.deferred_noise import chain_to_differentiate
 from gpu_vr._greeks.sensitivities import MODES, Sensitivities, Wanted, check_dependence, check_request
@@ -22,8 +23,8 @@ from gpu_vr._levels.choices import on_nested_levels
 from gpu_vr._levels.first_grid import first_grid
 from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
 from gpu_vr._levels.survey import Survey
-from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, schemes_for
-from gpu_vr._methods.fitted import Fitted
+from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, scheme_for
+from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._model.contracts import Payoff
 from gpu_vr._model.functions import OfTimeAndState
@@ -35,6 +36,7 @@ from gpu_vr._sampling.checkpoints import identity_of_greeks, resume
 from gpu_vr._sampling.fixed_grid import describe_run, estimate
 from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS, Goal
 from gpu_vr._sampling.variance_reduction import Request, check_method
+from gpu_vr._schemes.automatic import automatic
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.graph import Node
 from gpu_vr._tracing.parameter import Parameter
@@ -65,6 +67,7 @@ def greeks(
     running: OfTimeAndState | None = None,
     max_paths: int = DEFAULT_MAX_PATHS,
     max_steps: int = DEFAULT_MAX_STEPS,
+    max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -86,7 +89,7 @@ def greeks(
         sampler = _checks.choice("sampler", sampler, SAMPLERS)
     entries = _checked_entries(wrt)
     wanted = _wanted(entries)
-    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps)
+    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps, max_seconds)
     mode = _mode_for(_checks.choice("mode", mode, MODES), request, wanted)
     statement = Statement(sde, scheme, payoff, discount, running)
     with (
@@ -150,6 +153,9 @@ def _differentiable(statement: Statement, wanted: Wanted, reduces_bias: bool) ->
     """The traced problem, with a step that can be differentiated, and notes for the user."""
     problem = Problem.of(statement, reduces_bias)
     check_request(problem, wanted)
+    if wanted.second and problem.scheme.name == "auto" and has_kinks_in_x(problem.model.coefficients):
+        # Each copy of a kink in the step takes a likelihood ratio, and their cost grows as the square of their number.
+        problem = replace(problem, scheme=problem.scheme._replace(step=functools.partial(automatic, is_plain=True)))
     return with_bounded_tangents(problem, problem.grid(2 * PILOT_STEPS))
 
 
@@ -187,12 +193,14 @@ def _on_one_grid(
 def _to_error(
     run: Run, statement: Statement, wanted: Wanted, mode: str, target: Target, request: Request, sampler: str | None
 ) -> tuple[Estimate, Sensitivities, Chain]:
-    scheme, other_schemes = schemes_for(statement.scheme, request)
+    scheme = scheme_for(statement.scheme, request)
     problem, notes = _differentiable(statement._replace(scheme=scheme), wanted, reduces_bias=True)
     first = first_grid(problem, 1, target.max_steps, request)
     run, problem, precision_notes = in_enough_precision(run, problem, first)
     plain_chains = _plain_chains(problem, wanted)
-    survey = Survey.of(run, problem, first, target.max_steps, plain_chains)
+    survey = Survey.of(
+        run, problem, first, target.max_steps, plain_chains, may_drop_levels=not isinstance(request, Fit)
+    )
     check_dependence(survey.pilot, wanted)
     # Damping depends on the step, so levels would differ by their weights. They go without.
     sensitivities = Sensitivities(wanted, plain_chains, survey.pilot, mode, damps=False)
@@ -200,7 +208,7 @@ def _to_error(
 
     def describe(problem: Problem) -> object:
         own = identity_of_greeks(problem, first, sensitivities)
-        return describe_to_error(own, problem, target, other_schemes, sampler, request)
+        return describe_to_error(own, problem, target, statement.scheme, sampler, request)
 
     resume(run, problem, describe)
     survey = replace(survey, chain=sensitivities.chain)

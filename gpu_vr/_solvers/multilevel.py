@@ -45,6 +45,7 @@ def multilevel(
     min_steps: int = 1,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_paths: int = 10**11,
+    max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -59,9 +60,10 @@ def multilevel(
     paths. The grids hold the times at which the problem jumps or has a knot, and coarse ones that do harm are dropped.
     The scheme's noise must be normal. ``antithetic=None`` turns that coupling on where the noise does not commute.
     ``method`` puts a control variate on the first level, whose step count is then chosen to make the run cheapest.
-    With ``sampler="sobol"`` the levels share their points, and are not coupled in pairs.
+    With ``sampler="sobol"`` the levels share their points, and are not coupled in pairs. Once ``max_seconds``
+    have passed, it returns its best so far, with ``converged=False``.
     """
-    target = Target.of(rmse, max_steps, _checks.count("max_paths", max_paths, 2))
+    target = Target.of(rmse, max_steps, _checks.count("max_paths", max_paths, 2), max_seconds)
     request = check_method(method)
     min_steps = _checks.step_count("min_steps", min_steps)
     if isinstance(request, Fit):
@@ -87,9 +89,10 @@ def multilevel(
         resume(run, problem, describe)
         first = first_grid(problem, min_steps, target.max_steps, request)
         may_be_exact = sampler == "sobol"  # Giles's algorithm always samples its corrections
-        survey = Survey.of(run, problem, first, target.max_steps, may_be_exact=may_be_exact)
+        is_free = not isinstance(request, Fit)
+        survey = Survey.of(run, problem, first, target.max_steps, may_be_exact=may_be_exact, may_drop_levels=is_free)
         if _should_avoid_milstein(survey, request):  # its pilot paths are then unsound too
-            survey = Survey.of(run, problem.with_scheme("euler"), first, target.max_steps)
+            survey = Survey.of(run, problem.with_scheme("euler"), first, target.max_steps, may_drop_levels=is_free)
             notes.append("It took Euler's scheme, as paths reach a point where Milstein's term is singular.")
             is_antithetic = bool(antithetic)  # it gains nothing on Euler's scheme
         if sampler == "sobol":

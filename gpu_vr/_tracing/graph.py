@@ -63,6 +63,10 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
     """The method of ``Node`` for an arithmetic operator. With an array, it lets NumPy go entry by entry."""
 
     def method(self: "Node", other: Any) -> Any:
+        if name == "mul" and (self is ZERO or other is ZERO) and type(other) is Node:  # most of a sparse matrix product
+            return ZERO
+        if name == "add" and other is ZERO:
+            return self
         if isinstance(other, np.ndarray):
             return NotImplemented
         return apply(name, other, self) if reflected else apply(name, self, other)

@@ -1,9 +1,10 @@
 """Read from a graph's structure how it depends on one variable. No numbers are tried, so no coincidence can mislead."""
 
-from gpu_vr._tracing.graph import ZERO, Node, walk
+from gpu_vr._tracing.graph import ZERO, Node, parameter, substitute, walk
 
 Powers = frozenset[float] | None  # the exponents in a sum of powers, or None for any other function
 _FREE = frozenset({0.0})  # of an expression that does not depend on the variable
+_KEEP_ZERO = ("add", "sub", "neg", "max", "min", "abs", "sqrt", "cbrt", "expm1", "log1p", "sin", "sinh", "tanh")
 
 
 def _combined(node: Node, parts: list[frozenset[float]], positive: bool) -> Powers:
@@ -51,13 +52,41 @@ def has_only(roots: list[Node], variable: Node, *powers: float, positive: bool =
     return all(each is not None and each <= set(powers) for each in found)
 
 
-def has_factor(root: Node, variable: Node) -> bool:
-    """Whether every term of ``root`` is a multiple of ``variable``."""
-    multiples = {ZERO, variable}
+def is_affine(root: Node) -> bool:
+    """Whether it is a sum of multiples of x's entries and a term without any. The factors may depend on time."""
+    reads_x: set[Node] = set()
     for node in walk([root]):
-        inside = [arg in multiples for arg in node.args]
-        is_sum = node.op in ("add", "sub", "neg") and all(inside)
-        is_product = node.op == "mul" and any(inside)
-        if is_sum or is_product or (node.op == "div" and inside[0]):
-            multiples.add(node)
-    return root in multiples
+        varying = [arg in reads_x for arg in node.args]
+        if node.op == "x" or any(varying):
+            reads_x.add(node)
+        is_sum = node.op in ("add", "sub", "neg")
+        is_multiple = (node.op == "mul" and not all(varying)) or (node.op == "div" and not varying[1])
+        if any(varying) and not (is_sum or is_multiple):
+            return False
+    return True
+
+
+def _is_zero(node: Node, zeros: set[Node]) -> bool:
+    """``zeros`` has those of its arguments that are."""
+    if node.value is not None:
+        return node.value == 0
+    are_zero = [arg in zeros for arg in node.args]
+    if node.op == "where" and node.args[0].value is not None:
+        return are_zero[1] if node.args[0].value else are_zero[2]
+    if node.op in ("where", "select"):
+        return all(are_zero[-2:])
+    if node.op == "mul":
+        return any(are_zero)
+    if node.op in ("div", "power"):
+        return are_zero[0]
+    return node.op in _KEEP_ZERO and all(are_zero)
+
+
+def vanishes_at(roots: list[Node], variable: Node, level: float) -> bool:
+    """Whether each root is zero when the variable has that value, whatever else it reads."""
+    roots = substitute(roots, [variable], [parameter(level)])
+    zeros: set[Node] = set()
+    for node in walk(roots):
+        if _is_zero(node, zeros):
+            zeros.add(node)
+    return zeros.issuperset(roots)

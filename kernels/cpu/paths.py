@@ -2,9 +2,12 @@
 
 from gpu_vr.kernels.cpu.control import accumulate
 from gpu_vr.kernels.cpu.lanes import (
+    Lanes,
     Pointer,
+    any_lane,
     call,
     counting_from,
+    inline,
     is_null,
     load,
     load_first,
@@ -12,16 +15,40 @@ from gpu_vr.kernels.cpu.lanes import (
     spread,
     store,
     store_first,
+    to_int64,
     zeros,
 )
-from gpu_vr.kernels.cpu.philox import draw
+from gpu_vr.kernels.cpu.philox import JUMP_STREAM, draw, draw_words
 from gpu_vr.kernels.cpu.sobol import draw_bridged
-from gpu_vr.kernels.interface import LANES, Origin
+from gpu_vr.kernels.interface import LANES, Draw, Origin
 from gpu_vr.kernels.signatures import KERNELS
 
 _SLOT = KERNELS["paths"].slots
 _SOBOL = int(Origin.SOBOL)
 _GIVEN = int(Origin.GIVEN)
+_NORMAL = int(Draw.NORMAL)
+
+
+@inline
+def _make_jumps(
+    model: Pointer, state: Pointer, following: Pointer, draws: Pointer, now: Pointer, params: Pointer,
+    seed: int, stream: int, path: Lanes,
+) -> None:  # fmt: skip
+    """Take turns until no lane has time left. A turn leaves a lane that has none as it is."""
+    size = model[_SLOT.state]
+    store(state, (size - 1) * LANES, zeros(state) + 1)
+    while any_lane(load(state, (size - 1) * LANES)):
+        count = to_int64(load(state, (size - 2) * LANES))
+        draw_words(draws, _NORMAL, model[_SLOT.jump_draws], seed, stream | JUMP_STREAM, path, count)
+        call(model[_SLOT.jump], now, state, draws, params, params, params, following)
+        for i in range(size):
+            store(state, i * LANES, load(following, i * LANES))
+
+
+@inline
+def _record(snapshot: Pointer, stride: int, live: int, state: Pointer, size: int) -> None:
+    for i in range(size):
+        store_first(snapshot, i * stride, live, load(state, i * LANES))
 
 
 # fmt: off
@@ -53,10 +80,13 @@ def paths(
     terms = model[_SLOT.terms]
     features = model[_SLOT.features]
     sets = model[_SLOT.feature_sets]
+    jump_draws = model[_SLOT.jump_draws]
+    weight = model[_SLOT.weight]
     room = max(size + 1 + terms + sets * features, outputs) * LANES
     state = scratch
     following = offset(scratch, room)
-    noise = offset(scratch, 2 * room)
+    for_jumps = offset(scratch, 2 * room)
+    noise = offset(for_jumps, (jump_draws + 1) * LANES)
     for base in range(begin, end, LANES):
         live = end - base
         path = counting_from(first_path + base)
@@ -72,6 +102,8 @@ def paths(
         snapshot = 0
         due = first_step + record_every
         for j in range(first_step, last_step + finish_draws):
+            if weight and not any_lane(load(state, (weight - 1) * LANES)):
+                break
             fresh = j == first_step
             if origin == _SOBOL:
                 xi = draw_bridged(
@@ -88,6 +120,8 @@ def paths(
             now = offset(schedule, j * schedule_width)
             row = offset(table, j * table_width)
             parts = offset(following, size * LANES)
+            if jump_draws:
+                _make_jumps(model, state, following, for_jumps, now, params, seed, stream, path)
             call(step, now, state, xi, outcomes, params, row, following)
             if controls:
                 sums = offset(following, (size - controls) * LANES)
@@ -98,13 +132,18 @@ def paths(
                     accumulate(sums, parts, row, control_stride, limit, controls, terms, features, sets, local)
             state, following = following, state
             if j + 1 == due:
-                for i in range(size):
-                    store_first(record, (snapshot * size + i) * out_stride + base, live, load(state, i * LANES))
+                _record(offset(record, snapshot * size * out_stride + base), out_stride, live, state, size)
                 snapshot += 1
                 due += record_every
+        while record_every and due <= last_step:  # all lanes have ended early
+            _record(offset(record, snapshot * size * out_stride + base), out_stride, live, state, size)
+            snapshot += 1
+            due += record_every
         if not is_null(out):
             now = offset(schedule, last_step * schedule_width)
             row = offset(table, last_step * table_width)
+            if jump_draws and last_step > first_step:
+                _make_jumps(model, state, following, for_jumps, now, params, seed, stream, path)
             call(finish, now, state, xi, outcomes, params, row, following)
             for i in range(outputs):
                 store_first(out, i * out_stride + base, live, load(following, i * LANES))

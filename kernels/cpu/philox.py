@@ -26,13 +26,14 @@ from gpu_vr.kernels.interface import LANES, Draw
 
 _LOW = 0xFFFFFFFF  # the low word of a 64-bit lane
 _SIGN_STREAM = 1 << 31  # this bit gives two-point noise a stream of its own
+JUMP_STREAM = 3 << 30  # and these two the jumps that are made in a loop
 _SIXTH = 715827883  # 2^32 / 6, rounded
 _NORMAL = int(Draw.NORMAL)
 _UNIFORM = int(Draw.UNIFORM)
 
 
 def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path: Vector) -> tuple[Vector, ...]:
-    """The four words of one block for each path.
+    """The four words of one block for each path. The block may be one for all, or each lane's own.
 
     Each word sits in the low half of a 64-bit lane, where one multiply gives both halves of its product.
     """
@@ -42,8 +43,11 @@ def _emit_philox(builder: Any, _: Any, seed: Any, stream: Any, block: Any, path:
         return words.shuffle([n // 2 * 2 + n % 2 * LANES + upper for n in range(LANES)])
 
     # With the even paths first and the odd ones after them, packing the words is a blend that crosses no lanes.
-    path = path.shuffle([*range(0, LANES, 2), *range(1, LANES, 2)])
-    key0, a, b = (Vector.splat(builder, scalar, LANES) for scalar in (seed, block, stream))
+    evens_first = [*range(0, LANES, 2), *range(1, LANES, 2)]
+    path = path.shuffle(evens_first)
+    a = block.shuffle(evens_first) if isinstance(block, Vector) else Vector.splat(builder, block, LANES)
+    b = Vector.splat(builder, stream, LANES)
+    key0 = Vector.splat(builder, seed, LANES)
     key1 = key0 >> 32
     c = path
     d = path >> 32
@@ -113,8 +117,8 @@ def convert_pair(out: Pointer, kind: int, first: Lanes, second: Lanes) -> None:
 
 
 @inline
-def draw_words(out: Pointer, kind: int, count: int, seed: int, stream: int, path: Lanes, step: int) -> None:
-    """Fill ``count`` entries, and maybe one more, from the step's own blocks."""
+def draw_words(out: Pointer, kind: int, count: int, seed: int, stream: int, path: Lanes, step: Any) -> None:
+    """Fill ``count`` entries, and maybe one more, from the step's own blocks. Each lane may have its own step."""
     blocks = (count + 3) >> 2
     for block in range(blocks):
         a, b, c, d = philox(seed, stream, step * blocks + block, path)

@@ -3,6 +3,10 @@
 // Every scheme, discounting, tangent process, likelihood ratio and coupled level is only a longer state and another
 // `step`. With no steps and FINISH_DRAWS it maps stored states, and that step's noise, to rows of a regression.
 //
+// With JUMP_DRAWS, `jump` is called in a loop before each step and after the last. The state's last entry is the share of
+// that loop's time which is left, and the one before counts the jumps. With WEIGHT, a path takes no more steps once that
+// entry is zero.
+//
 // Arrays are (entry, path), so the threads of a warp touch adjacent addresses.
 //   schedule  a row per step of what depends on time alone, which the host has computed in float64
 //   table     a row of fitted numbers per step
@@ -55,7 +59,27 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
 #pragma unroll
     for (int i = 0; i < STEP_PARAMS && preloaded; i++) numbers[i] = params[i];
 
+    auto has_ended = [&]() { return WEIGHT > 0 && !(state[WEIGHT > 0 ? WEIGHT - 1 : 0] > 0); };
+
+    auto make_jumps = [&]() {
+        if constexpr (JUMP_DRAWS > 0) {
+            constexpr int count = STATE >= 2 ? STATE - 2 : 0;
+            constexpr int left = STATE >= 1 ? STATE - 1 : 0;
+            state[left] = 1;
+#pragma unroll 1
+            while (state[left] > 0) {
+                real draws[JUMP_DRAWS + 1];
+                real next[ROOM(STATE)];
+                draw_words<NORMAL, JUMP_DRAWS>(draws, seed, (u32)stream | JUMP_STREAM, path, (u32)state[count]);
+                jump(now, state, draws, outcomes, params, row, next);
+#pragma unroll
+                for (int i = 0; i < STATE; i++) state[i] = next[i];
+            }
+        }
+    };
+
     auto take_step = [&](const real* xi) {
+        make_jumps();
         real next[STATE + 1 + TERMS + FEATURE_SETS * FEATURES];
         real* controls = next + STATE - CONTROLS;
         step(now, state, xi, outcomes, preloaded ? numbers : params, row, next);
@@ -73,13 +97,13 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
     };
 
     // Where several short steps share a Philox block, a turn of the loop takes them all, and no draw has to be moved.
-    constexpr int turn = STEP_LENGTH + BRANCH_LENGTH < SHORT_STEP ? decltype(noise)::STEPS_A_BLOCK : 1;
+    constexpr int turn = STEP_LENGTH + BRANCH_LENGTH < SHORT_STEP && JUMP_DRAWS == 0 ? decltype(noise)::STEPS_A_BLOCK : 1;
     const int stretch = (int)(record_every ? record_every : last_step - first_step);
 #pragma unroll 1
     for (int first = (int)first_step; first < (int)last_step; first += stretch) {
         const int last = first + stretch;
 #pragma unroll 1
-        for (int j = first / turn * turn; j < last; j += turn) {
+        for (int j = first / turn * turn; j < last && !has_ended(); j += turn) {
             noise.draw(seed, (u32)stream, path, j, turn > 1 || j == (int)first_step);
 #pragma unroll
             for (int n = 0; n < turn; n++)
@@ -90,6 +114,8 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
     }
 
     if (out == nullptr) return;
+    if constexpr (WEIGHT > 0) now = schedule + last_step * schedule_width;
+    if (last_step > first_step) make_jumps();
     real results[ROOM(OUTPUTS)];
     if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
     finish(now, state, noise.xi, outcomes, params, row, results);

@@ -8,9 +8,11 @@
 //
 // A step takes `draws` words and `signs` bits. One or two words and no signs: steps share blocks, with none wasted.
 // Otherwise each step has its own ceil(draws / 4) blocks. Signs come from the stream with its top bit set, where as
-// many whole steps as fit share a block.
+// many whole steps as fit share a block. A jump that has a turn of its own draws as a step of its number would, from the
+// stream with its top two bits set.
 
 constexpr u32 SIGN_STREAM = 1u << 31;
+constexpr u32 JUMP_STREAM = 3u << 30;
 
 struct Words { u32 a, b, c, d; };
 

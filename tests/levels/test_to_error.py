@@ -193,22 +193,11 @@ def test_a_fit_is_taken_back():
 
 def test_a_long_run_takes_a_control_variate_only_where_it_pays(monkeypatch):
     monkeypatch.setattr(choices, "_EXACT_OPENING_COST", 1e6)
-    monkeypatch.setattr(choices, "WORTH_A_TRIAL", 1e7)
-    monkeypatch.setattr(control_variates, "WORTH_A_TRIAL", 1e7)
+    monkeypatch.setattr(control_variates, "_WORTH_A_TRIAL", 1e7)
     asian = KNOWN["Asian, 52 dates"]
     hedged, plain = asian.to_error(2e-3, sampler="random"), CALL.to_error(1e-5)
     assert hedged.fitted and abs(hedged.value - asian.truth) < 6e-3
     assert not plain.fitted
-
-
-def test_a_long_run_takes_eulers_scheme_where_that_is_cheaper(monkeypatch):
-    monkeypatch.setattr(choices, "_OPENING_COST", 2e7)
-    monkeypatch.setattr(choices, "WORTH_A_TRIAL", 1e7)
-    monkeypatch.setattr(control_variates, "WORTH_A_TRIAL", 1e7)
-    # The drift is odd, so the chance is a half on every grid. "auto" solves a dense system in each step.
-    sde = vr.SDE(lambda t, x: -0.01 * np.tanh(x.sum() + x), 1, np.zeros(10), 1)
-    result = vr.expectation(sde, lambda x: np.prod(x) > 0, rmse=5e-4, seed=1)
-    assert '"euler"' in str(result) and abs(result.value - 0.5) < 2e-3
 
 
 @pytest.mark.parametrize(

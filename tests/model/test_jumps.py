@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.stats import poisson
+from scipy.stats import binom, geom, poisson
 
 import gpu_vr as vr
 from tests.model.true_values import KNOWN
@@ -68,3 +68,42 @@ def test_ready_models_grow_at_mu(name):
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         vr.expectation(build(), np.sum, steps=4, paths=2000, seed=1)
+
+
+LOOP = {"scheme": "auto", **RUN}
+
+
+@pytest.mark.parametrize("steps", [1, 5])
+def test_a_rate_that_follows_the_state_is_taken_anew_after_each_jump(steps, dtype):
+    """Yule's process from one ancestor has a geometric law, and deaths have a binomial one."""
+    sizes = np.arange(1, 40, 6)
+    births = vr.expectation(jumping(lambda t, x: 3 * x, 1, 1.0), lambda x: x == sizes, steps=steps, dtype=dtype, **LOOP)
+    assert agrees(births, geom.pmf(sizes, np.exp(-3)))
+    left = np.arange(-1, 6)
+    deaths = vr.expectation(jumping(lambda t, x: x, -1, 5.0), lambda x: x == left, steps=steps, dtype=dtype, **LOOP)
+    assert agrees(deaths, binom.pmf(left, 5, np.exp(-1)))
+
+
+def test_a_step_with_fixed_room_makes_no_jump_after_the_rate_has_ended():
+    result = vr.expectation(jumping(lambda t, x: 2 * x, -1, 3.0), lambda x: [x, x < 0], steps=200, **RUN)
+    assert agrees(result, [3 * 0.99**200, 0], np.array([2e-3, 0]))
+
+
+def test_the_loop_of_jumps_with_a_barrier_dates_and_a_reward():
+    births = jumping(lambda t, x: x, 1, 1.0)
+    passage = vr.Barrier(0, lambda t, x: 2.5 - x, rebate=lambda t, x: x)
+    average = vr.Path([0.5, 1], lambda x, a: a, update=lambda t, x, a: a + x / 2)
+    for contract, running, truth in [
+        (passage, None, 3 * (1 - np.exp(-1)) ** 2),
+        (average, None, (np.exp(0.5) + np.e) / 2),
+        (0, lambda t, x: x, np.e - 1),
+    ]:
+        assert abs(vr.expectation(births, contract, running=running, rmse=5e-3, seed=1).value - truth) < 0.015
+
+
+def test_paths_that_have_ended_give_the_same_bits_in_stages(monkeypatch):
+    sde = vr.SDE(3, 1, 0.0, 5, jumps=vr.Jumps(lambda t, x: 1 + x * x, 0.1))
+    contract = vr.Barrier(lambda x: x, lambda t, x: 1 - x, rebate=lambda t, x: t)
+    whole = vr.expectation(sde, contract, steps=200, paths=3000, scheme="auto", seed=1)
+    monkeypatch.setattr("gpu_vr.host.cpu.Cpu.path_cost", 300)
+    assert vr.expectation(sde, contract, steps=200, paths=3000, scheme="auto", seed=1).value == whole.value

@@ -85,7 +85,12 @@ def test_a_checkpoints_work_is_used(name, tmp_path, work, monkeypatch):
     path = shutil.copyfile(FOLDER / f"checkpoint-{name}.npz", tmp_path / "run.npz")
     result = calls.CHECKPOINTS[name](checkpoint=path, device="cpu")
     assert result.seed == 3
-    assert result.value == pytest.approx(EXPECTED[f"checkpoint-{name}"], rel=1e-9)
-    # Other first levels are tried on a few paths of their own, which that release did not sample.
-    assert work["paths"] <= (result.paths // 50 if name == "multilevel" else 0)
+    if name in ("multilevel", "rmse", "greeks"):  # the controller wants a few paths more than that release's did
+        assert abs(result.value - EXPECTED[f"checkpoint-{name}"]) < result.rmse
+        with_saved_work = work["paths"]
+        calls.CHECKPOINTS[name](seed=3, device="cpu")
+        assert work["paths"] - with_saved_work >= with_saved_work + result.paths // 2
+    else:
+        assert result.value == pytest.approx(EXPECTED[f"checkpoint-{name}"], rel=1e-9)
+        assert work["paths"] == 0
     assert work["strata"] <= 2  # one is fitted again to check the saved ones, without and with antithetic pairs

@@ -1,0 +1,61 @@
+"""The rates that a grid must resolve for a Brownian bridge to stand for the path beside a barrier."""
+
+import numpy as np
+
+from gpu_vr._chain.pilot import Pilot
+from gpu_vr._chain.problem import Problem
+from gpu_vr._diagnostics.pilot_points import PilotPoints, usual_mean
+from gpu_vr._model.bridge import variance_rate
+from gpu_vr._model.sde import Dynamics
+from gpu_vr._tracing.calculus import curvature, gradient
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs
+
+_NEAREST = 16  # one in so many points
+_NEWTON_STEPS = 12  # each may only halve the distance
+
+
+def _crossing_jump_rate(problem: Problem, points: PilotPoints) -> float:
+    """A barrier or an extreme depends on the order of the jumps and the moves between them."""
+    model = problem.model
+    moves = any(node.value != 0 for node in model.coefficients)
+    if model.jumps is None or not (problem.terms.is_watched_continuously and moves):
+        return 0.0
+    return float(usual_mean(evaluate([model.jumps.rate], points.states, {TIME: points.times})[0]))
+
+
+def _bend_rate(model: Dynamics, boundary: Node, points: PilotPoints) -> float:
+    """One over the time in which paths cover the boundary's radius of curvature. A bridge takes it for flat.
+
+    It is measured where the points that are nearest to the boundary would meet it.
+    """
+    slopes = gradient(boundary, model.x)
+    if model.noises < 2 or not inputs(slopes, "x"):
+        return 0.0
+    values, rates = evaluate([boundary, variance_rate(model, boundary)], points.states, {TIME: points.times})
+    nearest = np.argsort(values * values / rates)[: len(values) // _NEAREST]
+    known = {TIME: points.times[nearest]}
+    x = points.states[:, nearest]
+    for _ in range(_NEWTON_STEPS):
+        value, *slope = evaluate([boundary, *slopes], x, known)
+        x = x - value * np.array(slope) / np.square(slope).sum(axis=0)
+
+    # The second derivative along a random mixture of the noises that leaves the function as it is.
+    xi = entries("xi", model.noises)
+    normal = evaluate(model.loadings([dot(column, slopes) for column in model.columns]), x, known)
+    along = np.random.default_rng(0).standard_normal(normal.shape)
+    along -= normal * (along * normal).sum(axis=0) / (normal * normal).sum(axis=0)
+    known |= dict(zip(xi, along / np.linalg.norm(along, axis=0), strict=True))
+    bends = evaluate(curvature([boundary], model.x, model.diffuse(model.correlate(xi))), x, known)[0]
+    return float(np.median(np.nan_to_num(bends * bends / (normal * normal).sum(axis=0), posinf=0)))
+
+
+def _exit_rate(pilot: Pilot) -> float:
+    """The share of paths that leave a barrier, over their mean life."""
+    alive = pilot.survival.mean(axis=1)
+    return float((1 - alive[-1]) / np.trapezoid(alive, pilot.times_from_start))
+
+
+def barrier_rate(problem: Problem, pilot: Pilot, points: PilotPoints) -> float:
+    """The fastest of them."""
+    bends = [_bend_rate(problem.model, boundary, points) for boundary in problem.terms.inside]
+    return max(_exit_rate(pilot), _crossing_jump_rate(problem, points), *bends)

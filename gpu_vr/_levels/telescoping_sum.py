@@ -1,0 +1,153 @@
+"""What the levels sampled so far say: the estimate, its bias, and the paths that the error would take.
+
+The estimate is the first level's own value plus the corrections up to the finest. If the corrections are seen to fall
+at a whole order, the last one is enlarged by Richardson's rule. ``controller.py`` acts on all this.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._diagnostics.order import has_order_2
+from gpu_vr._diagnostics.rare_events import for_outputs_of
+from gpu_vr._levels.allocation import Allocation, Share
+from gpu_vr._levels.bias import BIAS_LEVELS, Corrections
+from gpu_vr._levels.levels import Levels, Sample, Term
+from gpu_vr._levels.settings import Settings
+from gpu_vr._sampling.sample_size import (
+    RareEvents,
+)
+
+_GAINED_RATE = 0.7  # at most, by extrapolation; in theory it is 1
+
+
+class Bias(NamedTuple):
+    size: float  # for the largest output
+    order: int = 0  # of the extrapolation that leaves so much, or 0
+
+
+class TelescopingSum:
+    """Making one gives the first few levels their first paths."""
+
+    def __init__(self, levels: Levels, settings: Settings) -> None:
+        self.levels = levels
+        self.settings = settings
+        self.rmse = levels.target.rmse
+        self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
+        self._has_order_2 = has_order_2(levels.survey.problem, levels.first_grid)
+        self._fastest_rate = 2 if self._has_order_2 and settings.extrapolates else settings.fastest_rate
+        finest = levels.resolved + BIAS_LEVELS
+        if self.rare.events:  # they were found on the pilot's grid, and coarser levels may all miss them alike
+            finest = max(finest, levels.first_grid.halvings_to(levels.survey.pilot.chain.steps))
+        self.finest = min(finest, levels.highest)
+        levels.start(self.finest)
+        self.first = levels.own_value(0)
+        self.has_control_variate = False
+
+    @property
+    def aim(self) -> float:
+        """The error that is worked towards.
+
+        A few paths can agree by chance, so a run that is still cheap aims lower.
+        """
+        return self.rmse / 2 if self.levels.spent < self.settings.cheap_run else self.rmse
+
+    @property
+    def allowed_bias(self) -> float:
+        return self.settings.bias_share * self.aim
+
+    # The estimate.
+
+    def terms(self, first: Sample | None = None) -> list[Term]:
+        """Those in use, or those that another first level would have."""
+        first = first or self.first
+        corrections = range(first.number + 1, self._finest_above(first) + 1)
+        return [self.levels.first_term(first), *map(self.levels.correction, corrections)]
+
+    def _finest_above(self, first: Sample) -> int:
+        return min(self.levels.highest, max(self.finest, first.number + self.settings.fewest_corrections))
+
+    def _weights(self, terms: list[Term], order: int) -> list[float]:
+        weights = [1.0] * len(terms)
+        if order and terms[-1].is_correction:
+            weights[-1] += 1 / (2**order - 1)
+        return weights
+
+    def _variances(self, terms: list[Term], order: int) -> list[np.ndarray]:
+        """Of each weighted term, with an allowance for rare events that it has not seen."""
+        return [
+            weight * weight * (term.variance + self.rare.unseen_variance(term.paths) / term.paths)
+            for term, weight in zip(terms, self._weights(terms, order), strict=True)
+        ]
+
+    def estimate(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The value and its variance."""
+        terms = self.terms()
+        weights = self._weights(terms, order)
+        value = np.sum([weight * term.mean for term, weight in zip(terms, weights, strict=True)], axis=0)
+        return value, self.levels.variance_of_sum(terms, weights, self._variances(terms, order))
+
+    def squared_error(self) -> float:
+        bias = self.bias()
+        return float(self.estimate(bias.order)[1].max()) + bias.size**2
+
+    # The bias.
+
+    def corrections(self) -> Corrections:
+        """Those that the bias is judged by: the ones in use if the estimate always has enough.
+
+        Otherwise they are those between resolved levels, and at least one more than the bias needs, for extrapolation.
+        """
+        lowest = self.first.number
+        if self.settings.fewest_corrections < BIAS_LEVELS:
+            lowest = max(min(self.levels.resolved, self.finest - BIAS_LEVELS - 1), 0)
+        terms = [self.levels.correction(k) for k in range(lowest + 1, self.finest + 1)]
+        shape = len(terms), self.levels.outputs
+        means = np.reshape([term.mean for term in terms], shape)
+        return Corrections(means, np.sqrt(np.reshape([term.variance for term in terms], shape)))
+
+    def _orders(self) -> tuple[int, ...]:
+        """Those that may be extrapolated at. A fall that the scheme does not explain may end at the next level.
+
+        So may one that comes from fast modes, as the grid resolves more of them. It also takes one more correction than
+        the bias does, to judge what it leaves.
+        """
+        is_resolved = self.levels.grid(self.finest).steps >= self.levels.survey.scales.to_resolve_decays
+        if not (self.settings.extrapolates and is_resolved and self.finest > BIAS_LEVELS):
+            return ()
+        return (1, 2) if self._has_order_2 else (1,)
+
+    def bias(self) -> Bias:
+        if self.levels.survey.is_exact:
+            return Bias(0.0)
+        corrections = self.corrections()
+        fastest = self._fastest_rate if corrections.keeps_its_sign() else 1
+        plain = Bias(corrections.bias(self.settings.usual_rate, fastest))
+        # Extrapolation adds variance, and needs a last correction to enlarge.
+        is_worthwhile = plain.size > self.allowed_bias / 2
+        is_possible = not (self.has_control_variate and self.first.number == self.finest)
+        order = corrections.order(self._orders()) if is_worthwhile and is_possible else 0
+        if not order:
+            return plain
+        left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
+        return Bias(left, order) if left < plain.size else plain
+
+    def bias_of_each_output(self) -> np.ndarray:
+        """Each is judged cautiously, but is no more than that of all together."""
+        bias = self.bias()
+        left = self.corrections().extrapolated(bias.order)
+        return np.minimum([left.of_output(n).bias() for n in range(self.levels.outputs)], bias.size)
+
+    # Planning.
+
+    def variance_goal(self, bias: Bias) -> float:
+        taken = min(bias.size, self.allowed_bias) if self.settings.samples_get_the_rest else self.allowed_bias
+        return self.aim**2 - taken**2
+
+    def _shares(self, order: int, first: Sample | None = None) -> list[Share]:
+        terms = self.terms(first)
+        return self.levels.shares(terms, self._variances(terms, order))
+
+    def plan(self, bias: Bias, first: Sample | None = None) -> Allocation:
+        """The paths that would meet the error, with the present first level or another."""
+        return self.levels.allocate(self._shares(bias.order, first), self.variance_goal(bias), self.levels.cap)
