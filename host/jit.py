@@ -19,11 +19,12 @@ import numpy as np
 
 from gpu_vr import kernels
 from gpu_vr.host.cache import fetch
-from gpu_vr.kernels.interface import Source
+from gpu_vr.kernels.interface import Listing, Source
 from gpu_vr.kernels.signatures import CPU_PREFIX, KERNELS
 
 # JITLink keeps a module's code and constants together, so they can use short addresses. Windows has no JITLink.
 _COMPACT = sys.platform != "win32"
+_COMPILED_ALONE = 4000  # instructions. So long a function gets a module of its own, as a pilot may have the same one.
 _lock = threading.RLock()
 _loaded: dict[str, tuple[Any, list[int]]] = {}  # the library owns the code, so it is kept
 _models: dict[tuple[str, str], tuple[np.ndarray, int]] = {}
@@ -112,18 +113,27 @@ def kernel(name: str, dtype: str) -> Callable[..., int]:
     return ctypes.CFUNCTYPE(ctypes.c_int32, *result_pointers, *types)(address)
 
 
-def model(source: Source, dtype: str) -> int:
-    """The address of what a kernel knows of a model: the addresses of its functions, and then its sizes."""
-
+def _addresses(functions: dict[str, Listing], digest: str, dtype: str) -> list[int]:
     def print_module() -> str:
         from gpu_vr.kernels.cpu.printer import print_module
 
-        return print_module(source, dtype)
+        return print_module(functions, dtype)
 
+    return load(f"{digest} {dtype}", functions, print_module) if functions else []
+
+
+def model(source: Source, dtype: str) -> int:
+    """The address of what a kernel knows of a model: the addresses of its functions, and then its sizes."""
     key = (source.digest, dtype)
     if key not in _models:
-        names = source.functions._fields
-        addresses = load(f"{source.code_digest} {dtype}", names, print_module) if names else []
+        functions = source.functions._asdict()
+        if any(len(listing.instructions) > _COMPILED_ALONE for listing in functions.values()):
+            addresses = []
+            for name, listing in functions.items():
+                digest = hashlib.sha256(repr((name, listing)).encode()).hexdigest()
+                addresses += _addresses({name: listing}, digest, dtype)
+        else:
+            addresses = _addresses(functions, source.code_digest, dtype)
         array = np.array([*addresses, *source.sizes], np.int64)
         _models.setdefault(key, (array, array.ctypes.data))
     _, address = _models[key]

@@ -6,14 +6,14 @@ kernel be compiled once for all models. A lane array holds ``LANES`` values of e
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from llvmlite import ir
 
 from gpu_vr.kernels.cpu import elementary
 from gpu_vr.kernels.cpu.vector import F32, F64, I32, I64, Vector
-from gpu_vr.kernels.interface import INPUTS, LANES, ROW_SLACK, Listing, Source
+from gpu_vr.kernels.interface import INPUTS, LANES, ROW_SLACK, Listing
 
 
 def _truth(flag: Vector, a: Vector, b: Vector) -> Vector:
@@ -49,6 +49,7 @@ _CALL_LENGTH = 30  # instructions in a typical elementary function
 # Beyond each of these numbers of instructions, the wider vectors spill more registers than they save time.
 _SHORT_FUNCTION = 600
 _LONG_FUNCTION = 4000
+_BLOCK = 512  # instructions in a basic block of a long function, since LLVM's time grows as the square of its length
 
 
 def _helper(module: Any, name: str, kind: Any, arity: int, inline: bool) -> Any:
@@ -93,6 +94,7 @@ class _Function:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [real.as_pointer()] * len(_ARRAYS)), name)
         self.arrays = dict(zip(_ARRAYS, function.args, strict=True))
         self.before, self.body, leave = (ir.IRBuilder(function.append_basic_block()) for _ in range(3))
+        top = self.body.block
         self.lane = self.body.phi(I64)
         self.called: dict[tuple[Any, ...], Any] = {}
         self.varying: dict[int, Vector] = {}
@@ -100,16 +102,28 @@ class _Function:
         self.lookups = [tuple(operands) for op, *operands in code if op == "lookup"]
         self.rows: dict[tuple[int, int], list[Vector]] = {}
         for number, (op, *operands) in enumerate(code):
+            if len(code) > _LONG_FUNCTION and number % _BLOCK == _BLOCK - 1:
+                self._start_block(number, leave.block)
             self._emit(number, op, operands)
         following = self.body.add(self.lane, I64(self.width))
-        self.before.branch(self.body.block)
+        self.before.branch(top)
         self.lane.add_incoming(I64(0), self.before.block)
         if self.width < LANES:
             self.lane.add_incoming(following, self.body.block)
-            self.body.cbranch(self.body.icmp_signed("<", following, I64(LANES)), self.body.block, leave.block)
+            self.body.cbranch(self.body.icmp_signed("<", following, I64(LANES)), top, leave.block)
         else:
             self.body.branch(leave.block)
         leave.ret_void()
+
+    def _start_block(self, number: int, leave: Any) -> None:
+        """No array has an odd address, so the way out is never taken.
+
+        Without it, LLVM would join the two blocks again.
+        """
+        block = self.body.append_basic_block()
+        address = self.body.ptrtoint(self.arrays["out"], I64)
+        self.body.cbranch(self.body.icmp_unsigned("!=", address, I64(2 * number + 1)), block, leave)
+        self.body.position_at_end(block)
 
     def _lanes(self, number: int) -> Vector:
         """A value as a vector inside the loop, whether or not it differs between lanes."""
@@ -164,9 +178,9 @@ class _Function:
         return Vector(builder, builder.extract_value(self.called[key], which))
 
 
-def print_module(source: Source, dtype: str) -> str:
-    """The LLVM text of a model's functions."""
+def print_module(functions: Mapping[str, Listing], dtype: str) -> str:
+    """The LLVM text of some of a model's functions, by name."""
     module = ir.Module()
-    for name, listing in source.functions._asdict().items():
+    for name, listing in functions.items():
         _Function(module, name, listing, F64 if dtype == "float64" else F32)
     return str(module)
