@@ -1,9 +1,13 @@
-"""Run the benchmarks, print their tables, and write them as JSON and plots with a record of the hardware."""
+"""Run the benchmarks, print their tables, and write them as JSON and plots with a record of the hardware.
+
+`python -m bench audit` runs the audit of drawn problems instead, and has options of its own.
+"""
 
 import argparse
 import datetime
 import json
 import platform
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +26,7 @@ from bench import (
     stopping,
     true_error,
 )
+from bench.audit import run as audit
 from bench.measure import Row, Rows, cell, markdown
 from gpu_vr._cli.command import versions
 
@@ -80,6 +85,9 @@ _PLOTS = {
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["audit"]:
+        audit.main(sys.argv[2:])
+        return
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(_SECTIONS)} (default: all)")
     parser.add_argument("--long", action="store_true", help="add SRMDP's long rows, which take days on a small CPU")
