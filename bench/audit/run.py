@@ -131,6 +131,8 @@ def main(arguments: Sequence[str]) -> None:
     for share in options.shares:
         print(f"\n## {len(chosen):,} problems from number {options.first:,}, to {100 * share:g}% of the scale\n")
         tasks = [Task(n, share, n + seed, options.max_seconds) for n in chosen for seed in range(options.seeds)]
+        if options.seeds > 1:  # so that compiling does not count against whichever seed comes first
+            list(_attempts(tasks[:: options.seeds], options.processes))
         trials = []
         for trial in _attempts(tasks, options.processes):
             trials.append(trial)
