@@ -148,6 +148,7 @@ class SampleMoments:
         self._closed = state[0]
         self._open: list[np.ndarray] = []
         self._fields: np.ndarray | None = None
+        self._kurtosis: np.ndarray | None = None
         self.milestones: dict[int, np.ndarray] = {}  # the scrambles' means at each power of two that a subtree ended on
         self.paths = _paths(state[0])
         self.stopped = bool(state[0, :, Moment.BAD].any())
@@ -161,6 +162,7 @@ class SampleMoments:
             _joined(self._open, self.paths // CHUNK, [subtree])
             self.paths += _paths(subtree)
             self._fields = None
+            self._kurtosis = None
             if _paths(self._open[0]) == BLOCK * CHUNK:
                 self._closed = self._merged()
                 self._open = []
@@ -204,8 +206,10 @@ class SampleMoments:
 
     @property
     def kurtosis(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.paths * self.fields[:, Moment.M4] / self.fields[:, Moment.M2] ** 2
+        if self._kurtosis is None:
+            with np.errstate(all="ignore"):
+                self._kurtosis = self.paths * self.fields[:, Moment.M4] / self.fields[:, Moment.M2] ** 2
+        return self._kurtosis
 
     def check(self, what: str, advice: str | Callable[[int], str], first_path: int = 0) -> None:
         """Raise if any path failed. ``advice`` may be a function of the index of the first one."""

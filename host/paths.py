@@ -86,7 +86,7 @@ def _recorded_stages(first_step: int, last_step: int, span: int, record: Array) 
 
 
 class Launcher(Sampled):
-    """A program on a device, drawing from one stream. ``table`` is a device array with a row per step."""
+    """A program on a device, drawing from one stream. ``table`` is a device array: a row per step, or just one."""
 
     def __init__(
         self, device: Device, program: Program, dtype: str, seed: int, stream: int, table: Array = None
@@ -112,6 +112,7 @@ class Launcher(Sampled):
                 "turns": (bridge.turns, dtype),
                 "mirrors": (bridge.mirrors, dtype),
                 "nets": (nets(bridge.dimensions, seed, stream, bridge.scrambles), "uint32"),
+                "tilts": (bridge.tilts, dtype),
             }
             self.noise = {name: device.upload(array, kind) for name, (array, kind) in tables.items() if array.size}
 
@@ -164,7 +165,7 @@ class Launcher(Sampled):
             schedule_width=program.schedule.shape[1],
             params=self.params,
             table=self.table,
-            table_width=stride(self.table),
+            table_width=stride(self.table) if np.ndim(self.table) > 1 else 0,
             outcomes=self.outcomes,
             outcome_count=len(program.outcomes),
             control_stride=program.control_stride,

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,30 @@ def _directions(dimension: int) -> np.ndarray:
     return np.array([int(digits[::-1], 2) for digits in binary], np.uint32)
 
 
+@cache
+def _unkeyed_rows(count: int, scrambles: int) -> np.ndarray:
+    """Those of the first dimensions, with the keys left at zero."""
+    directions = np.array([_directions(dimension) for dimension in range(count)])
+    places = np.arange(SCRAMBLES) // scrambles
+    digits = int(places[-1]).bit_length()
+    rows = np.zeros((count, DIGITS + KEYS * SCRAMBLES), np.uint32)
+    rows[:, :DIGITS] = np.roll(directions, -digits, axis=1)
+    for digit in range(digits):
+        rows[:, -SCRAMBLES:][:, (places >> digit) & 1 == 1] ^= directions[:, [digit]]
+    return rows
+
+
+@lru_cache(maxsize=8)  # a run's levels share them
+def _rows(count: int, seed: int, stream: int, scrambles: int) -> np.ndarray:
+    generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
+    keys = generator.random_raw(count * (KEYS - 1) * SCRAMBLES // 2).view(np.uint32).reshape(count, KEYS - 1, SCRAMBLES)
+    rows = _unkeyed_rows(count, scrambles).copy()
+    if scrambles < SCRAMBLES:
+        keys = keys[..., np.arange(SCRAMBLES) % scrambles]
+    rows[:, DIGITS:-SCRAMBLES] = keys.reshape(count, -1)
+    return rows
+
+
 def nets(dimensions: np.ndarray, seed: int, stream: int, scrambles: int = SCRAMBLES) -> np.ndarray:
     """The direction numbers and the scrambles' keys, with a row for each of these dimensions.
 
@@ -45,19 +70,15 @@ def nets(dimensions: np.ndarray, seed: int, stream: int, scrambles: int = SCRAMB
     """
     if not len(dimensions):
         return np.empty((0, DIGITS + KEYS * SCRAMBLES), np.uint32)
-    generator = np.random.Philox(key=np.array([seed, stream], np.uint64))
-    shape = (KEYS - 1, SCRAMBLES)
-    words = (dimensions.max() + 1) * math.prod(shape)
-    keys = generator.random_raw(words // 2).view(np.uint32).reshape(-1, *shape)
-    places, own = np.divmod(np.arange(SCRAMBLES), scrambles)
-    directions = np.array(list(map(_directions, dimensions.tolist())))
-    digits = int(places[-1]).bit_length()
-    lowest = np.zeros((len(dimensions), SCRAMBLES), np.uint32)
-    for digit in range(digits):
-        is_set = (places >> digit) & 1 == 1
-        lowest[:, is_set] ^= directions[:, [digit]]
-    lane_keys = keys[dimensions][..., own].reshape(len(dimensions), -1)
-    return np.hstack([np.roll(directions, -digits, axis=1), lane_keys, lowest])
+    count = next(count for count in (16, 128, DIMENSIONS) if count > dimensions.max())
+    return _rows(count, seed, stream, scrambles)[dimensions]
+
+
+class Tilt(NamedTuple):
+    """The means and spreads of the first dimensions' normal draws, for importance sampling. The rest are standard."""
+
+    means: np.ndarray
+    spreads: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -71,6 +92,13 @@ class Bridge:
     held: np.ndarray  # and as (time that they are drawn, held draw)
     hold: int
     scrambles: int
+    tilt: Tilt | None = None
+
+    @classmethod
+    def of_held_draws(cls, held: np.ndarray, steps: int, scrambles: int) -> "Bridge":
+        """Each step takes a row of these dimensions, and no draw goes through the bridge."""
+        none = np.empty((0, 0), int)
+        return cls(np.zeros(steps, int), np.zeros((steps, 2)), none, none, held, 1, scrambles)
 
     @property
     def pending(self) -> int:
@@ -81,14 +109,23 @@ class Bridge:
     @property
     def tree(self) -> np.ndarray:
         """The integers that the kernel reads, in the order of ``Tree``."""
-        fields = np.empty(Tree.RANKS, np.int64)
+        fields = np.empty(Tree.RANKS + len(self.ranks), np.int64)
         fields[Tree.STEPS] = len(self.ranks)
         fields[Tree.HOLD] = self.hold
         fields[Tree.MIRRORS] = len(self.mirrors)
         fields[Tree.SOBOL_SPLITS] = len(self.bridged)
         fields[Tree.SOBOL_HOLDS] = len(self.held)
-        return np.append(fields, self.ranks)
+        fields[Tree.RANKS :] = self.ranks
+        return fields
+
+    @cached_property
+    def dimensions(self) -> np.ndarray:
+        return np.concatenate([self.bridged.ravel(), self.held.ravel()])
 
     @property
-    def dimensions(self) -> np.ndarray:
-        return np.append(self.bridged, self.held)
+    def tilts(self) -> np.ndarray:
+        """The mean and the spread for each of ``dimensions``, or nothing without a tilt."""
+        if self.tilt is None:
+            return np.empty((0, 2))
+        by_dimension = np.vstack([np.column_stack(self.tilt), [0, 1]])
+        return by_dimension[np.minimum(self.dimensions, len(self.tilt.means))]

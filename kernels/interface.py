@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 LANES = 32  # paths that one CPU thread advances together
@@ -108,6 +108,11 @@ Functions = TypeVar("Functions", bound=NamedTuple)
 Sizes = TypeVar("Sizes", bound=NamedTuple)
 
 
+@lru_cache(maxsize=64)  # every level and every later call has the same ones, and a lookup is far quicker
+def _digest_of(functions: NamedTuple) -> str:
+    return hashlib.sha256(repr(functions).encode()).hexdigest()
+
+
 @dataclass(frozen=True)
 class Source(Generic[Functions, Sizes]):
     """The model-specific part of a kernel. It holds no number of the user's, so it can key the compile cache."""
@@ -118,7 +123,7 @@ class Source(Generic[Functions, Sizes]):
     @cached_property
     def code_digest(self) -> str:
         """A hash of the functions alone, which is all that the CPU compiles."""
-        return hashlib.sha256(repr(self.functions).encode()).hexdigest()
+        return _digest_of(self.functions)
 
     @cached_property
     def digest(self) -> str:

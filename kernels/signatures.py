@@ -73,6 +73,7 @@ class Paths(NamedTuple):
     turns: Reals = None
     mirrors: Reals = None
     nets: Words = None
+    tilts: Reals = None
     given: Reals = None
     given_stride: Int = 0
 

@@ -60,7 +60,8 @@ def reductions(roots: Sequence[Node], dimension: int) -> list[tuple[Node, int]]:
 def skewness(values: np.ndarray) -> np.ndarray:
     """Its size, along the last axis."""
     centred = values - values.mean(axis=-1, keepdims=True)
-    return np.abs((centred**3).mean(axis=-1) / centred.std(axis=-1) ** 3)
+    squares = centred * centred
+    return np.abs((squares * centred).mean(axis=-1) / squares.mean(axis=-1) ** 1.5)
 
 
 def _in_logarithms_if_better(context: Context, node: Node) -> Node:

@@ -40,7 +40,7 @@ class FittedLevels(NestedLevels):
             self.tables[k] = self.fit.train(self.grid(k), gives_saved_paths)
         except NumericalError as error:
             raise LevelFailed(k + 1, error) from None
-        return replace(sampler, table=self.tables[k])
+        return self.points.drawn(replace(sampler, table=self.tables[k]), k)
 
     def set_up_cost(self, k: int) -> float:
         return _FIRST_PATHS_SHARE * self.fit.training_costs[self.grid(k)]

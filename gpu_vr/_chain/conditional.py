@@ -140,7 +140,7 @@ def _step(plain: Dynamics, i: int, wider: Dynamics, grid: TimeGrid) -> list[Node
     ]
 
 
-def _suitable_asset(problem: Problem, grid: TimeGrid) -> Asset | None:
+def suitable_asset(problem: Problem, grid: TimeGrid) -> Asset | None:
     """The one entry that the payoff reads, if that is an asset whose own noise nothing else depends on."""
     model = problem.model
     read = inputs(problem.payoff, "x")
@@ -174,7 +174,7 @@ def _payoffs_as_pieces(problem: Problem, asset: Asset) -> list[Pieces] | None:
 
 def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
     """A problem with the same value and less variance, or None if the structure does not allow it."""
-    asset = _suitable_asset(problem, grid)
+    asset = suitable_asset(problem, grid)
     if asset is None:
         return None
     payoffs = _payoffs_as_pieces(problem, asset)

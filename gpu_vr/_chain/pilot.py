@@ -60,6 +60,10 @@ class Pilot:
         self._watches_all = paths is not None
         self._forward = forward
 
+    def first(self, paths: int) -> "Pilot":
+        """Its first paths alone, for what needs no more."""
+        return Pilot(self.run, self.chain, self.snapshots, paths, self._forward) if paths < self._watched else self
+
     @cached_property
     def _launcher(self) -> Launcher:
         program = self._forward or self.chain.forward

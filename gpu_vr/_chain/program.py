@@ -124,7 +124,7 @@ def build_program(
         draw=int(draw),
         draws=draws,
         signs=signs,
-        finish_draws=int(bool(inputs(results, "xi"))),
+        finish_draws=int(bool(inputs(results, "xi") - {draw.index for draw in noise.leading_draws})),
         controls=control.outputs,
         terms=len(control.weights),
         features=len(control.features[0]),
@@ -138,7 +138,7 @@ def build_program(
     if jumps:
         turn_cost = _FRESH_DRAW_COST + Noise("normal", jumps.draws).cost + cost(functions.jump)
         step_cost += turn_cost * (1 + jumps.turns_a_path / jumps.grid.steps)
-    finish_cost = cost(functions.finish) + len(results) + _LOAD_COST * len(start)
+    finish_cost = cost(functions.finish) + len(results) + _LOAD_COST * len(start) + noise.leading_cost
     if sizes.finish_draws:
         finish_cost += noise.cost + _FRESH_DRAW_COST
     return Program(

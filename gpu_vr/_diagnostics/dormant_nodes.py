@@ -19,6 +19,7 @@ from gpu_vr._tracing.graph import TIME, Node, apply, evaluate, evaluate_all, inp
 
 RARE_CHANCE = 12 / PILOT_PATHS  # a likelier event shows in the variance of any run
 ENOUGH_WOKEN = 3  # paths, for a share that means something
+FOUND_SHARE = 0.01  # of an event's part in a moment shows that it was met, as its chance is only known roughly
 STRETCHES = (1.0, 1.25, 1.5, 2.0, 3.0, 4.0)  # the last takes the pilot's edge to 14 standard deviations
 STEPS = ("search", "floor", "rint")  # operations that are piecewise constant
 KINKS_AND_COMPARISONS = ("lt", "le", "abs", "max", "min")

@@ -32,14 +32,17 @@ def _own_step(problem: Problem) -> list[Node]:
 
 
 def _graphs(problem: Problem) -> list[Node]:
-    """All that may depend on time."""
-    return bound(problem.nodes() + _own_step(problem))
+    """All that may depend on time between the grid's times. What a contract does on its dates does not."""
+    dated = {*problem.terms.memory.update, *problem.terms.cashflow}
+    return bound([node for node in problem.nodes() if node not in dated] + _own_step(problem))
 
 
 def switching_times(problem: Problem) -> np.ndarray:
     """The times within (0, T) at which the problem jumps or has a knot."""
     T = problem.model.T
     times = times_of_switches(problem.nodes(), T)
+    if problem.scheme.name != "custom":
+        return times
     # A step finds its date by a test with a tolerance, such as |t + dt − date| < 1e-9. The window's ends are no dates:
     # with those on the grid, several steps would pass the test.
     in_own_step = times_of_switches(_own_step(problem), T)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
+from gpu_vr._floats import finite_or_zero
 from gpu_vr._tracing.graph import TIME, evaluate
 
 _POINTS = 64  # enough for an order of magnitude
@@ -21,7 +22,7 @@ class Scales(NamedTuple):
 
 
 def scales_of(chain: Chain) -> Scales:
-    """A second round starts from the first one's points, and so sees the entries that others drive."""
+    """A second round starts from the first one's points, and so sees any entries that only others drive."""
     rng = np.random.default_rng(0)
     steps = chain.grid.T / chain.grid.dts[0]
     known = {TIME: (np.arange(_POINTS) + 0.5) / _POINTS * chain.grid.T}
@@ -36,8 +37,10 @@ def scales_of(chain: Chain) -> Scales:
         after = evaluate(chain.next_x, points[:, None], known)
         without_noise = after[:, 0]
         moves = np.abs([without_noise - points, after[:, -1] - without_noise])
-        drift, noise = np.nan_to_num(moves, posinf=0).mean(axis=2)
+        drift, noise = finite_or_zero(moves).sum(axis=2) / _POINTS
         by_drift = np.where(by_drift > 0, by_drift, drift * steps)
         by_noise = np.where(by_noise > 0, by_noise, noise * steps**0.5)
         points = start + (by_drift + by_noise)[:, None] * rng.standard_normal(points.shape)
+        if by_noise.all() and by_drift.all():
+            break
     return Scales(by_drift, by_noise, points)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+USUAL_RATE = 1.4  # at which the variance falls with the Sobol points, until a term has shown its own
 _MOST_DOUBLINGS = 60  # of each term; no count of paths is larger
 
 
@@ -30,6 +31,13 @@ def _allocation(shares: Sequence[Share], paths: list[int]) -> Allocation:
 def total_effort(shares: Sequence[Share]) -> float:
     """Σ √(V·C), with V and C the variance and the cost of one path. Its square over the goal is the least cost."""
     return sum(math.sqrt(share.variance * share.paths * share.cost) for share in shares)
+
+
+def least_cost(shares: Sequence[Share], goal: float) -> float:
+    """Of all the paths that reach the goal, if the terms have one rate and any number of paths will do."""
+    rate = shares[0].rate
+    effort = sum((share.variance * (share.paths * share.cost) ** rate) ** (1 / (1 + rate)) for share in shares)
+    return float(effort * (effort / goal) ** (1 / rate))
 
 
 def by_giles(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:

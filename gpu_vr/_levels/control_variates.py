@@ -34,12 +34,18 @@ def _trial_would_tell(plain: Sample) -> bool:
     return bool(sizes[largest] * _TRIAL_PATHS / plain.paths >= ROUGHLY_ENOUGH)
 
 
+def _could_repay_a_trial(controller: Controller) -> bool:
+    cost_left = min(controller.cost_left(), controller.levels.deadline.cost_left)
+    if cost_left < _WORTH_A_TRIAL:
+        return False
+    return cost_left >= _WORTH_A_TRIAL * len(walk(controller.first.chain.next_x)) / _USUAL_STEP
+
+
 def control_if_it_pays(controller: Controller, request: Request) -> VarianceReduction:
     """On the present first level. A method that the user gave is used, and ``"auto"`` only if it pays."""
     levels = controller.levels
     is_optional = not isinstance(request, Method | Fit)
-    trial_cost = _WORTH_A_TRIAL * max(1, len(walk(controller.first.chain.next_x)) / _USUAL_STEP)
-    if request is None or (is_optional and min(controller.cost_left(), levels.deadline.cost_left) < trial_cost):
+    if request is None or (is_optional and not _could_repay_a_trial(controller)):
         return NO_REDUCTION
     bias = controller.bias()
     plan = controller.plan(bias)

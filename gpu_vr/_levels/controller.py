@@ -9,13 +9,14 @@ Paths and levels are added by turns, so that the bias is judged as finely as the
 """
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._levels import obstacles
-from gpu_vr._levels.allocation import Allocation
+from gpu_vr._levels.allocation import USUAL_RATE, Allocation, least_cost
 from gpu_vr._levels.bias import BIAS_LEVELS, CLEAR
 from gpu_vr._levels.deadline import OutOfTime
 from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
@@ -26,6 +27,8 @@ from gpu_vr._sampling.sample_size import (
     ROUGHLY_ENOUGH,
     effective_size,
     is_in_doubt,
+    paths_to_believe,
+    paths_to_see_variation,
     paths_to_settle_doubts,
 )
 from gpu_vr._sampling.scrambles import MEAN_ROUNDING
@@ -52,11 +55,12 @@ class _Choice(NamedTuple):
 class Controller(TelescopingSum):
     """``advance`` samples until the error is met. Any method that samples may raise ``LevelFailed``."""
 
-    def __init__(self, levels: Levels, settings: Settings) -> None:
-        super().__init__(levels, settings)
+    def __init__(self, levels: Levels, settings: Settings, least_finest: int = 0) -> None:
+        super().__init__(levels, settings, least_finest)
         self._foreseen_obstacle = ""
         self._looked_ahead_from = -1
         self._best_so_far: _Choice | None = None
+        self._done_with: Hashable = None  # the situation in which there was nothing left to do
 
     def use_as_first(self, sample: Sample, has_control_variate: bool = False) -> None:
         self.first = sample
@@ -102,7 +106,7 @@ class Controller(TelescopingSum):
         if self.first.steers and effective_size(plain.moments, outputs).min() < ROUGHLY_ENOUGH:
             return False  # it may vary more because it sees what plain paths do not
         varies_more = self.first.moments.variance[outputs].max() > plain.moments.variance[outputs].max()
-        if not (varies_more or (self._is_variance_in_doubt() and self.first.paths >= _HOPELESS * plain.paths)):
+        if not (varies_more or (self.is_variance_in_doubt() and self.first.paths >= _HOPELESS * plain.paths)):
             return False
         self.use_as_first(plain)
         return True
@@ -119,9 +123,10 @@ class Controller(TelescopingSum):
         wanted = [
             max(paths, self.rare.paths_wanted(share.cost)) for paths, share in zip(plan.paths, shares, strict=True)
         ]
-        wanted[0] = max(
-            wanted[0], paths_to_settle_doubts(self.first.moments, levels.outputs, self.rmse, self.first.cost)
-        )
+        first = self.first
+        is_known_to_vary = bool(np.any(levels.known_to_vary))
+        for_doubts = paths_to_settle_doubts(first.moments, levels.outputs, self.rmse, first.cost, is_known_to_vary)
+        wanted[0] = max(wanted[0], for_doubts)
 
         spent = levels.spent
         levels.extend_towards(terms, wanted)
@@ -198,11 +203,19 @@ class Controller(TelescopingSum):
         self.add_level()
         return True
 
+    def _is_done(self) -> bool:
+        return self._done_with == self._situation
+
     def advance(self, budget: float = math.inf) -> bool:
         """Go on until the error is met or cannot be. Returns False instead once ``budget`` has been spent."""
+        if self._is_done():
+            return True
         try:
             with self.levels.deadline.enforced():
-                return self._advance(budget)
+                if not self._advance(budget):
+                    return False
+                self._done_with = self._situation
+                return True
         except OutOfTime:
             self._foreseen_obstacle = obstacles.out_of_time(self.levels.target.max_seconds)
             self._note_the_best()
@@ -261,7 +274,7 @@ class Controller(TelescopingSum):
         largest = np.abs(value).max(where=is_random & is_known, initial=0)
         return bool(MEAN_ROUNDING[self.levels.run.dtype] * largest > _ROUNDING_SHARE * self.rmse)
 
-    def _is_variance_in_doubt(self) -> bool:
+    def is_variance_in_doubt(self) -> bool:
         return is_in_doubt(self.first.moments, self.levels.outputs, self.rmse)
 
     def _too_biased(self) -> str:
@@ -275,7 +288,7 @@ class Controller(TelescopingSum):
         return obstacles.too_rare(first.paths, are_few, self.levels.target.max_paths)
 
     def _too_noisy(self, bias: Bias) -> str:
-        if self._is_variance_in_doubt():
+        if self.is_variance_in_doubt():
             return self._too_rare()
         needed = self.levels.allocate(self._shares(bias.order), self.variance_goal(bias), math.inf).paths
         return obstacles.too_noisy(max(needed), self.levels.target.max_paths)
@@ -301,7 +314,7 @@ class Controller(TelescopingSum):
         if known:
             return known
         if variance.max() + bias.size**2 <= self.rmse**2:
-            return self._too_rare() if self._is_variance_in_doubt() else ""
+            return self._too_rare() if self.is_variance_in_doubt() else ""
         causes = []
         if bias.size > self.allowed_bias:
             causes.append(self._too_biased())
@@ -314,7 +327,32 @@ class Controller(TelescopingSum):
         excess = max(bias.size / self.rmse, 1)
         return plan.cost * excess ** (1 / (bias.order + 1))
 
+    def whole_cost(self, rate: float | None = None) -> float:
+        """What the levels in use would cost from the start, whatever the cap.
+
+        Every variance is taken to fall at that ``rate``, or else as the first term's does and at least as usual.
+        """
+        levels = self.levels
+        if self._is_done() and not self.obstacle:
+            return 0
+        goal = (1 - self.settings.bias_share**2) * self.rmse**2
+        costs = []
+        for k in levels.possible_first_levels(self.first.number, self.finest):
+            first = levels.own_value(k)
+            terms = self.terms(first)
+            shares = levels.shares(terms, [term.variance for term in terms])
+            shares = [share._replace(rate=rate or max(terms[0].rate, USUAL_RATE)) for share in shares]
+            for_doubts = max(
+                self.rare.paths_wanted(first.cost),
+                paths_to_believe(first.moments, levels.outputs, self.rmse),
+                0 if np.any(levels.known_to_vary) else paths_to_see_variation(first.moments, levels.outputs),
+            )
+            costs.append(max(least_cost(shares, goal), for_doubts * first.cost))
+        return min(costs)
+
     def cost_left(self) -> float:
         """Modelled. A run that will stop short has nothing left."""
+        if self._is_done():
+            return 0
         bias = self.bias()
         return 0 if self.foreseen_obstacle(bias) else self._cost_left(bias, self.plan(bias))

@@ -27,7 +27,7 @@ from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
 
 _LONGEST_LEAP = 4  # times a term's paths. Between leaps the bias is judged again, and a hopeless request shows.
-_SET_UP_COST = 6e5  # modelled, of Python's time to build a level. Its first paths may as well cost as much.
+_SET_UP_COST = 3e5  # modelled, of Python's time to build a level. Its first paths may as well cost as much.
 
 
 class LevelFailed(Exception):
@@ -99,6 +99,8 @@ class LookAhead(NamedTuple):
 
 class Levels(ABC):
     sampler_name: str
+    smoothing = ""  # in words: what is done to the payoff, if anything
+    known_to_vary: np.ndarray | bool = False  # the outputs that were seen to before any smoothing
     cap: int  # on a level's paths
     fastest_rate: float  # at which a term's variance can fall
 

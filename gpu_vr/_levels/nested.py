@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
-from gpu_vr._levels.allocation import Allocation, Share, by_doubling
+from gpu_vr._levels.allocation import USUAL_RATE, Allocation, Share, by_doubling
 from gpu_vr._levels.bias import BIAS_LEVELS
 from gpu_vr._levels.deadline import Deadline
 from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
@@ -20,19 +20,19 @@ from gpu_vr._levels.settings import FINE_STEPS, Target
 from gpu_vr._levels.survey import Survey
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._qmc.active_subspace import active_subspace
+from gpu_vr._qmc.active_subspace import FOR_JUMPS, FOR_SLOPES, active_subspace
 from gpu_vr._qmc.points import Points, Rotation
 from gpu_vr._results.estimate import as_result
 from gpu_vr._results.levels import Level
 from gpu_vr._sampling.goal import power_of_two
 from gpu_vr._sampling.sample_size import ROUGHLY_ENOUGH, effective_size
-from gpu_vr._sampling.scrambles import ScrambleError, may_jump, spread, squared_outlier, unseen_tail
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, may_jump, spread, squared_outlier, unseen_tail
+from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose
 from gpu_vr.host.sobol import MOST_PATHS
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
-USUAL_RATE = 1.4  # at which the variance falls with the Sobol points, until a term has shown its own
 _MOST_FIRST_PATHS = 8 * CHUNK  # of a level; these give an ordinary variance to about 5%
 _RATE_DOUBLINGS = 4  # over which a term's own rate is measured
 _STEADYING_DOUBLINGS = 2  # whose spreads have a say in the present one
@@ -41,7 +41,7 @@ _RESOLVING_COST = 3e8  # modelled: a few tenths of a second, for a look at a lev
 _KEEPING_UP_COST = 0.4  # of the finest level's: half as many paths on each of the three below it
 
 
-class _NestedSample(Sample):
+class NestedSample(Sample):
     """Its paths are doubled, and it keeps each scramble's means at every count, as (scramble, column)."""
 
     def __init__(self, deadline: Deadline, sampler: Sampler, chain: Chain, number: int, martingales: int) -> None:
@@ -58,9 +58,8 @@ class _NestedSample(Sample):
             super().extend(max(CHUNK, 2 * self.paths) if one_doubling else paths)
             for count, lanes in (self.moments.milestones | {self.paths: self.moments.scramble_means}).items():
                 if count not in self.means:  # with few scrambles, several of the kernel's lanes share each
-                    self.means[count] = (
-                        lanes[:, : self.columns].reshape(-1, bridge.scrambles, self.columns).mean(axis=0)
-                    )
+                    shared = lanes[:, : self.columns].reshape(-1, bridge.scrambles, self.columns)
+                    self.means[count] = shared.sum(axis=0) / len(shared)
 
 
 def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
@@ -89,38 +88,55 @@ class NestedLevels(Levels):
         self.fastest_rate = 2 if self.is_sobol else 1
         self.cap = min(max(CHUNK, 1 << (target.max_paths.bit_length() - 1)), MOST_PATHS)
         self._jump_span = survey.problem.jump_span(first, "sobol")
-        self.scramble_error = ScrambleError(self.chain(0), self.run.dtype)
-        self.points = Points(self.chain(0), self._rotation() if self.is_sobol else None, self.is_sobol, scrambles)
-        self._levels: dict[int, _NestedSample] = {}
+        self.scramble_error = ScrambleError(self.chain(0), MEAN_ROUNDING[self.run.dtype])
+        self.scrambles = scrambles
+        self.points = self._points()
+        self._levels: dict[int, NestedSample] = {}
         self._values: dict[tuple[Sample, Sample | None, int], np.ndarray] = {}
         self._terms: dict[tuple[Sample, Sample | None, int], Term] = {}
 
     def chain(self, k: int) -> Chain:
         return self.survey.chain(self.grid(k), self._jump_span << k)
 
+    def _points(self) -> Points:
+        return Points(self.chain(0), self._rotation() if self.is_sobol else None, self.is_sobol, self.scrambles)
+
     def _rotation(self) -> Rotation | None:
         """Greeks take the price's directions."""
         chain = self.chain(0).base
         if chain.jump_loop:  # nudged paths would not share their jumps
             return None
-        return active_subspace(self.run, chain, may_jump(chain))
+        return active_subspace(self.run, chain, FOR_JUMPS if may_jump(chain) else FOR_SLOPES)
 
     def _sampler(self, k: int) -> Sampler:
-        return Sampler(self.chain(k).program_with_martingales, self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
+        program = self.chain(k).program_with_martingales
+        return self.points.drawn(Sampler(program, self.run.dtype, self.run.seed, Purpose.LEVEL.stream()), k)
 
-    def _begun(self, sampler: Sampler, k: int, martingales: int) -> _NestedSample:
-        sample = _NestedSample(self.deadline, self.points.drawn(sampler, k), self.chain(k), k, martingales)
+    def _begun(self, sampler: Sampler, k: int, martingales: int) -> NestedSample:
+        sample = NestedSample(self.deadline, sampler, self.chain(k), k, martingales)
         self.samples.append(sample)
         sample.extend(CHUNK)
         return sample
 
-    def own_value(self, k: int) -> _NestedSample:
+    def own_value(self, k: int) -> NestedSample:
         if k not in self._levels:
             self._levels[k] = self._begun(self._sampler(k), k, len(self.survey.problem.martingales))
         return self._levels[k]
 
+    @property
+    def finest_sample(self) -> NestedSample:
+        return self._levels[max(self._levels)]
+
+    def would_lose_saved_work(self) -> bool:
+        """Whether a checkpoint still has another release's paths, and none of them are these."""
+        checkpoint = self.run.checkpoint
+        return (
+            bool(checkpoint and checkpoint.migration.unused) and not Job(self.run, self._sampler(0)).has_earlier_work()
+        )
+
     def with_control(self, k: int, fit: Fit) -> Sample:
-        return self._begun(fit.sampler(self.run, self.chain(k), Purpose.LEVEL.stream()), k, martingales=0)
+        sampler = fit.sampler(self.run, self.chain(k), Purpose.LEVEL.stream())
+        return self._begun(self.points.drawn(sampler, k), k, martingales=0)
 
     def start(self, finest: int) -> None:
         for k in range(finest + 1):
@@ -177,26 +193,26 @@ class NestedLevels(Levels):
         ]
 
     def first_term(self, sample: Sample) -> Term:
-        assert isinstance(sample, _NestedSample)
+        assert isinstance(sample, NestedSample)
         return self._term(sample, None)
 
     def correction(self, k: int) -> Term:
         return self._term(self.own_value(k), self.own_value(k - 1))
 
-    def _term(self, fine: _NestedSample, coarse: _NestedSample | None) -> Term:
+    def _term(self, fine: NestedSample, coarse: NestedSample | None) -> Term:
         """The one's value less the other's, on the paths that both have."""
         paths = min(fine.paths, coarse.paths) if coarse else fine.paths
         if (fine, coarse, paths) not in self._terms:
             self._terms[fine, coarse, paths] = self._new_term(fine, coarse, paths)
         return self._terms[fine, coarse, paths]
 
-    def _by_scramble(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> np.ndarray:
+    def _by_scramble(self, fine: NestedSample, coarse: NestedSample | None, paths: int) -> np.ndarray:
         if (fine, coarse, paths) not in self._values:
             means = fine.means[paths] - coarse.means[paths] if coarse else fine.means[paths]
             self._values[fine, coarse, paths] = _less_martingales(means, self.outputs)
         return self._values[fine, coarse, paths]
 
-    def _new_term(self, fine: _NestedSample, coarse: _NestedSample | None, paths: int) -> Term:
+    def _new_term(self, fine: NestedSample, coarse: NestedSample | None, paths: int) -> Term:
         by_scramble = partial(self._by_scramble, fine, coarse)
         values = by_scramble(paths)
         seen = spread(values)
@@ -206,7 +222,7 @@ class NestedLevels(Levels):
             # have a say, scaled as if the variance fell at the fastest rate.
             doublings = [n for n in range(1, _STEADYING_DOUBLINGS + 1) if paths >> n >= CHUNK]
             earlier = [spread(by_scramble(paths >> n)) / 4**n for n in doublings]
-            seen = np.maximum(seen, np.mean([seen, *earlier], axis=0))
+            seen = np.maximum(seen, sum(earlier, seen) / (1 + len(earlier)))
 
             rate = USUAL_RATE
             fewer_paths = max(CHUNK, paths >> _RATE_DOUBLINGS)
@@ -219,10 +235,10 @@ class NestedLevels(Levels):
         if coarse:
             variance = self._correction_variance(seen, fine, paths)
         else:
-            variance = self.scramble_error.variance(fine.moments, seen)
+            variance = self.scramble_error.variance(fine.moments, seen, self.known_to_vary)
         return Term(fine, coarse is not None, paths, values.sum(axis=0) / len(values), variance, rate, values)
 
-    def _correction_variance(self, seen: np.ndarray, fine: _NestedSample, paths: int) -> np.ndarray:
+    def _correction_variance(self, seen: np.ndarray, fine: NestedSample, paths: int) -> np.ndarray:
         """Where few of these paths reach what carries the payoff, the levels may differ on one that was not seen."""
         outlier = squared_outlier(fine.moments, self.outputs)
         is_thin = effective_size(fine.moments, slice(self.outputs)) * (paths / fine.paths) < ROUGHLY_ENOUGH
@@ -240,6 +256,8 @@ class NestedLevels(Levels):
 
         What they allow for unseen adds up.
         """
+        if len(terms) == 1:
+            return each[0]
         weighted = [weight * term.by_scramble for term, weight in zip(terms, weights, strict=True)]
         unseen = sum(variance - spread(values) for variance, values in zip(each, weighted, strict=True))
         return spread(np.sum(weighted, axis=0)) + np.maximum(unseen, 0)

@@ -19,6 +19,15 @@ class Outcome(NamedTuple):
     reduction: VarianceReduction
 
 
+def finished(controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
+    """Give it any control variate, and run it to its end."""
+    reduction = add_control(controller)
+    controller.advance()
+    if reduction.fit and not controller.has_control_variate:
+        reduction = reduction._replace(name=f"{reduction.name} did not help, and was dropped")
+    return Outcome(controller, reduction)
+
+
 def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int, survey: Survey) -> TimeGrid:
     """The first grid to try next. If paths fail even on a fine one, the fault is the model's, and this raises."""
     fine_steps = max(FINE_STEPS, _WELL_RESOLVED * survey.scales.to_resolve)
@@ -29,7 +38,7 @@ def grid_after(failure: LevelFailed, first: TimeGrid, max_steps: int, survey: Su
 
 
 class Restarts:
-    """Retries a controller on ever finer first grids. ``begin`` makes one for a grid, and may advance it a little."""
+    """Retries a controller on ever finer first grids. ``begin`` makes one for a grid."""
 
     def __init__(self, survey: Survey, max_steps: int, begin: Callable[[TimeGrid], Controller]) -> None:
         self.survey = survey
@@ -51,15 +60,21 @@ class Restarts:
             except LevelFailed as failure:
                 self._move_past(failure)
 
-    def run_to_end(self, controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
-        """Give it any control variate, and run it to its end."""
+    def advanced(self, controller: Controller, budget: float) -> Controller:
+        """The controller once it has spent so much or is done. If its paths fail, that is a new one."""
         while True:
             try:
-                reduction = add_control(controller)
-                controller.advance()
-                if reduction.fit and not controller.has_control_variate:
-                    reduction = reduction._replace(name=f"{reduction.name} did not help, and was dropped")
-                return Outcome(controller, reduction)
+                controller.advance(budget)
+                return controller
+            except LevelFailed as failure:
+                self._move_past(failure)
+                controller = self.start()
+
+    def run_to_end(self, controller: Controller, add_control: Callable[[Controller], VarianceReduction]) -> Outcome:
+        """As ``finished``, but it starts again if paths fail."""
+        while True:
+            try:
+                return finished(controller, add_control)
             except LevelFailed as failure:
                 if not failure.is_unstable:
                     self._late_failures += 1

@@ -37,11 +37,13 @@ class Settings:
     # A bias is taken to fall as a power of the step: the first if the corrections show none, and at most the second.
     usual_rate: float
     fastest_rate: float
+    wavering_rate: float = 1  # at most, if the corrections are not seen to keep their sign
     extrapolates: bool  # by Richardson's rule, once an order has been seen
     fewest_corrections: int  # in the estimate. With 0, the finest level's own value may be all of it.
     resolves_bias: bool  # whether corrections that are lost in noise get more paths before a level is added
     cheap_run: float = 0  # the modelled cost up to which it aims for half the error, as a margin
     looks_ahead: bool = True  # at far finer grids, before it stops
+    smooths: bool = False  # whether a long run on Sobol points tries integrands that are smoother than the payoff
 
 
 # Giles, "Multilevel Monte Carlo methods": a quarter of the squared error goes to the bias.
@@ -64,5 +66,6 @@ FASTEST = Settings(
     extrapolates=True,
     fewest_corrections=0,
     resolves_bias=True,
-    cheap_run=1e7,  # about what it costs to set a call up
+    cheap_run=5e6,  # about what it costs to set a call up
+    smooths=True,
 )

@@ -28,6 +28,7 @@ class Summary:
     levels: tuple[Level, ...]
     reduction: VarianceReduction
     sampler: str
+    smoothing: str
     scrambles: int
     cost: float  # in plain steps
 
@@ -51,7 +52,8 @@ class Summary:
             levels=levels.statistics(terms),
             reduction=reduction,
             sampler=levels.sampler_name,
-            scrambles=levels.points.scrambles if isinstance(levels, NestedLevels) else SCRAMBLES,
+            smoothing=levels.smoothing,
+            scrambles=levels.scrambles if isinstance(levels, NestedLevels) else SCRAMBLES,
             cost=levels.work(terms),
         )
 

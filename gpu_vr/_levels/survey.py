@@ -21,6 +21,7 @@ from gpu_vr.host.run import Run
 _UNRESOLVED_LEVELS = 2  # that are kept below the first resolved one. They may still be cheap controls for those above.
 _LONGEST_LEAP = 4  # halvings from one pilot's grid to the next, since paths on too coarse a grid overstate the rates
 _MOST_PILOTS = 8
+_PATHS_FOR_SCALES = 1024  # more than the points at which rates are measured
 _FEW_ALIVE = 0.01  # of the paths
 
 
@@ -66,16 +67,17 @@ class Survey:
         if may_drop_levels:
             first = first.halved(_unresolved_halvings(first, scales.to_resolve, max_steps))
 
-        @functools.cache
-        def events() -> list[RareEvent]:
-            return rare_events(pilot) if may_have_rare_events(pilot.chain, thoroughly=True) else []
-
+        events = functools.cache(functools.partial(rare_events_of, pilot))
         resolving_steps = resolving.steps if resolving else None
         return cls(problem, chain, first, pilot, exact, resolving_steps, scales, events, may_drop_levels)
 
     @property
     def run(self) -> Run:
         return self.pilot.run
+
+
+def rare_events_of(pilot: Pilot) -> list[RareEvent]:
+    return rare_events(pilot) if may_have_rare_events(pilot.chain, thoroughly=True) else []
 
 
 def _unresolved_halvings(first: TimeGrid, resolving_steps: float, max_steps: int) -> int:
@@ -110,9 +112,10 @@ def _sound_pilot(
         most = max(graded.halvings_within(max_steps), 0)
         halvings = min(halvings, most)
         pilot = Pilot(run, chain(graded.halved(halvings), 0))
-        scales = time_scales(problem, graded, pilot)
+        some = pilot.first(_PATHS_FOR_SCALES)
+        scales = time_scales(problem, graded, some)
         if may_grade and problem.terms.inside:
-            regraded, living_steps = _graded(first, pilot)
+            regraded, living_steps = _graded(first, some)
             if regraded.steps != graded.steps and PILOT_STEPS * regraded.steps <= max_steps:
                 graded = regraded
                 halvings = max(int(np.ceil(np.log2(PILOT_STEPS / living_steps))), 0)

@@ -4,6 +4,7 @@ The estimate is the first level's own value plus the corrections up to the fines
 at a whole order, the last one is enlarged by Richardson's rule. ``controller.py`` acts on all this.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,29 +28,38 @@ class Bias(NamedTuple):
 
 
 class TelescopingSum:
-    """Making one gives the first few levels their first paths."""
+    """Making one gives the first few levels their first paths, and at least those up to ``least_finest``."""
 
-    def __init__(self, levels: Levels, settings: Settings) -> None:
+    def __init__(self, levels: Levels, settings: Settings, least_finest: int = 0) -> None:
         self.levels = levels
         self.settings = settings
         self.rmse = levels.target.rmse
         self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
         self._has_order_2 = has_order_2(levels.survey.problem, levels.first_grid)
         self._fastest_rate = 2 if self._has_order_2 and settings.extrapolates else settings.fastest_rate
-        finest = levels.resolved + BIAS_LEVELS
+        finest = max(levels.resolved + BIAS_LEVELS, least_finest)
         if self.rare.events:  # they were found on the pilot's grid, and coarser levels may all miss them alike
             finest = max(finest, levels.first_grid.halvings_to(levels.survey.pilot.chain.steps))
         self.finest = min(finest, levels.highest)
         levels.start(self.finest)
         self.first = levels.own_value(0)
         self.has_control_variate = False
+        self._biases: dict[Hashable, Bias] = {}
+        self._estimates: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
+
+    @property
+    def _situation(self) -> Hashable:
+        """All that the estimate and its bias depend on. They are asked for many times between two changes."""
+        return self.first, self.finest, self.has_control_variate, *[sample.paths for sample in self.levels.samples]
 
     @property
     def aim(self) -> float:
         """The error that is worked towards.
 
-        A few paths can agree by chance, so a run that is still cheap aims lower.
+        A few paths on a few levels can agree by chance, so a run that is still cheap aims lower.
         """
+        if self.levels.survey.is_exact:
+            return self.rmse
         return self.rmse / 2 if self.levels.spent < self.settings.cheap_run else self.rmse
 
     @property
@@ -82,10 +92,13 @@ class TelescopingSum:
 
     def estimate(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """The value and its variance."""
-        terms = self.terms()
-        weights = self._weights(terms, order)
-        value = np.sum([weight * term.mean for term, weight in zip(terms, weights, strict=True)], axis=0)
-        return value, self.levels.variance_of_sum(terms, weights, self._variances(terms, order))
+        key = self._situation, order
+        if key not in self._estimates:
+            terms = self.terms()
+            weights = self._weights(terms, order)
+            value = np.add.reduce([weight * term.mean for term, weight in zip(terms, weights, strict=True)])
+            self._estimates[key] = value, self.levels.variance_of_sum(terms, weights, self._variances(terms, order))
+        return self._estimates[key]
 
     def squared_error(self) -> float:
         bias = self.bias()
@@ -120,8 +133,14 @@ class TelescopingSum:
     def bias(self) -> Bias:
         if self.levels.survey.is_exact:
             return Bias(0.0)
+        key = self._situation
+        if key not in self._biases:
+            self._biases[key] = self._judged_bias()
+        return self._biases[key]
+
+    def _judged_bias(self) -> Bias:
         corrections = self.corrections()
-        fastest = self._fastest_rate if corrections.keeps_its_sign() else 1
+        fastest = self._fastest_rate if corrections.keeps_its_sign() else self.settings.wavering_rate
         plain = Bias(corrections.bias(self.settings.usual_rate, fastest))
         # Extrapolation adds variance, and needs a last correction to enlarge.
         is_worthwhile = plain.size > self.allowed_bias / 2

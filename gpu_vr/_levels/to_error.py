@@ -76,7 +76,11 @@ def _in_words(survey: Survey, summary: Summary) -> str:
         grid = f"levels of {coarsest:,} to {finest:,} steps"
     else:
         grid = "1 step" if finest == 1 else f"{finest:,} steps"
+    if survey.problem.scheme.name == "gamma expansion":
+        grid = f"one step, by a gamma expansion of up to {finest - 1:,} terms"
     choices = [f"{scheme} on {grid}", "Sobol points" if summary.sampler == "sobol" else "random points"]
+    if summary.smoothing:
+        choices.append(summary.smoothing)
     if summary.order:
         choices.append(f"extrapolation at order {summary.order}")
     bias = "The steps are exact" if survey.is_exact else f"The bias is about {summary.bias:.2g}"

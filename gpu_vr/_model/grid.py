@@ -1,5 +1,6 @@
 """The times that a chain steps through, and the dates that must be among them."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpu_vr._tracing.graph import Node, parameter, series
 from gpu_vr._tracing.schedule import rounding
 
 DATE_ROUNDING = ROUNDING  # of T: a last date may have been summed, typed or kept in float32
+_EPSILON = float(np.finfo(float).eps)
 _CLEAR_OF_ROUNDING = 4  # times a date's rounding, for a time that must count as before or after it
 
 
@@ -27,9 +29,13 @@ class TimeGrid:
         self.steps = len(times) - 1
         self.T = float(times[-1])
         even_times = np.arange(self.steps + 1) * self.T / self.steps
-        cumsum_error = np.finfo(float).eps * self.steps * even_times
-        self.is_even = bool((np.abs(times - even_times) <= np.maximum(rounding(times, self.T), cumsum_error)).all())
-        self.times = np.append(even_times[:-1], self.T) if self.is_even else times
+        even_times[-1] = self.T
+        gaps = np.abs(times - even_times)
+        cumsum_error = _EPSILON * self.steps * even_times
+        self.is_even = bool(
+            (gaps <= cumsum_error).all() or (gaps <= np.maximum(rounding(times, self.T), cumsum_error)).all()
+        )
+        self.times = even_times if self.is_even else times
 
     @classmethod
     def of(cls, steps: int | np.ndarray, T: float, name: str = "steps") -> "TimeGrid":
@@ -44,6 +50,8 @@ class TimeGrid:
     @classmethod
     def through(cls, dates: np.ndarray, T: float, steps: int) -> "TimeGrid":
         """The dates, with each gap between them cut into equal steps of at most T / ``steps``."""
+        if not len(dates):
+            return cls.of(steps, T)
         ends = np.concatenate([[0.0], dates, [T]])
         steps_in_gaps = np.ceil(np.diff(ends) / T * steps * (1 - 1e-9)).astype(int)  # rounding must not add a step
         positions_of_ends = np.append(0, steps_in_gaps.cumsum())
@@ -51,8 +59,12 @@ class TimeGrid:
 
     def with_dates(self, dates: np.ndarray) -> "TimeGrid":
         """The grid with these times added. If it has them all up to rounding, that is the grid itself."""
+        if not len(dates):
+            return self
         nearest = self.times[self.nearest(dates)]
-        cumsum_error = np.finfo(float).eps * len(dates) * dates
+        cumsum_error = _EPSILON * len(dates) * dates
+        if (np.abs(dates - nearest) <= cumsum_error).all():
+            return self
         tolerance = np.maximum.reduce([rounding(dates, self.T), rounding(nearest, self.T), cumsum_error])
         new = dates[np.abs(dates - nearest) > tolerance]
         return TimeGrid(np.union1d(self.times, new)) if len(new) else self
@@ -67,7 +79,7 @@ class TimeGrid:
 
     def halvings_to(self, steps: float) -> int:
         """The fewest halvings that give at least so many steps."""
-        return int(np.ceil(np.log2(max(steps / self.steps, 1))))
+        return math.ceil(math.log2(max(steps / self.steps, 1)))
 
     def halvings_within(self, steps: int) -> int:
         """The most halvings that give at most so many steps."""
@@ -75,7 +87,7 @@ class TimeGrid:
 
     @cached_property
     def dts(self) -> np.ndarray:
-        return np.broadcast_to(self.T / self.steps, self.steps) if self.is_even else np.diff(self.times)
+        return np.full(self.steps, self.T / self.steps) if self.is_even else np.diff(self.times)
 
     def position(self, times: np.ndarray | float) -> np.ndarray:
         """Where the times lie, in steps and fractions of one."""
@@ -87,11 +99,13 @@ class TimeGrid:
 
     def per_step(self, values: np.ndarray, is_time: bool = False) -> Node:
         """A graph that has each step's own value. The schedule has a row for T too, which repeats the last step's."""
-        return series(np.append(values, values[-1]).astype(float), is_time)
+        return series(np.concatenate([values, values[-1:]], dtype=float), is_time)
 
     def ends_on(self, dates: np.ndarray) -> Node:
         """A flag that is set in the steps which end on one of the dates."""
-        return self.per_step(np.isin(np.arange(1, self.steps + 1), self.nearest(dates)))
+        is_date = np.zeros(self.steps + 1)
+        is_date[self.nearest(dates)] = 1
+        return self.per_step(is_date[1:])
 
     @cached_property
     def dt(self) -> Node:
@@ -112,7 +126,7 @@ class TimeGrid:
         """Just after the step's start, so that what changes after that time has changed."""
         return self.per_step(self.times[:-1] + self._margins)
 
-    @property
+    @cached_property
     def _margins(self) -> np.ndarray:
         return np.minimum(_CLEAR_OF_ROUNDING * rounding(self.times[1:], self.T), self.dts / 2)
 

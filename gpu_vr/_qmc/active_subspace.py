@@ -11,21 +11,25 @@ import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._qmc.points import MOST_AXES, WEAKEST, Rotation
+from gpu_vr._tracing.graph import evaluate, inputs
 from gpu_vr.host.paths import Program, on_given_noise
 from gpu_vr.host.run import Run
 
 
-class _Differences(NamedTuple):
+class Differences(NamedTuple):
     nudge: float  # in standard deviations
     paths: int
+    spread: float = 1  # of the paths' own draws
 
 
-_FOR_SLOPES = _Differences(0.02, 48)
-_FOR_JUMPS = _Differences(0.6, 256)  # a payoff that jumps changes only on the paths that a nudge takes across
+FOR_SLOPES = Differences(0.02, 48)
+FOR_JUMPS = Differences(0.6, 256)  # a payoff that jumps changes only on the paths that a nudge takes across
+FOR_RARE_PAYMENTS = Differences(2, 256, spread=2.5)  # some of these paths come within a nudge of 8 deviations
 _FEWEST_PATHS = 8  # with fewer, the directions are noise
 _MOST_DRAWS = 1 << 18  # in one set of nudged paths, which the host makes
 _STRETCHES = 12  # of time; a payoff's weight varies slowly in time
 _FAINT = 3e-3  # of the strongest direction; a fainter one is not worth a reflection
+_LEAST_OWN_SHARE = 0.1  # of the first axis's variance; integrating less out would leave a kink nearly as sharp
 
 
 class _Components(NamedTuple):
@@ -34,7 +38,7 @@ class _Components(NamedTuple):
 
 
 class _Nudger:
-    def __init__(self, run: Run, chain: Chain, program: Program, differences: _Differences) -> None:
+    def __init__(self, run: Run, chain: Chain, program: Program, differences: Differences) -> None:
         self.run = run
         self.program = program
         self.differences = differences
@@ -58,7 +62,7 @@ class _Nudger:
         nudges = np.zeros((self.steps, self.draws, 2, count, 1))
         nudges[:, :noises, 0, :, 0] = directions * self.differences.nudge
         nudges[:, :noises, 1, :, 0] = directions * -self.differences.nudge
-        noise = nudges + self.rng.standard_normal((self.steps, self.draws, 1, 1, paths))
+        noise = nudges + self.differences.spread * self.rng.standard_normal((self.steps, self.draws, 1, 1, paths))
         values = on_given_noise(self.run, self.program, noise.reshape(self.steps, self.draws, -1))
         values = values[: self.outputs].reshape(self.outputs, 2, count, paths)
         with np.errstate(all="ignore"):
@@ -103,12 +107,11 @@ def _time_weights(nudger: _Nudger, chain: Chain, leading_axis: np.ndarray) -> np
     return np.maximum(np.interp(grid.times[1:] - grid.dts / 2, *extended), WEAKEST)
 
 
-def active_subspace(run: Run, chain: Chain, may_jump: bool) -> Rotation:
-    """``may_jump`` says that the payoff may be discontinuous, and so needs long nudges."""
+def active_subspace(run: Run, chain: Chain, differences: Differences) -> Rotation:
     rotation = Rotation.of_correlation(chain)
     if chain.noise.kind != "normal":
         return rotation
-    nudger = _Nudger(run, chain, chain.program_with_martingales, _FOR_JUMPS if may_jump else _FOR_SLOPES)
+    nudger = _Nudger(run, chain, chain.program_with_martingales, differences)
     noises = min(chain.problem.model.noises, chain.noise.count)
     if noises > 1:
         rotation = _among_noises(nudger, chain, noises) or rotation
@@ -116,3 +119,22 @@ def active_subspace(run: Run, chain: Chain, may_jump: bool) -> Rotation:
         return rotation
     leading_axis = rotation.axes[0] if len(rotation.axes) else np.ones(1)
     return rotation._replace(time_weights=_time_weights(nudger, chain, leading_axis))
+
+
+def along_own_noise(rotation: Rotation, chain: Chain) -> Rotation:
+    """The rotation with its first axis turned so as to move no entry that another's noise depends on.
+
+    Given its volatility's path an asset is log-normal, so such an axis can be integrated out in closed form.
+    """
+    model = chain.problem.model
+    drivers = {i for k, row in enumerate(model.sparse_rows) for i in inputs(row.values(), "x") if i != k}
+    if not (drivers and len(rotation.axes) and rotation.axes.shape[1] == model.noises):
+        return rotation
+    loadings = [loading for i in sorted(drivers) for loading in model.loadings(model.rows[i])]
+    theirs = np.nan_to_num(evaluate(loadings, model.start)).reshape(len(drivers), -1)
+    own = rotation.axes[0] - np.linalg.pinv(theirs) @ theirs @ rotation.axes[0]
+    if own @ own < _LEAST_OWN_SHARE:
+        return rotation
+    axes, _ = np.linalg.qr(np.vstack([own, rotation.axes]).T)
+    count = min(len(axes.T), MOST_AXES, model.noises - 1)
+    return rotation._replace(axes=axes.T[:count], strengths=np.append(1, rotation.strengths)[: count + 1])

@@ -15,7 +15,7 @@ import numpy as np
 from gpu_vr._chain.chain import Chain
 from gpu_vr._tracing.variables import bound
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.sobol import DIMENSIONS, Bridge
+from gpu_vr.host.sobol import DIMENSIONS, Bridge, Tilt
 from gpu_vr.kernels.interface import SCRAMBLES, Draw, Origin
 
 SAMPLERS = ("random", "sobol")
@@ -84,12 +84,21 @@ def _halves(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Points:
-    """For a chain and the halvings of its grid. Unless ``is_sobol``, the same bridge takes only Philox's draws."""
+    """For a chain and the halvings of its grid. Unless ``is_sobol``, the same bridge takes only Philox's draws.
+
+    If the grid is ``never_halved``, no dimension is kept for a finer one.
+    """
 
     def __init__(
-        self, chain: Chain, rotation: Rotation | None = None, is_sobol: bool = True, scrambles: int = SCRAMBLES
+        self,
+        chain: Chain,
+        rotation: Rotation | None = None,
+        is_sobol: bool = True,
+        scrambles: int = SCRAMBLES,
+        never_halved: bool = False,
     ) -> None:
-        axes, strengths, time_weights = rotation or Rotation.of_correlation(chain)
+        self.rotation = rotation or Rotation.of_correlation(chain)
+        axes, strengths, time_weights = self.rotation
         _, words, signs = chain.noise.drawn
         shared = chain.noise.for_jumps if chain.step.jump_span else 0  # draws that the steps of a span have in common
         bridged = words + signs - shared
@@ -104,6 +113,8 @@ class Points:
         room = DIMENSIONS if is_sobol else 0
         spans = min(math.ceil(chain.steps / self.jump_span), room // 2 // shared) if shared else 0
         splits = (room - spans * shared) // bridged
+        if never_halved:
+            splits = min(splits, chain.steps)
         by_draw = np.maximum(strengths[np.minimum(np.arange(bridged), len(strengths) - 1)], WEAKEST)
         bridge_priorities = by_draw / np.arange(1, splits + 1)[:, None]
         jump_priorities = _JUMP_COUNT_STRENGTH / np.outer(np.arange(1, spans + 1), np.arange(1, shared + 1))
@@ -111,7 +122,29 @@ class Points:
         self.bridge_dimensions = dimensions[: splits * bridged].reshape(splits, bridged)
         self.jump_dimensions = dimensions[splits * bridged :].reshape(spans, shared)
 
-    def bridge(self, halvings: int = 0) -> Bridge:
+    def direction(self, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """How dimension 0 moves the draws: by a weight for each step, times one for each draw. Both have length 1."""
+        variances = np.repeat(self.variances, 1 << halvings)
+        axis = np.eye(1, self.reflections.shape[1])[0]
+        for mirror in self.reflections:
+            axis = axis - mirror * (mirror @ axis)
+        return np.sqrt(variances / variances.sum()), axis
+
+    @property
+    def holds_all_spans(self) -> bool:
+        """Whether the held draws are Sobol points in every step, as leading draws must be."""
+        return not self.jump_dimensions.size or len(self.jump_dimensions) * self.jump_span >= len(self.variances)
+
+    def _held(self, leading: int) -> np.ndarray:
+        for_jumps = self.jump_dimensions
+        if not leading:
+            return for_jumps
+        if not for_jumps.size:
+            return np.arange(leading)[None]
+        return np.hstack([for_jumps, np.tile(np.arange(leading), (len(for_jumps), 1))])
+
+    def bridge(self, halvings: int = 0, leading: int = 0, tilt: Tilt | None = None) -> Bridge:
+        """For a program that reads the draws of so many ``leading`` dimensions."""
         ranks = self.split_ranks
         for _ in range(halvings):  # the new splits lie between the old ones, and rank after them all
             ranks = np.column_stack([ranks, np.arange(len(ranks), 2 * len(ranks))]).ravel()
@@ -122,9 +155,10 @@ class Points:
             cosines_and_sines,
             self.reflections,
             self.bridge_dimensions[: len(ranks)],
-            self.jump_dimensions,
+            self._held(leading),
             self.jump_span << halvings,
             self.scrambles,
+            tilt,
         )
 
     def drawn(self, sampler: Sampler, halvings: int = 0) -> Sampler:

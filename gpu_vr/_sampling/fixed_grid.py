@@ -21,7 +21,7 @@ from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._sampling.cautions import cautions
 from gpu_vr._sampling.goal import Goal, power_of_two, whole_chunks
 from gpu_vr._sampling.sample_size import RareEvents, is_in_doubt, is_missed, missed_by_steering, paths_to_settle_doubts
-from gpu_vr._sampling.scrambles import ScrambleError
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError
 from gpu_vr._sampling.variance_reduction import Request, describe_method, prepare
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
@@ -48,7 +48,7 @@ class _Sample:
         self.moments = self.job.moments
         self.outputs = chain.outputs
         self.advice = advice
-        self.scramble_error = ScrambleError(chain, run.dtype) if sampler.scrambles else None
+        self.scramble_error = ScrambleError(chain, MEAN_ROUNDING[run.dtype]) if sampler.scrambles else None
 
     def extend(self, paths: int) -> None:
         self.job.sample(paths).check("paths", self.advice)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_vr._diagnostics.dormant_nodes import RareEvent
-from gpu_vr._floats import ROUNDING
+from gpu_vr._diagnostics.dormant_nodes import FOUND_SHARE, RareEvent
+from gpu_vr._floats import ROUNDING, finite_or_zero
 from gpu_vr.host.moments import SampleMoments
 
 PATIENCE = 4e9  # the modelled work, a few seconds, that is spent on a doubt before giving up
@@ -26,12 +26,11 @@ _FAR_TOO_SMALL = 1000  # a doubtful variance is harmless if so many times it wou
 _SIGHTINGS = 30  # after so many, the sample's own variance speaks for an event
 _UNSEEN_SHARE = 1 / 6  # of the error, for one path in an event: n paths miss a chance of 3/n only one time in 20
 _NEGLIGIBLE_SHARE = 0.1  # of the error
-_FOUND_SHARE = 0.01  # of an event's part in the second moment, since its chance may be off by orders of magnitude
 
 
 def effective_size(moments: SampleMoments, columns: slice) -> np.ndarray:
     """About how many paths carry each column's variance. A column that never varies has none."""
-    return np.nan_to_num(moments.paths / moments.kurtosis[columns], posinf=0)
+    return finite_or_zero(moments.paths / moments.kurtosis[columns])
 
 
 def rests_on_few(moments: SampleMoments, outputs: int, few: int = TOO_FEW) -> np.ndarray:
@@ -43,12 +42,25 @@ def rests_on_few(moments: SampleMoments, outputs: int, few: int = TOO_FEW) -> np
 def is_in_doubt(moments: SampleMoments, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
     could_matter = _FAR_TOO_SMALL * moments.variance[:outputs] / moments.paths > error * error
-    return bool((rests_on_few(moments, outputs, _ENOUGH_TO_STOP) & could_matter).any())
+    return bool((could_matter & rests_on_few(moments, outputs, _ENOUGH_TO_STOP)).any())
 
 
-def paths_to_settle_doubts(moments: SampleMoments, outputs: int, error: float, path_cost: float) -> int:
+def paths_to_see_variation(moments: SampleMoments, outputs: int) -> int:
+    """Those that are taken before believing that a payoff never varies, or 0 if it has."""
+    return 0 if moments.variance[:outputs].any() else _PATHS_TO_SEE_VARIATION
+
+
+def paths_to_believe(moments: SampleMoments, outputs: int, error: float) -> float:
+    """About how many it will take until every variance rests on enough paths, or is too small to matter."""
+    to_rest_on = _ENOUGH_TO_STOP * finite_or_zero(moments.kurtosis[:outputs])
+    return float(np.minimum(to_rest_on, _FAR_TOO_SMALL * moments.variance[:outputs] / (error * error)).max())
+
+
+def paths_to_settle_doubts(
+    moments: SampleMoments, outputs: int, error: float, path_cost: float, is_known_to_vary: bool = False
+) -> int:
     """Twice the sample's paths while it has no variance or a doubtful one, as long as that is cheap. Otherwise 0."""
-    never_varied = moments.paths < _PATHS_TO_SEE_VARIATION and not moments.variance[:outputs].any()
+    never_varied = not is_known_to_vary and moments.paths < paths_to_see_variation(moments, outputs)
     if moments.paths * path_cost < PATIENCE and (never_varied or is_in_doubt(moments, outputs, error)):
         return 2 * moments.paths
     return 0
@@ -102,4 +114,4 @@ def is_missed(events: Sequence[RareEvent], paths: int, stderr: np.ndarray) -> bo
 
 def missed_by_steering(events: Sequence[RareEvent], plain_squares: np.ndarray) -> list[RareEvent]:
     """Steered paths that have found an event show its part in the plain second moment. These are the others."""
-    return [each for each in events if (plain_squares < _FOUND_SHARE * each.likely * each.size**2).any()]
+    return [each for each in events if (plain_squares < FOUND_SHARE * each.likely * each.size**2).any()]

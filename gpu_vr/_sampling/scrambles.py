@@ -37,7 +37,7 @@ def spread(means: np.ndarray) -> np.ndarray:
 
 def squared_outlier(moments: SampleMoments, outputs: int) -> np.ndarray:
     """The square of the values that carry the variance. For a payoff of two values it is that of their gap."""
-    return np.nan_to_num(moments.variance[:outputs] * (moments.kurtosis[:outputs] + 3))
+    return np.fmax(moments.variance[:outputs] * (moments.kurtosis[:outputs] + 3), 0)
 
 
 def unseen_tail(moments: SampleMoments, outputs: int) -> np.ndarray:
@@ -58,11 +58,15 @@ def may_jump(chain: Chain) -> bool:
 
 
 class ScrambleError:
-    """For the outputs of one chain."""
+    """For the outputs of one chain.
 
-    def __init__(self, chain: Chain, dtype: str) -> None:
+    A smoothed integrand may still have the payoff's jump on a sliver of its paths. ``least_squared_jump`` is for that.
+    """
+
+    def __init__(self, chain: Chain, rounding: float, least_squared_jump: np.ndarray | float = 0.0) -> None:
         self.chain = chain
-        self.rounding = MEAN_ROUNDING[dtype]
+        self.least_squared_jump = least_squared_jump
+        self.rounding = rounding  # of the mean, relative
 
     @cached_property
     def _jumps(self) -> bool:
@@ -76,16 +80,21 @@ class ScrambleError:
 
     def with_unseen_jump(self, variance: np.ndarray, squared_jump: np.ndarray, paths: int) -> np.ndarray:
         """``variance`` is that of the mean of so many paths."""
-        unseen = _UNSEEN_AT_A_JUMP * squared_jump / paths / paths
+        unseen = _UNSEEN_AT_A_JUMP * np.maximum(squared_jump, self.least_squared_jump) / paths / paths
         if (unseen > _NEGLIGIBLE * variance).any() and self._jumps:
             return variance + unseen
         return variance
 
-    def variance(self, moments: SampleMoments, seen: np.ndarray | None = None) -> np.ndarray:
-        """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread."""
+    def variance(
+        self, moments: SampleMoments, seen: np.ndarray | None = None, is_random: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread.
+
+        ``is_random`` flags those that are known to be, even if all of these paths agree.
+        """
         outputs = self.chain.outputs
         if seen is None:
             seen = spread(moments.scramble_means[:, :outputs])
         outlier = squared_outlier(moments, outputs)
         variance = np.maximum(self.with_unseen_jump(seen, outlier, moments.paths), unseen_tail(moments, outputs))
-        return variance + np.where(outlier > 0, (self.rounding * moments.mean[:outputs]) ** 2, 0)
+        return variance + np.where(is_random | (outlier > 0), (self.rounding * moments.mean[:outputs]) ** 2, 0)

@@ -52,6 +52,7 @@ class QeStep:
     """
 
     def __init__(self, v: Node, inflow: Node, kappa: Node, size: Node, z: Node, dt: Node, prunes: bool) -> None:
+        self.inflow = inflow
         self.kappa = kappa
         self.size = size
         is_always_quadratic = False

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, finite, sqrt, substitute, total, walk
+from gpu_vr._tracing.graph import TIME, Node, dot, entries, finite, sqrt, squared_length, substitute, total, walk
 
 # Gauss-Legendre quadrature with three points: the places in a step, and their weights.
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
@@ -28,7 +28,7 @@ def averaged_noise(model: Dynamics, row: Sequence[Node], grid: TimeGrid) -> tupl
     """For a row of a diffusion: a draw whose variance is the row's mean variance rate, and that rate."""
     xi = entries("xi", model.noises)
     loadings = model.loadings(row)
-    rate = dot(loadings, loadings)
+    rate = squared_length(loadings)
     mean_rate = averaged(rate, grid)
     if mean_rate is rate:
         return dot(loadings, xi), rate

@@ -33,12 +33,14 @@ class Noise:
     """``count`` independent draws of one kind, and then ``signs`` two-point ones (the V of order-2 schemes).
 
     Normal noise may end with the draws ``for_jumps``. They are no part of ``xi``, so no method expands or shifts them.
+    After them come any ``leading`` draws, which are the path's own from the first Sobol dimensions, in every step.
     """
 
     kind: str
     count: int
     signs: int = 0
     for_jumps: int = 0
+    leading: int = 0
 
     @property
     def kinds(self) -> list[str]:
@@ -54,15 +56,24 @@ class Noise:
         return entries("xi", self.count + self.signs + self.for_jumps)
 
     @property
+    def leading_draws(self) -> list[Node]:
+        return entries("xi", self.leading, len(self.all_draws))
+
+    @property
     def drawn(self) -> tuple[Draw, int, int]:
         """How the path kernel draws it: what a 32-bit word becomes, the count of words, and that of single bits."""
         if self.kind == "two_point":
             return Draw.NORMAL, 0, self.count + self.signs
-        return Draw[self.kind.upper()], self.count + self.for_jumps, self.signs
+        return Draw[self.kind.upper()], self.count + self.for_jumps + self.leading, self.signs
 
     @property
     def cost(self) -> float:
+        """Of a step. The leading draws are made only once."""
         return _DRAW_COSTS[self.kind] * (self.count + self.for_jumps) + _DRAW_COSTS["two_point"] * self.signs
+
+    @property
+    def leading_cost(self) -> float:
+        return _DRAW_COSTS["normal"] * self.leading
 
     # Polynomials. An order of None keeps all that there are, which for discrete noise are finitely many.
 

@@ -33,7 +33,10 @@ class Asset(NamedTuple):
     x: Node
     is_geometric: bool  # or else the entry is the asset's logarithm
     variance: Variance
+    rate: Node  # of its growth where v is zero, as a function of time
+    slope: Node  # of that rate in v
     loading: Node  # on v's noise
+    across: Node  # its own noise's variance rate, over v
     own_share: Node  # of the asset's variance
     log_move: Node  # without its own noise
     log_martingale: Node  # the part of that move whose exponential has mean 1
@@ -107,7 +110,10 @@ def _as_asset(model: Dynamics, grid: TimeGrid, i: int, variance: Variance) -> As
         x=x,
         is_geometric=is_geometric,
         variance=variance,
+        rate=substitute([drift], [v], [0])[0],
+        slope=slope,
         loading=along,
+        across=across,
         own_share=across / dot(loadings, loadings),
         log_move=rate * grid.dt + slope * variance.step.integral + move.known,
         log_martingale=move.known,

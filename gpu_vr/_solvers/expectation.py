@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpu_vr import _checks
 from gpu_vr._chain.chain import discretise
 from gpu_vr._chain.conditional import conditioned
+from gpu_vr._chain.gamma_expansion import GammaExpansion
 from gpu_vr._chain.pilot import Pilot
 from gpu_vr._chain.problem import Problem, Statement
 from gpu_vr._diagnostics.precision import in_enough_precision
 from gpu_vr._levels.choices import on_coupled_levels, on_nested_levels
+from gpu_vr._levels.expansion import on_gamma_expansion
 from gpu_vr._levels.first_grid import first_grid
 from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
 from gpu_vr._levels.survey import Survey
@@ -113,6 +115,10 @@ def _to_error(run: Run, statement: Statement, target: Target, request: Request, 
     resume(run, problem, describe)
     if problem.scheme.name == "auto" and has_no_method:
         problem = conditioned(problem, first) or problem
+        expansion = GammaExpansion.of(problem, first) if sampler != "random" else None
+        outcome = expansion and on_gamma_expansion(run, expansion, first, target)
+        if outcome:
+            return as_estimate(outcome, "expectation", notes)
     survey = Survey.of(run, problem, first, target.max_steps, may_drop_levels=not isinstance(request, Fit))
     if problem.jumps_in_a_loop:
         outcome = on_nested_levels(survey, target, None, sampler or "random", FASTEST)

@@ -96,7 +96,9 @@ def multilevel(
             notes.append("It took Euler's scheme, as paths reach a point where Milstein's term is singular.")
             is_antithetic = bool(antithetic)  # it gains nothing on Euler's scheme
         if sampler == "sobol":
-            outcome = on_nested_levels(survey, target, request, sampler, replace(FASTEST, extrapolates=False))
+            outcome = on_nested_levels(
+                survey, target, request, sampler, replace(FASTEST, extrapolates=False, smooths=False)
+            )
         else:
             outcome = on_coupled_levels(survey, target, request, is_antithetic)
         summary = Summary.of(outcome)

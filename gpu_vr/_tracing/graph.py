@@ -63,13 +63,11 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Node", Any], "No
     """The method of ``Node`` for an arithmetic operator. With an array, it lets NumPy go entry by entry."""
 
     def method(self: "Node", other: Any) -> Any:
-        if name == "mul" and (self is ZERO or other is ZERO) and type(other) is Node:  # most of a sparse matrix product
-            return ZERO
-        if name == "add" and other is ZERO:
-            return self
-        if isinstance(other, np.ndarray):
-            return NotImplemented
-        return apply(name, other, self) if reflected else apply(name, self, other)
+        if type(other) is not Node:
+            if isinstance(other, np.ndarray):
+                return NotImplemented
+            other = literal(other)
+        return _binary(name, other, self) if reflected else _binary(name, self, other)
 
     return method
 
@@ -214,25 +212,43 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
     return None
 
 
-def apply(op: str, *operands: Number) -> Node:
-    """The node for an operation. Plain numbers count as literals, and what is known already is computed here."""
-    args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
-    simpler = _simplified(op, *args) if len(args) == 2 else None
-    if simpler is not None:
-        return simpler
-    if op in ("where", "select") and args[-1] is ZERO and args[-2] is ZERO:
-        return ZERO
-    values = [arg.value for arg in args]
-    if None in values:
-        return Node(op, args)
+def _known(op: str, args: tuple[Node, ...], values: Sequence[Any]) -> Node:
+    """The node for an operation whose arguments are all numbers."""
     if op in _NEVER_FAIL:
         value = _NEVER_FAIL[op](*values)
+    elif op == "div" and values[1]:
+        value = values[0] / values[1]
+    elif op == "sqrt" and values[0] >= 0:
+        value = math.sqrt(values[0])
     else:
         with np.errstate(all="ignore"):
             value = float(OPERATIONS[op](*map(np.float64, values)))
-    if {arg.op for arg in args} == {"literal"}:
-        return literal(value)
-    return Node(op, args, value)
+    for arg in args:
+        if arg.op != "literal":
+            return Node(op, args, value)
+    return literal(value)
+
+
+def _binary(op: str, a: Node, b: Node) -> Node:
+    """``apply`` for two nodes. Most of the time of building a graph is spent here."""
+    if a is ZERO or b is ZERO or a is ONE or b is ONE:
+        simpler = _simplified(op, a, b)
+        if simpler is not None:
+            return simpler
+    if a.value is None or b.value is None:
+        return Node(op, (a, b))
+    return _known(op, (a, b), (a.value, b.value))
+
+
+def apply(op: str, *operands: Number) -> Node:
+    """The node for an operation. Plain numbers count as literals, and what is known already is computed here."""
+    args = tuple([operand if type(operand) is Node else literal(operand) for operand in operands])
+    if len(args) == 2:
+        return _binary(op, *args)
+    if op in ("where", "select") and args[-1] is ZERO and args[-2] is ZERO:
+        return ZERO
+    values = [arg.value for arg in args]
+    return Node(op, args) if None in values else _known(op, args, values)
 
 
 def exp(a: Number) -> Node:
@@ -275,7 +291,19 @@ def total(terms: Iterable[Number]) -> Node:
 
 
 def dot(left: Iterable[Number], right: Iterable[Number]) -> Node:
-    return total([apply("mul", a, b) for a, b in zip(left, right, strict=True) if a is not ZERO and b is not ZERO])
+    result = ZERO
+    for a, b in zip(left, right, strict=True):
+        if a is not ZERO and b is not ZERO:
+            result = _binary("add", result, _binary("mul", literal(a), literal(b)))
+    return result
+
+
+def squared_length(vector: Sequence[Node]) -> Node:
+    """``dot(vector, vector)``. That of many numbers is one parameter, which saves building a node for each."""
+    values = [node.value for node in vector if node is not ZERO]
+    if len(values) < 3 or None in values:
+        return dot(vector, vector)
+    return parameter(reduce(operator.add, [value * value for value in values if value is not None]))
 
 
 def tainted(node: Node, by: Iterable[Node]) -> Node:
@@ -330,15 +358,18 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
         return node
     if node.data is not NO_DATA:
         return _folded(Node(node.op, tuple(args), index=node.index, data=node.data))
+    if len(args) == 2:
+        return _binary(node.op, *args)
     return gather(args[0], node.index) if node.op == "gather" else apply(node.op, *args)
 
 
 def substitute(roots: Iterable[Node], old: Iterable[Node], new: Iterable[Number]) -> list[Node]:
     """The roots, with each of ``old`` replaced by its counterpart in ``new``, all at once."""
     roots = list(roots)
-    done = dict(zip(old, map(literal, new), strict=True))
-    for node in walk(roots):
-        if node.args and node.value is None and node not in done:
+    done = {before: after for before, after in zip(old, map(literal, new), strict=True) if before is not after}
+    changed = done.keys()
+    for node in walk(roots, known=done) if done else ():
+        if node.value is None and not changed.isdisjoint(node.args):
             done[node] = rebuild(node, [done.get(arg, arg) for arg in node.args])
     return [done.get(root, root) for root in roots]
 
@@ -356,6 +387,8 @@ def evaluate_all(roots: Iterable[Node], x: Iterable[Any], others: Mapping[Node, 
                 continue
             if node.value is not None or not node.args:
                 values[node] = node.data[0] if node.op == "series" else np.float64(node.value or 0)
+            elif node.op in _NEVER_FAIL and len(node.args) == 2:  # the usual case, without the calls between
+                values[node] = _NEVER_FAIL[node.op](values[node.args[0]], values[node.args[1]])
             else:
                 values[node] = compute(node, [values[arg] for arg in node.args])
     return values
@@ -366,7 +399,8 @@ def evaluate(roots: Sequence[Node], x: Iterable[Any], others: Mapping[Node, Any]
     x = list(x)
     values = evaluate_all(roots, x, others)
     shapes = {np.shape(value) for value in x} | {np.shape(values[root]) for root in roots}
-    shape = np.broadcast_shapes(*shapes)
+    shapes.discard(())
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     result = np.empty((len(roots), *shape))
     for n, root in enumerate(roots):
         result[n] = values[root]

@@ -45,7 +45,7 @@ def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> l
     """The roots, with ``rewrite(node)`` in place of each node of the operation ``op``."""
     done: dict[Node, Node] = {}
     for node in walk(roots):
-        if node.args and node.value is None:
+        if node.value is None and (node.op == op or not done.keys().isdisjoint(node.args)):
             new = rebuild(node, [done.get(arg, arg) for arg in node.args])
             done[node] = rewrite(new) if new.op == op else new
     return [done.get(root, root) for root in roots]
@@ -53,7 +53,7 @@ def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> l
 
 def cost(listing: Listing) -> float:
     """The modelled time of one call, in nanoseconds."""
-    return sum(_COSTS.get(instruction[0], SIMPLE_COST) for instruction in listing.instructions)
+    return sum([_COSTS.get(instruction[0], SIMPLE_COST) for instruction in listing.instructions])
 
 
 class Formulas:
@@ -63,10 +63,13 @@ class Formulas:
         self._numbers: dict[Hashable, int] = {}  # by node, and by formula
 
     def number(self, root: Node) -> int:
-        if root not in self._numbers:
-            for node in walk([root], numbers_are_leaves=False, known=self._numbers):
-                self._numbers[node] = self._numbers.setdefault(self._formula(node), len(self._numbers))
-        return self._numbers[root]
+        numbers = self._numbers
+        if root not in numbers:
+            is_shallow = all(arg in numbers or not arg.args for arg in root.args)
+            for node in (*root.args, root) if is_shallow else walk([root], numbers_are_leaves=False, known=numbers):
+                if node not in numbers:
+                    numbers[node] = numbers.setdefault(self._formula(node), len(numbers))
+        return numbers[root]
 
     def _formula(self, node: Node) -> Hashable:
         """A key that is equal for two nodes if they apply the same operation to the same formulas."""
@@ -74,7 +77,7 @@ class Formulas:
             return repr(node.value)
         if not node.args:
             return node
-        return node.op, node.index, id(node.data), *(self._numbers[arg] for arg in node.args)
+        return node.op, node.index, id(node.data), *map(self._numbers.__getitem__, node.args)
 
 
 class Lowering:
@@ -137,8 +140,6 @@ class Lowering:
 
     def _without_tables(self, roots: list[Node]) -> list[Node]:
         """The roots, with searches written out and all lookups reading from the parameters."""
-        if not any(node.op in ("search", "lookup") for node in walk(roots)):
-            return roots
         searches: dict[tuple[int, Node], Node] = {}
 
         def written_out(search: Node) -> Node:
@@ -151,25 +152,28 @@ class Lowering:
         return _rewritten(roots, "lookup", self._placed)
 
     def _instruction(self, node: Node, numbers: dict[Node, int]) -> Instruction:
-        assert node.op != "symbol"
-        if node.op == "literal":
-            return "literal", node.value
+        op = node.op
         if node.value is not None:
-            return "params", self._slot(node)
-        if node.op in GATHERS:
-            return node.op, numbers[node.args[0]], node.index
+            return ("literal", node.value) if op == "literal" else ("params", self._slot(node))
+        if op in GATHERS:
+            return op, numbers[node.args[0]], node.index
         if node.args:
-            return node.op, *(numbers[arg] for arg in node.args)
-        return node.op, node.index
+            return op, *map(numbers.__getitem__, node.args)
+        assert op != "symbol"
+        return op, node.index
 
     def __call__(self, outputs: Sequence[Node]) -> Listing:
         """The listing of a function with these outputs."""
         order = walk(outputs)
-        if any(node.op in ("variable", "bump") for node in order):
+        ops = {node.op for node in order}
+        if not ops.isdisjoint(("variable", "bump")):
             outputs = bound(outputs)
             order = walk(outputs)
-        if any(node.op in ("t", "series", "search", "lookup") for node in order):
-            outputs = self._without_tables(hoist(outputs, self._column))
+            ops = {node.op for node in order}
+        if not ops.isdisjoint(("t", "series", "search", "lookup")):
+            outputs = hoist(outputs, self._column, order)
+            if not ops.isdisjoint(("search", "lookup")):
+                outputs = self._without_tables(outputs)
             order = walk(outputs)
         code: dict[Instruction, int] = {}
         numbers: dict[Node, int] = {}
@@ -178,12 +182,10 @@ class Lowering:
             stores.setdefault(node, []).append(position)
         for node in order:
             instruction = self._instruction(node, numbers)
-            if instruction[0] in _MARKS:
-                numbers[node] = instruction[1]
-            else:
-                numbers[node] = code.setdefault(instruction, len(code))
-            for position in stores.get(node, ()):
-                code["out", numbers[node], position] = len(code)
+            numbers[node] = instruction[1] if instruction[0] in _MARKS else code.setdefault(instruction, len(code))
+            if node in stores:
+                for position in stores[node]:
+                    code["out", numbers[node], position] = len(code)
         if len(code) > MAX_OPERATIONS:
             raise ModelError(
                 f"one step of this problem takes {len(code):,} operations, and the limit is {MAX_OPERATIONS:,}. "

@@ -48,7 +48,7 @@ def powers_of(root: Node, variable: Node, positive: bool = False) -> Powers:
 
 def has_only(roots: list[Node], variable: Node, *powers: float, positive: bool = False) -> bool:
     """Whether each root is a sum of these powers of the variable, and of no others."""
-    found = (powers_of(root, variable, positive) for root in roots)
+    found = (powers_of(root, variable, positive) for root in roots if root is not ZERO)
     return all(each is not None and each <= set(powers) for each in found)
 
 

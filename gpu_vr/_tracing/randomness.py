@@ -14,14 +14,16 @@ from gpu_vr.host.errors import ModelError
 _GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 # Code that uses one of these names makes a generator of its own.
 _MAKERS = frozenset({"default_rng", "RandomState", "SystemRandom", "Random", "PCG64", "MT19937", "urandom"})
+_ARITHMETIC_NAMES = frozenset(np.__all__ + dir(np.ndarray)) - {"matlib", "testing", "ma"} | {"abs", "len", "range"}
 _MOST_OBJECTS = 500  # that are searched for generators, nearest first, so that large data does not slow tracing
 _RUNS = 3  # a generator must move in each of so many, since another thread may be using it too
 
 
-def _names(code: types.CodeType) -> set[str]:
+@functools.lru_cache(maxsize=256)
+def _names(code: types.CodeType) -> frozenset[str]:
     """The global and attribute names that the code uses, and the functions defined inside it."""
     inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return set(code.co_names).union(*map(_names, inner))
+    return frozenset(code.co_names).union(*map(_names, inner))
 
 
 def _is_library(value: object) -> bool:
@@ -81,6 +83,18 @@ def _state(generator: Any) -> object:
     return [np.asarray(part).tobytes() for part in (*state["state"].values(), state["has_gauss"])]
 
 
+def _is_arithmetic(value: Any) -> bool:
+    """Whether it is NumPy, a container, or a function that names only its own globals and NumPy's functions.
+
+    If a function can reach nothing else, the global generators need not be watched, which takes most of tracing's time.
+    """
+    if not isinstance(value, types.FunctionType):
+        return value is np or isinstance(value, np.ufunc | list | tuple | dict)
+    if _is_library(value):
+        return value.__module__ == "gpu_vr.models"  # these close over checked numbers alone
+    return all(name in _ARITHMETIC_NAMES or name in value.__globals__ for name in _names(value.__code__))
+
+
 def refuse_draws(function: object, run: Callable[[], np.ndarray]) -> np.ndarray:
     """What ``run`` returns, unless ``function`` draws while it runs."""
     found = list(_reachable(function))
@@ -89,6 +103,8 @@ def refuse_draws(function: object, run: Callable[[], np.ndarray]) -> np.ndarray:
     makes_a_generator = not used.isdisjoint(_MAKERS) or {"random", "seed"} <= used
     has_stateless_generator = any(isinstance(value, random.SystemRandom) for value in found)
     if not (makes_a_generator or has_stateless_generator):
+        if "random" not in used and all(map(_is_arithmetic, found)):
+            return run()
         generators = [np.random, random, *(value for value in found if isinstance(value, _GENERATORS))]
         for _ in range(_RUNS):
             before = [_state(generator) for generator in generators]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, rebuild, series, substitute, walk, where
+from gpu_vr._tracing.graph import TIME, Node, apply, compute, entry, evaluate, rebuild, series, substitute, walk, where
 from gpu_vr._tracing.variables import bound
 
 _COMPARISONS = ("lt", "le", "eq", "select")
@@ -39,8 +39,10 @@ def of_time_alone(order: Iterable[Node]) -> set[Node]:
     """Those of a walk's nodes that depend on time, and otherwise only on numbers."""
     found: set[Node] = set()
     for node in order:
-        varying = [arg for arg in node.args if arg.value is None]
-        if node.op in ("t", "series") or (varying and node.op != "gather" and found.issuperset(varying)):
+        reads_time = not found.isdisjoint(node.args) and node.op != "gather"
+        if node.op in ("t", "series") or (
+            reads_time and all(arg in found or arg.value is not None for arg in node.args)
+        ):
             found.add(node)
     return found
 
@@ -52,9 +54,12 @@ def switches_in_time(roots: Iterable[Node]) -> list[Node]:
     return [node for node in order if node in timed and node.op in SWITCHES]
 
 
-def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
-    """The roots, with ``column(node)`` in place of each largest part that depends on time alone."""
-    order = walk(roots)
+def hoist(roots: Sequence[Node], column: Callable[[Node], Node], order: Sequence[Node] = ()) -> list[Node]:
+    """The roots, with ``column(node)`` in place of each largest part that depends on time alone.
+
+    ``order`` is their walk, for a caller that has it.
+    """
+    order = order or walk(roots)
     timed = of_time_alone(order)
     if not timed:
         return list(roots)
@@ -64,7 +69,7 @@ def hoist(roots: Sequence[Node], column: Callable[[Node], Node]) -> list[Node]:
         return column(node) if node in timed else done.get(node, node)
 
     for node in order:
-        if node in timed or node.value is not None or not node.args:
+        if node in timed or (timed.isdisjoint(node.args) and done.keys().isdisjoint(node.args)):
             continue
         compared = [arg for arg in node.args[:2] if arg.value is None]
         if node.op == "select" and compared and timed.issuperset(compared):
@@ -126,6 +131,10 @@ def tabulate(roots: Sequence[Node], times: np.ndarray) -> np.ndarray:
     if not roots:
         return table
     order = walk(roots)
+    if not any(node is TIME or (node.op == "series" and node.index) for node in order):  # no date can be rounded
+        known = {node: node.data for node in order if node.op == "series"}
+        table[:] = evaluate(roots, [], known).reshape(len(roots), -1).T
+        return table
     single = _has_float32_dates(order)
     longest_shift = np.diff(times).min() / 4
 

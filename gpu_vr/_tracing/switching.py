@@ -67,7 +67,7 @@ def times_of_switches(roots: Iterable[Node], T: float) -> np.ndarray:
         # An inner switch's times are scanned too: the narrow window |t - a| < h lies about the kink at a.
         found = _times_of(switch, np.union1d(np.linspace(0, T, SCANNED_TIMES + 1), times))
         times = np.union1d(times, found[(found > _SAME_DATE * T) & (found < (1 - _SAME_DATE) * T)])
-    return times[np.diff(times, append=T) > _SAME_DATE * T]
+    return times[np.diff(times, append=T) > _SAME_DATE * T] if len(times) else times
 
 
 def times_of_jumps(roots: list[Node], T: float, x: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from gpu_vr.kernels.cpu.lanes import (
     counting_from,
     inline,
     load,
+    null_like,
     offset,
     spread,
     store,
@@ -113,7 +114,7 @@ def adjoint(
                 state = offset(tape, row * row_size)
                 if origin == _SOBOL:
                     xi = draw_bridged(
-                        noise, kind, draws, signs, bridged, tree, turns, mirrors, nets,
+                        noise, kind, draws, signs, bridged, tree, turns, mirrors, nets, null_like(turns),
                         seed, stream, first_path + base, j, fresh,
                     )  # fmt: skip
                 else:

@@ -61,7 +61,7 @@ def paths(
     control_stride: int, limit: float,
     source: Pointer, source_stride: int, loaded: int, carry: Pointer, carried: int,
     record: Pointer, record_every: int, out: Pointer, out_stride: int,
-    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, given: Pointer, given_stride: int,
+    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, tilts: Pointer, given: Pointer, given_stride: int,
 ) -> None:
     # fmt: on
     step = model[_SLOT.step]
@@ -107,7 +107,7 @@ def paths(
             fresh = j == first_step
             if origin == _SOBOL:
                 xi = draw_bridged(
-                    noise, kind, draws, signs, bridged, tree, turns, mirrors, nets,
+                    noise, kind, draws, signs, bridged, tree, turns, mirrors, nets, tilts,
                     seed, stream, first_path + base, j, fresh,
                 )  # fmt: skip
             elif origin == _GIVEN:

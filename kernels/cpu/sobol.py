@@ -102,6 +102,13 @@ def _normals(
 
 
 @inline
+def _tilt(normals: Pointer, count: int, tilts: Pointer, first_row: int) -> None:
+    for k in range(count):
+        tilt = offset(tilts, 2 * (first_row + k))
+        store(normals, k * LANES, load(normals, k * LANES) * tilt[1] + tilt[0])
+
+
+@inline
 def _reflect(xi: Pointer, bridged: int, mirror: Pointer) -> None:
     """Apply a Householder reflection to the bridged draws."""
     along = zeros(xi)
@@ -115,7 +122,7 @@ def _reflect(xi: Pointer, bridged: int, mirror: Pointer) -> None:
 @inline
 def draw_bridged(
     buffer: Pointer, kind: int, draws: int, signs: int, bridged: int,
-    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer,
+    tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, tilts: Pointer,
     seed: int, stream: int, path: int, step: int, fresh: bool,
 ) -> Pointer:
     # fmt: on
@@ -143,7 +150,10 @@ def draw_bridged(
             rank = tree[_RANKS + split]
             rows = offset(nets, rank * bridged * _ROW) if rank < tree[_SOBOL_SPLITS] else null_like(nets)
             kept = offset(words, min(depth, _KEPT - 1) * _KEPT_ROOM)
-            _normals(z if split else xi, bridged, kept, rows, seed, stream, path, rank)
+            drawn = z if split else xi
+            _normals(drawn, bridged, kept, rows, seed, stream, path, rank)
+            if not (is_null(tilts) or is_null(rows)):
+                _tilt(drawn, bridged, tilts, rank * bridged)
             c = turns[2 * split]
             s = turns[2 * split + 1]
             if split:
@@ -166,6 +176,8 @@ def draw_bridged(
         rows = offset(nets, row * _ROW) if number < tree[_SOBOL_HOLDS] else null_like(nets)
         kept = offset(words, _KEPT * _KEPT_ROOM)
         _normals(offset(xi, bridged * LANES), held, kept, rows, seed, stream | _HELD_STREAM, path, number)
+        if not (is_null(tilts) or is_null(rows)):
+            _tilt(offset(xi, bridged * LANES), held, tilts, row)
     # Three-point draws and signs are made from the normal ones.
     zero = zeros(xi)
     for k in range(0 if kind == _THREE_POINT else draws, draws + signs):

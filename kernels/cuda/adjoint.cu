@@ -48,7 +48,7 @@ extern "C" __global__ void __launch_bounds__(ADJOINT_THREADS) adjoint(
 #pragma unroll
     for (int i = 0; i < STATE; i++) snapshots[i * out_stride] = start[i];
 
-    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, nullptr, 0);
+    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, nullptr, nullptr, 0);
     const int length = (int)segment, last_segment = (int)((steps - 1) / segment);
     real carried[CARRIED];
 #pragma unroll 1

@@ -15,10 +15,11 @@ struct GivenNoise {
 };
 
 template <int FROM> DEVICE auto noise_from(
-    const i64* tree, const real* turns, const real* mirrors, const u32* nets, const real* given, i64 given_stride) {
+    const i64* tree, const real* turns, const real* mirrors, const u32* nets, const real* tilts, const real* given,
+    i64 given_stride) {
     if constexpr (FROM == SOBOL) {
         BridgedNoise<DRAW, DRAWS, SIGNS> noise;
-        noise.tree = tree, noise.turns = turns, noise.mirrors = mirrors, noise.nets = nets;
+        noise.tree = tree, noise.turns = turns, noise.mirrors = mirrors, noise.nets = nets, noise.tilts = tilts;
         return noise;
     } else if constexpr (FROM == GIVEN) {
         return GivenNoise{given, given_stride};

@@ -2,6 +2,7 @@
 //
 // Every scheme, discounting, tangent process, likelihood ratio and coupled level is only a longer state and another
 // `step`. With no steps and FINISH_DRAWS it maps stored states, and that step's noise, to rows of a regression.
+// Without FINISH_DRAWS, `finish` gets the last step's noise, and so can read draws that are held for the whole path.
 //
 // With JUMP_DRAWS, `jump` is called in a loop before each step and after the last. The state's last entry is the share of
 // that loop's time which is left, and the one before counts the jumps. With WEIGHT, a path takes no more steps once that
@@ -9,14 +10,14 @@
 //
 // Arrays are (entry, path), so the threads of a warp touch adjacent addresses.
 //   schedule  a row per step of what depends on time alone, which the host has computed in float64
-//   table     a row of fitted numbers per step
+//   table     a row of fitted numbers per step, or one for all if `table_width` is 0
 //   outcomes  rows of (noise, chance, number). If there are any, `branch` gives the control's parts for each in turn;
 //             otherwise `step` leaves them behind the new state. The controls are the state's last entries.
 //   source    the first `loaded` entries of the state: one per path, or one for all if `source_stride` is 0
 //   carry     the next `carried` entries; the rest start at zero
 //   record    gets the state after every `record_every` steps, which divides their number, unless that is 0
 //   out       gets the results of `finish`, unless null
-//   tree, turns, mirrors and nets are for Sobol points: see `sobol.cuh`
+//   tree, turns, mirrors, nets and tilts are for Sobol points: see `sobol.cuh`
 //   given     the noise itself, as (step, draw, path), if ORIGIN is GIVEN
 #include "noise.cuh"
 #include "control.cuh"
@@ -35,7 +36,7 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
     const real* source, i64 source_stride, i64 loaded, const real* carry, i64 carried,
     real* record, i64 record_every, real* out, i64 out_stride,
     const i64* __restrict__ tree, const real* __restrict__ turns, const real* __restrict__ mirrors,
-    const u32* __restrict__ nets, const real* __restrict__ given, i64 given_stride) {
+    const u32* __restrict__ nets, const real* __restrict__ tilts, const real* __restrict__ given, i64 given_stride) {
     const i64 item = thread_item(begin);
     if (item >= end) return;
     const u64 path = first_path + item;
@@ -47,7 +48,7 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
         else state[i] = i < loaded + carried ? carry[(i - loaded) * source_stride + item] : (real)0;
     }
 
-    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, given + item, given_stride);
+    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, tilts, given + item, given_stride);
     const real* row = table + first_step * table_width;
     const real* now = schedule + first_step * schedule_width;
     record += item;

@@ -13,9 +13,11 @@
 //   nets     a row for each Sobol dimension. It has DIGITS direction numbers, whose digits run from the lowest bit up,
 //            and then key k of scramble s at DIGITS + k * SCRAMBLES + s. A run may want fewer scrambles with more points
 //            each. Several then share their first three keys, and their digital shifts pick different points of that one.
+//   tilts    a mean and a spread for each row's normal draw, for importance sampling; or null for 0 and 1
 //
-// A step's first BRIDGED draws follow the bridge, which keeps PENDING numbers for later steps. The other draws are for
-// jumps. They are made once in HOLD steps, which share them, and the first SOBOL_HOLDS sets of them are Sobol points.
+// A step's first BRIDGED draws follow the bridge, which keeps PENDING numbers for later steps. The others are *held*:
+// they are made once in HOLD steps, which share them, and the first SOBOL_HOLDS sets of them are Sobol points. They are
+// for jumps, or repeat a dimension of the bridge so that a program can read its draw.
 
 constexpr u32 HELD_STREAM = 1u << 30;
 constexpr int NET_ROW = DIGITS + KEYS * SCRAMBLES;
@@ -62,14 +64,21 @@ template <int COUNT> DEVICE void normals(real* out, const u32* rows, u64 seed, u
 template <int KIND, int WORDS, int BITS> struct BridgedNoise {
     static constexpr int STEPS_A_BLOCK = 1, HELD = WORDS + BITS - BRIDGED;
     const i64* tree;
-    const real *turns, *mirrors;
+    const real *turns, *mirrors, *tilts;
     const u32* nets;
     real xi[ROOM(WORDS + BITS)], pending[ROOM(PENDING)];
+
+    template <int COUNT> __device__ __forceinline__ void tilt(real* out, int first_row) {
+        if (!tilts) return;
+#pragma unroll
+        for (int k = 0; k < COUNT; k++) out[k] = tilts[2 * (first_row + k)] + tilts[2 * (first_row + k) + 1] * out[k];
+    }
 
     __device__ __forceinline__ void of_split(real* out, u64 seed, u32 stream, u64 path, int split) {
         const int rank = (int)tree[RANKS + split];
         const u32* rows = rank < tree[SOBOL_SPLITS] ? nets + rank * BRIDGED * NET_ROW : nullptr;
         normals<BRIDGED>(out, rows, seed, stream, path, rank);
+        if (rows) tilt<BRIDGED>(out, rank * BRIDGED);
     }
 
     // Unless `fresh`, the last call was for the step before.
@@ -109,6 +118,7 @@ template <int KIND, int WORDS, int BITS> struct BridgedNoise {
             const int number = step / hold, row = (int)tree[SOBOL_SPLITS] * BRIDGED + number * HELD;
             const u32* rows = number < tree[SOBOL_HOLDS] ? nets + row * NET_ROW : nullptr;
             normals<HELD>(xi + BRIDGED, rows, seed, stream | HELD_STREAM, path, number);
+            if (rows) tilt<HELD>(xi + BRIDGED, row);
         }
         if constexpr (KIND == THREE_POINT) {  // the outer values go to the normal's outer sixths
             constexpr real outer = (real)1.7320508075688772;

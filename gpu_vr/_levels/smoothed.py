@@ -1,0 +1,54 @@
+"""Nested levels that average a smoothed integrand in place of the path's own value."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_vr._diagnostics.dormant_nodes import RareEvent
+from gpu_vr._levels.levels import LookAhead, Term
+from gpu_vr._levels.nested import NestedLevels
+from gpu_vr._qmc.points import Points
+from gpu_vr._qmc.smoothing.estimator import Estimator
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, squared_outlier
+from gpu_vr.host.paths import Sampler
+
+ROUNDING_FACTOR = 10  # on that of a plain mean, as closed forms take differences of large terms
+
+
+class SmoothedLevels(NestedLevels):
+    """``plain`` are the same levels without smoothing, which have had their first paths."""
+
+    def __init__(self, plain: NestedLevels, estimator: Estimator, scrambles: int) -> None:
+        self.plain = plain
+        self.estimator = estimator
+        self.smoothing = estimator.name
+        events = estimator.events_left(plain.survey.rare_events())
+
+        def rare_events() -> list[RareEvent]:
+            return events
+
+        survey = replace(plain.survey, rare_events=rare_events)
+        super().__init__(survey, plain.first_grid, plain.target, plain.sampler_name, scrambles)
+        jumps = np.max([squared_outlier(sample.moments, self.outputs) for sample in plain.samples], axis=0)
+        self.known_to_vary = jumps > 0
+        rounding = ROUNDING_FACTOR * MEAN_ROUNDING[self.run.dtype]
+        self.scramble_error = ScrambleError(self.chain(0), rounding, jumps if estimator.hides_jumps else 0)
+
+    def _points(self) -> Points:
+        """These are for a control variate, which takes the path's own value."""
+        return Points(self.chain(0), self.plain.points.rotation, scrambles=self.scrambles)
+
+    def _sampler(self, k: int) -> Sampler:
+        return self.estimator.sampler(k, self.scrambles)
+
+    def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
+        """A curve takes many copies of the step, so plain paths see much further for the same work."""
+        if self.estimator.integrated:
+            return self.plain.look_ahead(last, budget, resolution)
+        return super().look_ahead(last, budget, resolution)
+
+    def plain_variance(self, last: Term) -> np.ndarray:
+        return self.plain.finest_sample.moments.variance[: self.outputs]
+
+    def plain_sampler(self, k: int) -> Sampler:
+        return self.plain.finest_sample.sampler

@@ -1,0 +1,27 @@
+"""What is averaged over the points: a path's state, its step, and the values that the last state has."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_vr._chain.chain import Chain
+from gpu_vr._tracing.graph import Node
+
+
+class Direction(NamedTuple):
+    """How the first Sobol dimension moves the draws: by each step's weight, times the axis."""
+
+    weights: np.ndarray
+    axis: np.ndarray
+
+
+class Integrand(NamedTuple):
+    start: list[float]
+    next_state: list[Node]
+    values: list[Node]  # the chain's outputs, and then the problem's martingales
+    hides_jumps: bool = False  # whether a payoff's jump may be left on a sliver of the paths, where a root is inexact
+
+    @classmethod
+    def plain(cls, chain: Chain) -> "Integrand":
+        state = chain.path_state
+        return cls(chain.path_start, chain.advance(state), chain.value(state) + chain.problem.martingales)
