@@ -79,7 +79,7 @@ def _bars(value: str, *labels: str) -> Callable[[list[Row], Path], None]:
 
 _PLOTS = {
     "heston": _bars("ns per step", "library", "dtype"),
-    "true_error": _bars("times sooner", "problem"),
+    "true_error": true_error.plot,
     "complexity": complexity.plot,
 }
 

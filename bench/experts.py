@@ -21,12 +21,19 @@ class Script(NamedTuple):
     further: int = 0
 
 
-def _blocks(script: Script, points: int) -> Iterator[int]:
-    size = min(points, max(256, 1 << (_BLOCK // (script.steps * len(script.correlation))).bit_length() - 1), 1 << 13)
+class Integrand(NamedTuple):
+    """A function of independent normal draws, as (dimension, point)."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    dimensions: int
+
+
+def _blocks(dimensions: int, points: int) -> Iterator[int]:
+    size = min(points, max(256, 1 << (_BLOCK // dimensions).bit_length() - 1), 1 << 13)
     return iter([size] * (points // size))
 
 
-def _components(covariance: np.ndarray) -> np.ndarray:
+def components(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
 
@@ -36,7 +43,7 @@ def _brownian_covariance(script: Script) -> np.ndarray:
     return np.kron(np.minimum.outer(times, times), script.correlation)
 
 
-def _bridge(z: np.ndarray) -> np.ndarray:
+def bridge(z: np.ndarray) -> np.ndarray:
     steps = len(z)
     w = np.empty((steps + 1, *z.shape[1:]))
     intervals = [(0, steps)]
@@ -52,21 +59,37 @@ def _bridge(z: np.ndarray) -> np.ndarray:
     return np.diff(w, axis=0)
 
 
-def scipy_script(script: Script, by_components: bool, points: int, scrambles: int) -> np.ndarray:
-    """Each scramble's mean, with a Brownian bridge or with principal components."""
+def as_integrand(script: Script, by_components: bool) -> Integrand:
+    """With principal components, or else with a Brownian bridge."""
     shape = (script.steps, len(script.correlation), -1)
     further = script.further
-    means = np.zeros(scrambles)
-    factor = _components(_brownian_covariance(script)) if by_components else np.eye(1)
+    factor = components(_brownian_covariance(script)) if by_components else np.eye(1)
     if by_components:
         factor = np.diff(factor.reshape(shape), axis=0, prepend=0).reshape(factor.shape)
+
+    def function(z: np.ndarray) -> np.ndarray:
+        xi = (factor @ z[further:]).reshape(shape) if by_components else bridge(z[further:].reshape(shape))
+        return script.integrand(xi, z[:further])
+
+    return Integrand(function, script.steps * shape[1] + further)
+
+
+def normal_points(engine: Any, count: int) -> np.ndarray:
+    return np.ascontiguousarray(special.ndtri(engine.random(count) + 2.0**-31).T)
+
+
+def sobol_means(integrand: Integrand, points: int, scrambles: int) -> np.ndarray:
+    """Each scramble's mean."""
+    means = np.zeros(scrambles)
     for scramble in range(scrambles):
-        engine = qmc.Sobol(script.steps * shape[1] + further, seed=scramble)
-        for size in _blocks(script, points):
-            z = np.ascontiguousarray(special.ndtri(engine.random(size) + 2.0**-31).T)
-            xi = (factor @ z[further:]).reshape(shape) if by_components else _bridge(z[further:].reshape(shape))
-            means[scramble] += script.integrand(xi, z[:further]).sum() / points
+        engine = qmc.Sobol(integrand.dimensions, seed=scramble)
+        for size in _blocks(integrand.dimensions, points):
+            means[scramble] += integrand.function(normal_points(engine, size)).sum() / points
     return means
+
+
+def scipy_script(script: Script, by_components: bool, points: int, scrambles: int) -> np.ndarray:
+    return sobol_means(as_integrand(script, by_components), points, scrambles)
 
 
 def qmcpy_script(script: Script, points: int, scrambles: int) -> np.ndarray:
@@ -83,7 +106,7 @@ def qmcpy_script(script: Script, points: int, scrambles: int) -> np.ndarray:
             qmcpy.DigitalNetB2(len(covariance), seed=scramble, order="GRAY"), covariance=covariance
         )
         done = 0
-        for size in _blocks(script, points):
+        for size in _blocks(len(brownian), points):
             w = np.ascontiguousarray(measure.gen_samples(n_min=done, n_max=done + size, warn=False).T)
             xi = np.diff(w[further:].reshape(script.steps, -1, size), axis=0, prepend=0)
             means[scramble] += script.integrand(xi, w[:further] / np.sqrt(brownian.max())).sum() / points
@@ -177,17 +200,17 @@ def autocallable() -> Script:
     return Script(integrand, 12)
 
 
-def local_volatility(steps: int) -> Script:
+def local_volatility_price(draws: np.ndarray) -> np.ndarray:
     """Ninomiya and Victoir's splitting, of order 2: under the noise alone, √S moves by dW."""
+    s = np.full(draws.shape[-1], 100.0)
+    dt = 1 / len(draws)
+    for z in draws:
+        s = (np.sqrt(np.maximum(s - dt / 2, 0)) + np.sqrt(dt) * z) ** 2 - dt / 2
+    return s
 
-    def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
-        s = np.full(draws.shape[-1], 100.0)
-        dt = 1 / steps
-        for z in draws[:, 0]:
-            s = (np.sqrt(np.maximum(s - dt / 2, 0)) + np.sqrt(dt) * z) ** 2 - dt / 2
-        return np.maximum(s - 100, 0)
 
-    return Script(integrand, steps)
+def local_volatility(steps: int) -> Script:
+    return Script(lambda draws, _: np.maximum(local_volatility_price(draws[:, 0]) - 100, 0), steps)
 
 
 def double_well(steps: int) -> Script:
@@ -203,6 +226,69 @@ def double_well(steps: int) -> Script:
         return flow(x, 0.5 / steps) ** 2
 
     return Script(integrand, steps)
+
+
+def cliquet() -> Script:
+    def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
+        returns = np.expm1(0.03 / 12 + 0.2 / np.sqrt(12) * draws[:, 0])
+        return 100 * np.exp(-0.05) * np.maximum(np.clip(returns, -0.03, 0.04).sum(axis=0), 0)
+
+    return Script(integrand, 12)
+
+
+def lookback(dates: int) -> Script:
+    """The last price's mean is known, so only the least is sampled."""
+
+    def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return 100 - 100 * np.exp(np.minimum(_log_prices(draws, 1).min(axis=0), 0) - 0.05)
+
+    return Script(integrand, dates)
+
+
+def worst_of(sigma: np.ndarray, correlation: float) -> Script:
+    covariance = np.where(np.eye(len(sigma)), 1, correlation) * np.outer(sigma, sigma)
+    drifts = (0.05 - sigma**2 / 2)[:, None]
+
+    def integrand(w: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return 100 * np.exp(-0.05) * np.maximum(-np.expm1((drifts + w[0]).min(axis=0)), 0)
+
+    return Script(integrand, 1, covariance)
+
+
+def bond_call(rate: Any) -> Any:
+    """On a bond that has three years left, in Cox, Ingersoll and Ross's model with κ = ½, θ = 0.05 and σ = 0.15."""
+    return np.maximum(93.08194393810743 * np.exp(-1.5290207549373578 * rate) - 87, 0)
+
+
+def bond_option(steps: int) -> Script:
+    """Ninomiya and Victoir's splitting, with the trapezoidal rule for the discount."""
+    dt = 2 / steps
+    decay = np.exp(-0.5 * dt / 2)
+    inflow = (0.05 - 0.15**2 / 4 / 0.5) * (1 - decay)
+
+    def integrand(draws: np.ndarray, _: np.ndarray) -> np.ndarray:
+        rate = np.full(draws.shape[-1], 0.04)
+        total = rate / 2
+        for z in draws[:, 0]:
+            rate = (np.sqrt(rate * decay + inflow) + 0.075 * np.sqrt(dt) * z) ** 2 * decay + inflow
+            total += rate
+        return np.exp(-dt * (total - rate / 2)) * bond_call(rate)
+
+    return Script(integrand, steps)
+
+
+def logistic_size(draws: np.ndarray) -> np.ndarray:
+    """Strang's splitting. The size's inverse is linear, so its drift has an exact flow."""
+    dt = 3 / len(draws)
+    decay = np.exp(-dt / 2)
+    inverse = np.full(draws.shape[-1], 1 / 0.2)
+    for growth in np.exp(0.045 * dt - 0.3 * np.sqrt(dt) * draws):
+        inverse = (inverse * decay + (1 - decay)) * (growth * decay) + (1 - decay)
+    return 1 / inverse
+
+
+def logistic(steps: int) -> Script:
+    return Script(lambda draws, _: logistic_size(draws[:, 0]) > 0.8, steps)
 
 
 class QuantLib:
@@ -239,13 +325,18 @@ class QuantLib:
         engine = functools.partial(self.ql.MCEuropeanHestonEngine, process, "ld", timeSteps=steps)
         return functools.partial(self._value, self.ql.VanillaOption(self.call, self._until(T)), engine)
 
-    def basket(self, sigma: np.ndarray, correlation: float) -> Callable[[int], float]:
+    def _on_assets(self, payoff: Any, sigma: np.ndarray, correlation: float) -> Callable[[int], float]:
         matrix = np.where(np.eye(len(sigma)), 1, correlation).tolist()
         process = self.ql.StochasticProcessArray(list(map(self._stock, sigma)), matrix)
-        option = self.ql.BasketOption(self.ql.AverageBasketPayoff(self.call, len(sigma)), self._until())
-        return functools.partial(
-            self._value, option, functools.partial(self.ql.MCEuropeanBasketEngine, process, "ld", timeSteps=1)
-        )
+        engine = functools.partial(self.ql.MCEuropeanBasketEngine, process, "ld", timeSteps=1)
+        return functools.partial(self._value, self.ql.BasketOption(payoff, self._until()), engine)
+
+    def basket(self, sigma: np.ndarray, correlation: float) -> Callable[[int], float]:
+        return self._on_assets(self.ql.AverageBasketPayoff(self.call, len(sigma)), sigma, correlation)
+
+    def worst_of(self, sigma: np.ndarray, correlation: float) -> Callable[[int], float]:
+        put = self.ql.PlainVanillaPayoff(self.ql.Option.Put, 100)
+        return self._on_assets(self.ql.MinBasketPayoff(put), sigma, correlation)
 
     def asian(self, dates: int) -> Callable[[int], float]:
         """With its bridge and its geometric control variate."""

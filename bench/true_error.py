@@ -5,119 +5,27 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import gpu_vr as vr
-from bench import experts
+from bench import experts, research
 from bench.measure import Row, Rows, on_one_core, side_by_side
-from gpu_vr.models import GBM, Bates, Heston
+from bench.true_error_problems import CASES, HELD_OUT, USED_IN_DEVELOPMENT, Case
 
+_FACTORS = 1, 10, 100  # on each problem's smallest error
 _SCRAMBLES = 8  # for a peer's error bar, as in SciPy's qmc_quad. Its tuning takes twice as many.
 _PATIENCE = 2  # times the fastest peer's seconds, after which another's tuning stops
 _LONGEST = 8.0  # seconds
 _SEEDS = 20
+_TIMED_SEEDS = 5
+_FEWER_STEPS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64  # that a peer may take at the larger errors
 _HAND_STEPS = 4, 8, 16, 32, 48, 64, 128
+_PEERS = "script", "QMCPy", "QuantLib"
+_SPECIALISTS = "research script", "PyFENG"
 
-
-class Case(NamedTuple):
-    sde: vr.SDE
-    payoff: Any
-    discount: float
-    truth: float
-    error: float
-    scripts: Sequence[experts.Script]  # those that tuning tries
-    quantlib: Callable[[experts.QuantLib], Callable[[int], float]] | None = None
-
-    def solve(self, seed: int = 1, **settings: Any) -> vr.Estimate:
-        settings = settings or {"rmse": self.error}
-        return vr.expectation(
-            self.sde, self.payoff, discount=self.discount, seed=seed, device="cpu", threads=1, **settings
-        )
-
-
-def _call(x: Any, *memory: Any) -> Any:
-    return np.maximum(np.ravel(x)[0] - 100, 0)
-
-
-def _heston(
-    r: float, kappa: float, xi: float, rho: float, T: int, truth: float, error: float, steps: Sequence[int]
-) -> Case:
-    scripts = [experts.heston(r, kappa, xi, rho, T, count) for count in steps]
-    sde = Heston(100, 0.04, r, kappa, 0.04, xi, rho, T)
-    return Case(sde, _call, r, truth, error, scripts, lambda ql: ql.heston(r, kappa, xi, rho, T, steps[1]))
-
-
-def _basket(assets: int, truth: float, error: float) -> Case:
-    sigma = np.linspace(0.15, 0.35, assets)
-    sde = GBM(100, 0.05, sigma, 1, correlation=0.4)
-    scripts = [experts.basket(sigma, 0.4)]
-    return Case(sde, lambda x: _call(x.mean()), 0.05, truth, error, scripts, lambda ql: ql.basket(sigma, 0.4))
-
-
-_STOCK = GBM(100, 0.05, 0.2, 1)
-_MONTHS = np.arange(1, 13) / 12
-_DAYS = np.arange(1, 253) / 252
-_JUMPS = 0.5, -0.1, 0.15
-_AUTOCALLABLE = vr.Path(
-    3 * _MONTHS,
-    lambda x, a: a * np.where(x >= 70, 100, x),
-    start=1,
-    cashflow=lambda t, x, a: a * (x >= 100) * (100 + 8 * t),
-    update=lambda t, x, a: a * (x < 100),
-)
-# The baskets' values are from long runs on which the script and gpu_vr agree. The double well's
-# is from its PDE, and the others are from Fourier integrals, quadrature and closed forms.
-CASES = {
-    "mild Heston call": _heston(0.05, 5, 0.25, -0.5, 1, 10.459672, 1e-4, (96, 128, 192)),
-    "Heston call, Andersen's case I": _heston(0, 0.5, 1, -0.9, 10, 13.084670, 6e-3, (40, 48, 64)),
-    "basket of 5": _basket(5, 9.76276, 2e-5),
-    "basket of 30": _basket(30, 9.03432, 3e-5),
-    "Asian, 12 dates": Case(
-        _STOCK,
-        vr.Path(_MONTHS, lambda x, a: _call(a), update=lambda t, x, a: a + x / 12),
-        0.05,
-        6.156041,
-        1e-5,
-        [experts.asian(12)],
-        lambda ql: ql.asian(12),
-    ),
-    "barrier, 252 dates": Case(
-        _STOCK,
-        vr.Path(_DAYS, lambda x, a: a * _call(x), start=1, update=lambda t, x, a: a * (x > 90)),
-        0.05,
-        8.913871,
-        4e-3,
-        [experts.barrier(252)],
-        lambda ql: ql.barrier(252),
-    ),
-    "autocallable": Case(GBM(100, 0.05, 0.2, 3), _AUTOCALLABLE, 0.05, 97.897944, 1.4e-3, [experts.autocallable()]),
-    "local volatility": Case(
-        vr.SDE(0, lambda t, x: 2 * np.sqrt(x), 100.0, 1),
-        _call,
-        0,
-        7.968853,
-        5e-6,
-        [*map(experts.local_volatility, (4, 8, 16))],
-    ),
-    "Bates call": Case(
-        Bates(100, 0.04, 0.05, 1.5, 0.04, 0.5, -0.7, *_JUMPS, 1),
-        _call,
-        0.05,
-        11.448797,
-        3e-4,
-        [experts.heston(0.05, 1.5, 0.5, -0.7, 1, steps, _JUMPS) for steps in (24, 32, 48)],
-    ),
-    "double well": Case(
-        vr.SDE(lambda t, x: x - x**3, 1, 4.0, 1),
-        np.square,
-        0,
-        1.0614556,
-        4e-5,
-        [*map(experts.double_well, (64, 96, 128))],
-    ),
-}
+Tuned = tuple[Callable[[], Any], float]  # a run that meets the error, and its seconds
 
 
 def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
@@ -125,11 +33,10 @@ def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
     return run(), time.perf_counter() - start
 
 
-def _tuned(
-    case: Case, script: Callable[[int, int], np.ndarray], longest: float
-) -> tuple[Callable[[], Any], float] | None:
-    """The fewest points that meet the error, with their seconds. A bias counts only as far as it shows."""
-    for points in (1 << power for power in itertools.count(8)):
+def _tuned(case: Case, script: Callable[[int, int], np.ndarray], longest: float) -> Tuned | None:
+    """The fewest points that meet the error. A bias counts only as far as it shows."""
+    script(16, 1)  # a first call imports
+    for points in (1 << power for power in itertools.count(4)):
         means, seconds = _timed(partial(script, points, 2 * _SCRAMBLES))
         variance = means.var(ddof=1) / _SCRAMBLES
         squared_bias = max((means.mean() - case.truth) ** 2 - variance / 2, 0)
@@ -140,13 +47,11 @@ def _tuned(
     return None
 
 
-def _tuned_quantlib(
-    case: Case, value: Callable[[int], float], longest: float
-) -> tuple[Callable[[], Any], float] | None:
+def _tuned_quantlib(case: Case, value: Callable[[int], float], longest: float) -> Tuned | None:
     """Its points are not scrambled, so the error is taken over a size and its double, lest one be lucky."""
     miss = math.inf
     seconds = 0.0
-    for points in (1 << power for power in itertools.count(10)):
+    for points in (1 << power for power in itertools.count(7)):
         result, longer = _timed(partial(value, points))
         if math.hypot(miss, result - case.truth) <= math.sqrt(2) * case.error:
             return partial(value, points // 2), seconds
@@ -157,48 +62,122 @@ def _tuned_quantlib(
     return None
 
 
-def _peers(case: Case) -> dict[str, Callable[[], Any]]:
-    """Each at its best, if that is near the fastest."""
-    best: dict[str, tuple[Callable[[], Any], float]] = {}
+class _Contest:
+    """Each contender at its best, if that is near the fastest."""
 
-    def attempt(name: str, tune: Callable[..., Any], run: Callable[..., Any]) -> None:
-        longest = min([_LONGEST, *(_PATIENCE * seconds for _, seconds in best.values())])
-        if (found := tune(case, run, longest)) and found[1] < best.get(name, (None, math.inf))[1]:
-            best[name] = found
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.best: dict[str, Tuned] = {}
 
-    for script in case.scripts:
-        for by_components in (True, False) if script.steps > 1 else (True,):
-            attempt("script", _tuned, partial(experts.scipy_script, script, by_components))
-        attempt("QMCPy", _tuned, partial(experts.qmcpy_script, script))
-    if case.quantlib:
-        attempt("QuantLib", _tuned_quantlib, case.quantlib(experts.QuantLib()))
-    return {name: run for name, (run, _) in best.items()}
+    def attempt(self, name: str, run: Callable[..., Any], tune: Callable[..., Tuned | None] = _tuned) -> None:
+        longest = min([_LONGEST, *(_PATIENCE * seconds for _, seconds in self.best.values())])
+        found = tune(self.case, run, longest)
+        if found and (name not in self.best or found[1] < self.best[name][1]):
+            self.best[name] = found
+
+    @property
+    def runs(self) -> dict[str, Callable[[], Any]]:
+        return {name: run for name, (run, _) in self.best.items()}
+
+
+def _orderings(script: experts.Script) -> tuple[bool, ...]:
+    """Whether to take principal components. One step has no bridge."""
+    return (True, False) if script.steps > 1 else (True,)
+
+
+def _peers(case: Case, steps: Sequence[int]) -> dict[str, Callable[[], Any]]:
+    contest = _Contest(case)
+    for script in map(case.script, steps):
+        for by_components in _orderings(script):
+            contest.attempt("script", partial(experts.scipy_script, script, by_components))
+    for count in steps:
+        contest.attempt("QMCPy", partial(experts.qmcpy_script, case.script(count)))
+        if case.quantlib:
+            contest.attempt("QuantLib", case.quantlib(experts.QuantLib(), count), _tuned_quantlib)
+    return contest.runs
+
+
+def _specialists(case: Case, steps: Sequence[int]) -> dict[str, Callable[[], Any]]:
+    """A research script is the problem's own, with controls or without, or else the plain script with them."""
+    contest = _Contest(case)
+    if case.research:
+        for count, has_controls in itertools.product(case.terms or steps, (True, False)):
+            if count > 1 or case.terms or steps == (1,):  # one step leaves no draw to sample
+                build = partial(case.research, count)
+                contest.attempt("research script", partial(research.research_script, build, has_controls))
+    for script in map(case.script, steps):
+        for by_components in _orderings(script):
+            build = partial(experts.as_integrand, script, by_components)
+            contest.attempt("research script", partial(research.research_script, build, True))
+    if case.pyfeng:
+        for terms in case.terms:
+            contest.attempt("PyFENG", partial(case.pyfeng, terms))
+    return contest.runs
+
+
+def _steps_to_try(case: Case, factor: int) -> Sequence[int]:
+    """The likeliest come first, so that the others' tuning is cut short."""
+    if factor == 1 or case.steps == (1,):
+        return case.steps
+    fewer = [count for count in _FEWER_STEPS if count <= max(case.steps)]
+    return sorted(fewer, key=lambda count: abs(math.log(count / np.median(case.steps) * math.sqrt(factor))))
+
+
+def _row(name: str, factor: int) -> Row:
+    case = CASES[name]._replace(error=factor * CASES[name].error)
+    steps = _steps_to_try(case, factor)
+    others = _peers(case, steps) | _specialists(case, steps)
+    errors = [case.solve(seed).value - case.truth for seed in range(_SEEDS)]
+    runs: dict[Any, Callable[[], Any]] = {seed: partial(case.solve, seed) for seed in range(_TIMED_SEEDS)}
+    seconds = side_by_side(others | runs, rounds=2 if factor == 1 else 5)
+    ours = float(np.mean([seconds[seed] for seed in runs]))
+    row: Row = {
+        "problem": name,
+        "_factor": factor,
+        "error": case.error,
+        "our true error": math.sqrt(np.mean(np.square(errors))),
+        "gpu_vr": ours,
+    }
+    for group, ratio in ((_PEERS, "times sooner"), (_SPECIALISTS, "than research")):
+        row |= {each: seconds.get(each) for each in group}
+        row[ratio] = min((seconds[each] for each in group if each in seconds), default=_LONGEST) / ours
+    return row
 
 
 def _true_error(names: Sequence[str]) -> Iterator[Row]:
-    ratios = []
-    for name in names:
-        case = CASES[name]
-        peers = _peers(CASES[name])
-        errors = [case.solve(seed).value - case.truth for seed in range(_SEEDS)]
-        seconds = side_by_side(peers | {seed: partial(case.solve, seed) for seed in range(5)}, rounds=2)
-        ours = float(np.mean([seconds[seed] for seed in range(5)]))
-        ratios.append(min((seconds[peer] for peer in peers), default=_LONGEST) / ours)
-        yield {
-            "problem": name,
-            "error": case.error,
-            "our true error": math.sqrt(np.mean(np.square(errors))),
-            "gpu_vr": ours,
-            **{peer: seconds.get(peer, "slower") for peer in ("script", "QMCPy")},
-            "QuantLib": seconds.get("QuantLib", "slower" if case.quantlib else "no engine"),
-            "times sooner": ratios[-1],
-        }
-    yield {"problem": "geometric mean", "times sooner": float(np.exp(np.log(ratios).mean()))}
+    for factor, (title, cases) in itertools.product(_FACTORS, [("", USED_IN_DEVELOPMENT), (", held out", HELD_OUT)]):
+        rows = []
+        for name in filter(cases.__contains__, names):
+            rows.append(_row(name, factor))
+            yield rows[-1]
+        ratios = ("times sooner", "than research") if rows else ()
+        means = {ratio: float(np.exp(np.mean([np.log(row[ratio]) for row in rows]))) for ratio in ratios}
+        yield {"problem": f"geometric mean at {factor} times the error{title}"} | means
 
 
 def true_error(long: bool) -> Rows:
     """Seconds to a true root-mean-square error on one core. Ours include pilots; the peers' leave out their tuning."""
     return on_one_core(_true_error, list(CASES))
+
+
+def plot(rows: list[Row], path: Path) -> None:
+    """Time against error, with a panel for each problem."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((11, 6.6), layout="constrained")
+    axes = figure.subplots(3, 5, sharey=True)
+    lines = {"gpu_vr": ("gpu_vr",), "fastest of script, QMCPy and QuantLib": _PEERS, "research": _SPECIALISTS}
+    for ax, name in zip(axes.flat, CASES, strict=True):
+        own = [row for row in rows if row["problem"] == name]
+        for (label, group), style in zip(lines.items(), ("C1o-", "C0s-", "C7^--"), strict=True):
+            seconds = [min((row[each] for each in group if row[each]), default=np.nan) for row in own]
+            ax.loglog([row["error"] for row in own], seconds, style, label=label, markersize=4)
+        ax.set_title(name, fontsize=9)
+        ax.grid(alpha=0.3)
+    figure.supxlabel("root-mean-square error")
+    figure.supylabel("seconds on one CPU core")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=90)
 
 
 def _by_hand(names: Sequence[str]) -> Iterator[Row]:
@@ -234,4 +213,4 @@ def _by_hand(names: Sequence[str]) -> Iterator[Row]:
 
 def by_hand(long: bool) -> Rows:
     """Seconds of rmse= against the best steps, paths and method that a search finds with the true value in hand."""
-    return on_one_core(_by_hand, list(CASES))
+    return on_one_core(_by_hand, list(USED_IN_DEVELOPMENT))

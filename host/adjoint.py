@@ -4,13 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_vr.host.device import Array, Device, stride
+from gpu_vr.host.device import Array, Device, Later, stride
+from gpu_vr.host.moments import chunk_moments, empty_partials, merged_subtrees
 from gpu_vr.host.paths import Launcher, Program
-from gpu_vr.kernels.interface import FAN, LANES, Source
+from gpu_vr.kernels.interface import CHUNK, FAN, LANES, Source
 from gpu_vr.kernels.signatures import Adjoint
 
 _TAPE = 1024  # numbers for each path, which a CPU core's cache holds for all its lanes
 _SHORTEST_SEGMENT = 16  # steps, even if they overfill the tape, so that a large state does not need a snapshot a step
+_GROUP = 16  # paths. A larger one would save little more, and leave a card fewer threads.
+_MANY_COLUMNS = 64  # fewer cost little beside the sweep
+_UNGROUPED_PATHS = 8 * CHUNK  # these give a variance to 2%
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,30 @@ class _Sweeper(Launcher):
     program: Sweep
 
     def results(self, first: int, last: int) -> Array:
+        return self._sums(first, last, group=1)
+
+    def moments(self, span: tuple[int, int]) -> Later:
+        """A long run of many columns takes its moments from sums over groups of paths.
+
+        The first paths stay apart, so that a short run's error bars lose nothing. So do Sobol points, since those of a
+        group are not independent.
+        """
+        first, last = span
+        start = max(first, _UNGROUPED_PATHS)
+        stop = last // CHUNK * CHUNK
+        if start >= stop or self.scrambles or self.program.columns < _MANY_COLUMNS:
+            return super().moments(span)
+        partials = empty_partials(self.device, last - first, self.program.columns)
+        for begin, end, group in ((first, start, 1), (start, stop, _GROUP), (stop, last, 1)):
+            if begin < end:
+                chunks = partials[(begin - first) // CHUNK : math.ceil((end - first) / CHUNK)]
+                chunk_moments(self.device, self._sums(begin, end, group), group=group, out=chunks)
+        return merged_subtrees(self.device, partials, self.dtype, first, last - first)
+
+    def _sums(self, first: int, last: int, group: int) -> Array:
+        """As (column, group)."""
         program = self.program
-        count = last - first
+        count = (last - first) // group
         xp = self.device.xp
         out = xp.empty((program.columns, count), self.dtype)
         arguments = Adjoint(
@@ -68,6 +94,7 @@ class _Sweeper(Launcher):
             first_path=first,
             steps=program.steps,
             segment=program.segment,
+            group=group,
             schedule=self.schedule,
             schedule_width=program.schedule.shape[1],
             params=self.params,
@@ -79,5 +106,5 @@ class _Sweeper(Launcher):
             out_stride=stride(out),
             **self.noise,
         )
-        self.device.launch(arguments, self.dtype, count, program.cost, program.source)
+        self.device.launch(arguments, self.dtype, count, group * program.cost, program.source)
         return out

@@ -119,6 +119,7 @@ class Job:
                         self._record(checkpoint, key)
                     if stops and stops():
                         break
+            moments.locate_failure(self._replay)
         return moments
 
     def _batches(self, device: Device, paths: int) -> contextlib.AbstractContextManager[Iterator[np.ndarray]]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpu_vr.host.device import Array, Device, Later, spans, stride
 from gpu_vr.host.errors import NumericalError
@@ -23,26 +24,33 @@ _FEW_COLUMNS = 8  # these merge sooner one by one, as floats, than as arrays
 MAX_PATHS = 1 << 53  # counts are exact in float64
 
 
-def chunk_moments(device: Device, values: Array, scrambles: int = 0) -> Array:
+def empty_partials(device: Device, paths: int, columns: int) -> Array:
+    return device.xp.empty((math.ceil(paths / CHUNK), columns, len(Moment)), np.float64)
+
+
+def chunk_moments(device: Device, values: Array, scrambles: int = 0, group: int = 1, out: Array = None) -> Array:
     """The partial moments of a (column, path) array, as (chunk, column, field) on the device.
 
-    With ``scrambles``, the columns are followed by each scramble's means of them.
+    With ``scrambles``, the columns are followed by each scramble's means of them. With ``group``, each value is the sum
+    of so many paths.
     """
-    columns, count = values.shape
-    chunks = math.ceil(count / CHUNK)
-    partials = device.xp.empty((chunks, (1 + scrambles) * columns, len(Moment)), np.float64)
-    arguments = Moments(
-        values=values, stride=stride(values), paths=count, columns=columns, partials=partials, scrambles=scrambles
-    )
-    device.launch(arguments, values.dtype, chunks * columns, _CHUNK_COST)
+    columns = len(values)
+    paths = group * values.shape[1]
+    partials = empty_partials(device, paths, (1 + scrambles) * columns) if out is None else out
+    arguments = Moments(values, stride(values), paths, columns, partials, scrambles, group)
+    device.launch(arguments, values.dtype, len(partials) * columns, _CHUNK_COST / group)
     return partials
 
 
 def subtree_moments(device: Device, values: Array, first_path: int = 0, scrambles: int = 0) -> Later:
     """Start the download of a batch's moments, merged into as few subtrees as the fixed tree allows."""
     partials = chunk_moments(device, values, scrambles)
+    return merged_subtrees(device, partials, values.dtype, first_path, values.shape[1])
+
+
+def merged_subtrees(device: Device, partials: Array, dtype: DTypeLike, first_path: int, count: int) -> Later:
+    """The same, from the moments of the chunks of so many paths. ``dtype`` is the run's."""
     columns = partials.shape[1]
-    count = values.shape[1]
     first = first_path // CHUNK
     chunk = first
     subtrees = 0
@@ -53,7 +61,7 @@ def subtree_moments(device: Device, values: Array, first_path: int = 0, scramble
         return device.download_later(partials)
     out = device.xp.empty((subtrees, columns, len(Moment)), np.float64)
     arguments = Merge(partials=partials, first_chunk=first, whole_chunks=count // CHUNK, columns=columns, out=out)
-    device.launch(arguments, values.dtype, subtrees * columns, _MERGE_COST * len(partials) / subtrees)
+    device.launch(arguments, dtype, subtrees * columns, _MERGE_COST * len(partials) / subtrees)
     return device.download_later(out)
 
 
@@ -210,6 +218,15 @@ class SampleMoments:
             with np.errstate(all="ignore"):
                 self._kurtosis = self.paths * self.fields[:, Moment.M4] / self.fields[:, Moment.M2] ** 2
         return self._kurtosis
+
+    def locate_failure(self, replay: Callable[[tuple[int, int]], np.ndarray]) -> None:
+        """Find the first failed path anew in its chunk, whose moments may have come from groups of paths."""
+        fields = self._merged()
+        has_failed = fields[:, Moment.BAD] > 0
+        if has_failed.any():
+            start = int(fields[has_failed, Moment.FIRST_BAD].min()) // CHUNK * CHUNK
+            (chunk,) = replay((start, min(start + CHUNK, self.paths)))
+            fields[has_failed, Moment.FIRST_BAD] = start + chunk[chunk[:, Moment.BAD] > 0, Moment.FIRST_BAD].min()
 
     def check(self, what: str, advice: str | Callable[[int], str], first_path: int = 0) -> None:
         """Raise if any path failed. ``advice`` may be a function of the index of the first one."""

@@ -165,7 +165,7 @@ class Launcher(Sampled):
             schedule_width=program.schedule.shape[1],
             params=self.params,
             table=self.table,
-            table_width=stride(self.table) if np.ndim(self.table) > 1 else 0,
+            table_width=0 if self.table is None or len(self.table.shape) == 1 else stride(self.table),
             outcomes=self.outcomes,
             outcome_count=len(program.outcomes),
             control_stride=program.control_stride,

@@ -105,13 +105,14 @@ class PathSizes(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """An item is a path."""
+    """An item is a group of paths, which is often just one."""
 
     seed: Counter
     stream: Counter
     first_path: Counter
     steps: Int
     segment: Int
+    group: Int
     schedule: Reals
     schedule_width: Int
     params: Reals
@@ -160,6 +161,7 @@ class Moments(NamedTuple):
     columns: Int
     partials: Doubles
     scrambles: Int = 0
+    group: Int = 1
 
 
 class Merge(NamedTuple):

@@ -41,7 +41,8 @@ def _usual_snapshots(steps: int) -> np.ndarray:
 class Pilot:
     """Paths of a chain, with their states after each of the steps ``snapshots``, the last of which ends at T.
 
-    With ``paths``, all so many are watched. ``forward`` is the chain's program, for a caller that has built it already.
+    With ``paths``, all so many are watched. ``forward`` is the chain's program and ``launcher`` runs it, for a caller
+    that has built either already.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Pilot:
         snapshots: np.ndarray | None = None,
         paths: int | None = None,
         forward: Program | None = None,
+        launcher: Launcher | None = None,
     ) -> None:
         self.run = run
         self.chain = chain
@@ -59,10 +61,16 @@ class Pilot:
         self.paths = paths or PILOT_PATHS
         self._watches_all = paths is not None
         self._forward = forward
+        self._first: Pilot | None = None
+        if launcher:
+            self._launcher = launcher
 
     def first(self, paths: int) -> "Pilot":
-        """Its first paths alone, for what needs no more."""
-        return Pilot(self.run, self.chain, self.snapshots, paths, self._forward) if paths < self._watched else self
+        """Its first paths alone, for what needs no more. They are not run again for the whole."""
+        if paths >= self._watched:
+            return self
+        self._first = Pilot(self.run, self.chain, self.snapshots, paths, launcher=self._launcher)
+        return self._first
 
     @cached_property
     def _launcher(self) -> Launcher:
@@ -81,28 +89,31 @@ class Pilot:
         affordable = min(_WATCHED_ENTRIES / len(self.chain.x), _WATCHING_COST / self._launcher.program.cost)
         return int(np.clip(affordable, _FEWEST_WATCHED, self.paths))
 
-    def _recorded(self, launcher: Launcher) -> np.ndarray:
-        """The watched paths' whole states, as (entry, snapshot, path)."""
-        paths = self._watched
+    def _recorded(self, launcher: Launcher, first_path: int = 0) -> np.ndarray:
+        """The watched paths' whole states from that one on, as (entry, snapshot, path)."""
+        paths = self._watched - first_path
         record = self._device.xp.empty((len(self.snapshots), launcher.size, paths), self.run.dtype)
         done = 0
         step = 0
         for gap, equal_gaps in itertools.groupby(np.diff(self.snapshots, prepend=0).tolist()):
             count = len(list(equal_gaps))  # one launch takes evenly spaced snapshots
             state = record[done - 1] if done else None
-            launcher.run(0, paths, step, step + count * gap, state=state, record=record[done : done + count])
+            launcher.run(first_path, paths, step, step + count * gap, state=state, record=record[done : done + count])
             done += count
             step += count * gap
         return np.asarray(self._device.download(record), float).swapaxes(0, 1)
 
     @cached_property
-    def _record(self) -> np.ndarray:
-        return self._recorded(self._launcher)
+    def record(self) -> np.ndarray:
+        """``states``, with any entries that the program adds."""
+        if self._first is None:
+            return self._recorded(self._launcher)
+        return np.concatenate([self._first.record, self._recorded(self._launcher, self._first.paths)], axis=2)
 
     @property
     def states(self) -> np.ndarray:
         """The watched paths, as (entry, snapshot, path). Those that failed are among them."""
-        return self._record[: len(self.chain.x)]
+        return self.record[: len(self.chain.x)]
 
     @cached_property
     def survival(self) -> np.ndarray:
@@ -120,7 +131,7 @@ class Pilot:
     @property
     def turns_a_path(self) -> float:
         """Of a loop of jumps. Paths that run side by side wait for the one with the most."""
-        counts = self._record[-2, -1]
+        counts = self.record[-2, -1]
         return float(counts[: len(counts) // LANES * LANES].reshape(-1, LANES).max(axis=1).mean())
 
     @cached_property

@@ -87,6 +87,19 @@ def _to_error(size: int, **options: Any) -> np.ndarray:
     return _summary(vr.expectation(assets, asian, rmse=3e-4 / size, **options))
 
 
+def _smoothed(sde: Callable[[], vr.SDE], payoff: Any, rmse: float) -> Case:
+    """At an error that is small enough for a smoother integrand to pay."""
+    return lambda size, **options: _summary(vr.expectation(sde(), payoff, rmse=rmse / np.sqrt(size), **options))
+
+
+def _many_greeks(size: int, **options: Any) -> np.ndarray:
+    """So many nodes and paths that the error bars come from groups of paths."""
+    nodes = vr.Parameter(np.linspace(0.3, 0.2, 70))
+    vol = vr.Table(np.linspace(0.6, 1.5, 70), nodes)
+    sde = vr.SDE(0, lambda t, x: vol(x) * x, 1.0, 1.0)
+    return _summary(vr.greeks(sde, np.square, wrt=nodes, steps=2, paths=10_300 * size, **options)[nodes])
+
+
 def _greeks(mode: str, steps: int, **extra: Any) -> Case:
     """A digital on a surface, so that weights and a table's nodes both count."""
 
@@ -146,6 +159,10 @@ def _bates() -> vr.SDE:
     return vr.models.Bates(1.0, 0.04, 0.05, 1.5, 0.04, 0.7, -0.7, 0.5, -0.1, 0.15, 1.0)
 
 
+def _stock() -> vr.SDE:
+    return vr.models.GBM(1.0, 0.05, 0.2, 1.0)
+
+
 def _merton() -> vr.SDE:
     return vr.models.Merton(1.0, 0.05, 0.2, 1.0, -0.1, 0.15, 1.0)
 
@@ -186,6 +203,8 @@ _COUPONS = vr.Path(
     cashflow=lambda t, x, a: 0.1 * t * x,
 )
 _CORRIDOR = vr.Barrier(_call, lambda t, x: [x[0] - 0.6, 4 + t - x @ x], rebate=lambda t, x: t + x[1])
+_ASIAN = vr.Path([0.2, 0.5, 1], lambda x, a: np.maximum(a - 1, 0), update=lambda t, x, a: a + x / 3)
+_NO_TOUCH = vr.Path(np.arange(1, 9) / 8, lambda x, a: a, start=1, update=lambda t, x, a: a * (x > 0.95) * (x < 1.06))
 _RANGE = vr.Extremes(lambda x, low, high: high - low, of=lambda t, x: x[0])
 _SLICED = 10  # times the usual training paths, so that a cell's rows are cut into slices on every device
 _LINEAR = vr.Polynomial(1, payoff=True)
@@ -232,10 +251,15 @@ CASES: dict[str, Case] = {
     "greeks by tangents": _greeks("tangent", 5),
     "greeks by a sweep": _greeks("adjoint", 400),
     "greeks by a sweep, Sobol": _greeks("adjoint", 5, sampler="sobol"),
+    "greeks by a sweep, in groups": _many_greeks,
     "Sobol": _priced(lambda paths: vr.GradientCV(_LINEAR, paths=paths), sampler="sobol"),
     "Sobol, discrete": _priced(lambda paths: None, "weak_taylor2", sampler="sobol"),
     "Sobol, jumps": _contract(_bates, _CORRIDOR, "auto", sampler="sobol"),
     "rmse": _to_error,
+    "rmse, preintegrated": _smoothed(_stock, _ASIAN, 7e-7),
+    "rmse, one-step survival": _smoothed(_stock, _NO_TOUCH, 2e-6),
+    "rmse, shifted": _smoothed(_stock, lambda x: x > 2.5, 1e-7),
+    "rmse, gamma expansion": _smoothed(_bates, _call, 1e-4),
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
     "optimal stopping": _stopping,

@@ -1,14 +1,17 @@
 """Why a path turned NaN or infinite. It is run again, and the user's functions are tried on its last finite state."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.problem import Problem
 from gpu_vr._tracing.graph import TIME, Node, evaluate, evaluate_all, walk
 from gpu_vr._tracing.variables import bound
-from gpu_vr.host.paths import Launcher, Program, Sampler
+from gpu_vr.host.adjoint import Sweep
+from gpu_vr.host.paths import Launcher, Sampler
 from gpu_vr.host.run import Run
-from gpu_vr.kernels.interface import LANES
+from gpu_vr.kernels.interface import LANES, Origin
 
 _MOST_NUMBERS = 1 << 24  # that are recorded
 _BLOWN_UP = 1e10  # times the state's size at the start; no model that stays finite grows so far by chance
@@ -16,15 +19,18 @@ _TURNS = 4  # a run fails for good only on a fine grid, where a step has few jum
 _OUTSIDE_DOMAIN = {"sqrt": "np.sqrt", "log": "np.log", "log1p": "np.log1p", "power": "a power"}
 
 
-def _states(run: Run, sampler: Sampler, entries: int, index: int) -> np.ndarray | None:
+def _states(run: Run, chain: Chain, sampler: Sampler, index: int) -> np.ndarray | None:
     """The path's x after each step, as (step, entry), if it can be recorded."""
     program = sampler.program
-    if not isinstance(program, Program) or program.steps * program.room * LANES > _MOST_NUMBERS:
+    if isinstance(program, Sweep):  # its kernel records nothing, and the price's follows the same paths
+        bridge = program.bridge
+        program = chain.base.program.drawing(Origin.SOBOL, bridge) if bridge else chain.base.program
+    if program.steps * program.room * LANES > _MOST_NUMBERS:
         return None
-    launcher = sampler.bind(run.cpu)
+    launcher = replace(sampler, program=program).bind(run.cpu)
     assert isinstance(launcher, Launcher)
     first = index // LANES * LANES
-    return launcher.whole_paths((first, first + LANES))[index - first, :, :entries].astype(float)
+    return launcher.whole_paths((first, first + LANES))[index - first, :, : len(chain.problem.x)].astype(float)
 
 
 def _first_fault(roots: list[Node], x: np.ndarray, t: float) -> str:
@@ -77,7 +83,7 @@ def _faulty_function(problem: Problem, x: np.ndarray, t: float, is_last: bool) -
 def advice_on_path(run: Run, chain: Chain, sampler: Sampler, index: int) -> str:
     """The cause of the path's failure and its remedy, where that can be seen. Otherwise what the causes may be."""
     problem = chain.problem
-    later = _states(run, sampler, len(problem.x), index) if sampler.program.steps == chain.steps else None
+    later = _states(run, chain, sampler, index) if sampler.program.steps == chain.steps else None
     if later is None:
         return problem.advice_on_failure
     states = np.vstack([problem.start, later])

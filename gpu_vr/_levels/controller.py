@@ -340,14 +340,17 @@ class Controller(TelescopingSum):
         for k in levels.possible_first_levels(self.first.number, self.finest):
             first = levels.own_value(k)
             terms = self.terms(first)
-            shares = levels.shares(terms, [term.variance for term in terms])
-            shares = [share._replace(rate=rate or max(terms[0].rate, USUAL_RATE)) for share in shares]
+            hidden = [levels.hidden_variance(term.paths) for term in terms]
+            seen = [np.maximum(term.variance - each, 0) for term, each in zip(terms, hidden, strict=True)]
+            seen_rate = rate or max(terms[0].rate, USUAL_RATE)
+            for_seen = least_cost([share._replace(rate=seen_rate) for share in levels.shares(terms, seen)], goal)
+            for_hidden = least_cost([share._replace(rate=2) for share in levels.shares(terms, hidden)], goal)
             for_doubts = max(
                 self.rare.paths_wanted(first.cost),
                 paths_to_believe(first.moments, levels.outputs, self.rmse),
                 0 if np.any(levels.known_to_vary) else paths_to_see_variation(first.moments, levels.outputs),
             )
-            costs.append(max(least_cost(shares, goal), for_doubts * first.cost))
+            costs.append(max(for_seen, for_hidden, for_doubts * first.cost))
         return min(costs)
 
     def cost_left(self) -> float:

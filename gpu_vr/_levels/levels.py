@@ -192,6 +192,10 @@ class Levels(ABC):
     ) -> np.ndarray:
         """That of the weighted terms' sum, if ``each`` has the variances of the weighted terms themselves."""
 
+    def hidden_variance(self, paths: int) -> np.ndarray:
+        """The part of a term's variance that allows for a jump which smoothing may hide. It falls as 1 / paths²."""
+        return np.zeros(self.outputs)
+
     # Planning.
 
     @abstractmethod

@@ -221,7 +221,7 @@ class NestedLevels(Levels):
             # A skewed error is small when the mean is low, so a run must not stop on one small spread. Earlier ones
             # have a say, scaled as if the variance fell at the fastest rate.
             doublings = [n for n in range(1, _STEADYING_DOUBLINGS + 1) if paths >> n >= CHUNK]
-            earlier = [spread(by_scramble(paths >> n)) / 4**n for n in doublings]
+            earlier = [spread(by_scramble(paths >> n)) / 2 ** (n * self.fastest_rate) for n in doublings]
             seen = np.maximum(seen, sum(earlier, seen) / (1 + len(earlier)))
 
             rate = USUAL_RATE

@@ -9,10 +9,11 @@ from gpu_vr._levels.levels import LookAhead, Term
 from gpu_vr._levels.nested import NestedLevels
 from gpu_vr._qmc.points import Points
 from gpu_vr._qmc.smoothing.estimator import Estimator
-from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, squared_outlier
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, may_jump, squared_outlier
 from gpu_vr.host.paths import Sampler
 
 ROUNDING_FACTOR = 10  # on that of a plain mean, as closed forms take differences of large terms
+_OWENS_RATE = 3  # at which the variance of a smooth integrand falls with scrambled points
 
 
 class SmoothedLevels(NestedLevels):
@@ -29,6 +30,9 @@ class SmoothedLevels(NestedLevels):
 
         survey = replace(plain.survey, rare_events=rare_events)
         super().__init__(survey, plain.first_grid, plain.target, plain.sampler_name, scrambles)
+        self.is_continuous = estimator.removes_jumps or not may_jump(self.chain(0))
+        if self.is_continuous:
+            self.fastest_rate = _OWENS_RATE
         jumps = np.max([squared_outlier(sample.moments, self.outputs) for sample in plain.samples], axis=0)
         self.known_to_vary = jumps > 0
         rounding = ROUNDING_FACTOR * MEAN_ROUNDING[self.run.dtype]
@@ -46,6 +50,10 @@ class SmoothedLevels(NestedLevels):
         if self.estimator.integrated:
             return self.plain.look_ahead(last, budget, resolution)
         return super().look_ahead(last, budget, resolution)
+
+    def hidden_variance(self, paths: int) -> np.ndarray:
+        nothing = np.zeros(self.outputs)
+        return self.scramble_error.with_unseen_jump(nothing, nothing, paths)
 
     def plain_variance(self, last: Term) -> np.ndarray:
         return self.plain.finest_sample.moments.variance[: self.outputs]

@@ -95,7 +95,7 @@ class _Candidates:
             yield _Trial(cost, self._shifted)
         if self._has_switches():
             own = along_own_noise(rotation, chain)
-            if may_jump(chain):  # nudges across a jump weigh the steps only roughly
+            if may_jump(chain.base):  # nudges across a jump weigh the steps only roughly
                 own = own._replace(time_weights=1.0)
             factor = 1 if self.levels.survey.is_exact else _PREINTEGRATION_FACTOR
             yield _Trial(factor * cost, lambda: self._with_controls(Preintegrated, own))
@@ -131,8 +131,8 @@ def is_worth_smoothing(plain: Controller) -> bool:
 def _cost_left(controller: Controller) -> float:
     """For comparing. A few paths give a variance's rate too roughly to carry far, so it is taken from the structure."""
     levels = controller.levels
-    is_continuous = isinstance(levels, SmoothedLevels) and levels.estimator.removes_jumps
-    rate = USUAL_RATE if is_continuous or not may_jump(levels.chain(0)) else _RATE_AT_JUMPS
+    is_continuous = levels.is_continuous if isinstance(levels, SmoothedLevels) else not may_jump(levels.chain(0))
+    rate = USUAL_RATE if is_continuous else _RATE_AT_JUMPS
     return controller.whole_cost(rate) - levels.spent
 
 

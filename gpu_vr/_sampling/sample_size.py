@@ -19,11 +19,10 @@ _PATHS_TO_SEE_VARIATION = 1 << 22  # that are taken before believing that a payo
 # Effective sample sizes.
 TOO_FEW = 5  # a variance that rests on fewer paths may be off by orders of magnitude
 ROUGHLY_ENOUGH = 10  # these give a variance to about a third
-_ENOUGH_TO_STOP = 16  # where the variance is infinite, fewer turn up by luck
+_SIGHTINGS = 30  # after so many, the sample's own variance speaks for an event. In an infinite one, fewer come by luck.
 _FAR_TOO_SMALL = 1000  # a doubtful variance is harmless if so many times it would still meet the goal
 
 # Rare events.
-_SIGHTINGS = 30  # after so many, the sample's own variance speaks for an event
 _UNSEEN_SHARE = 1 / 6  # of the error, for one path in an event: n paths miss a chance of 3/n only one time in 20
 _NEGLIGIBLE_SHARE = 0.1  # of the error
 
@@ -42,7 +41,7 @@ def rests_on_few(moments: SampleMoments, outputs: int, few: int = TOO_FEW) -> np
 def is_in_doubt(moments: SampleMoments, outputs: int, error: float) -> bool:
     """Whether a variance that rests on a few paths could decide if the error is met."""
     could_matter = _FAR_TOO_SMALL * moments.variance[:outputs] / moments.paths > error * error
-    return bool((could_matter & rests_on_few(moments, outputs, _ENOUGH_TO_STOP)).any())
+    return bool((could_matter & rests_on_few(moments, outputs, _SIGHTINGS)).any())
 
 
 def paths_to_see_variation(moments: SampleMoments, outputs: int) -> int:
@@ -52,7 +51,7 @@ def paths_to_see_variation(moments: SampleMoments, outputs: int) -> int:
 
 def paths_to_believe(moments: SampleMoments, outputs: int, error: float) -> float:
     """About how many it will take until every variance rests on enough paths, or is too small to matter."""
-    to_rest_on = _ENOUGH_TO_STOP * finite_or_zero(moments.kurtosis[:outputs])
+    to_rest_on = _SIGHTINGS * finite_or_zero(moments.kurtosis[:outputs])
     return float(np.minimum(to_rest_on, _FAR_TOO_SMALL * moments.variance[:outputs] / (error * error)).max())
 
 

@@ -62,7 +62,7 @@ def _add_pairs(sums: Pointer, pairs: Pointer, count: int) -> None:
 def adjoint(
     model: Pointer, scratch: Pointer, begin: int, end: int,
     seed: int, stream: int, first_path: int,
-    steps: int, segment: int, schedule: Pointer, schedule_width: int,
+    steps: int, segment: int, group: int, schedule: Pointer, schedule_width: int,
     params: Pointer, start: Pointer,
     work: Pointer, room: int, columns: int, out: Pointer, out_stride: int,
     tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer,
@@ -92,9 +92,10 @@ def adjoint(
     carried = scratch
     before = offset(scratch, width)
     noise = offset(scratch, 2 * width)
-    for base in range(begin, end, LANES):
+    for base in range(begin * group, (end + LANES - 1) // LANES * LANES * group, LANES):
         path = counting_from(first_path + base)
-        for column in range(columns):
+        member = base // LANES % group
+        for column in range(0 if member else columns):
             store(sums, column * LANES, zeros(sums))
         for i in range(size):
             store(snapshots, i * LANES, spread(start, i))
@@ -135,8 +136,8 @@ def adjoint(
                 carried, before = before, carried
         call(finish, schedule, carried, carried, params, params, params, before)
         _add_pairs(sums, offset(before, outputs * LANES), at_last)
-        for column in range(columns):
-            result = load(sums, column * LANES)
-            if column < outputs:
-                result = result + load(before, column * LANES)
-            store_first(out, column * out_stride + base, end - base, result)
+        for column in range(outputs):
+            store(sums, column * LANES, load(sums, column * LANES) + load(before, column * LANES))
+        item = base // (LANES * group) * LANES
+        for column in range(columns if member == group - 1 else 0):
+            store_first(out, column * out_stride + item, end - item, load(sums, column * LANES))

@@ -27,13 +27,13 @@ _COUNT, _MEAN, _M2, _M3, _M4, _BAD, _FIRST_BAD = map(int, Moment)
 # fmt: off
 def moments(
     model: Pointer, scratch: Pointer, begin: int, end: int,
-    values: Pointer, stride: int, paths: int, columns: int, partials: Pointer, scrambles: int,
+    values: Pointer, stride: int, paths: int, columns: int, partials: Pointer, scrambles: int, group: int,
 ) -> None:
     # fmt: on
     zero = zeros(partials)
     for item in range(begin, end):
-        start = item // columns * CHUNK
-        size = min(CHUNK, paths - start)
+        start = item // columns * CHUNK // group
+        size = min(CHUNK // group, paths // group - start)
         chunk = offset(values, item % columns * stride + start)
         shift = float(chunk[0])
         sums = zero
@@ -71,6 +71,14 @@ def moments(
         out[_M2] = total(second)
         out[_M3] = total(third)
         out[_M4] = total(fourth)
+        if group > 1:
+            count = size * group
+            squares = out[_M2] * (count - 1) / (count - group)
+            least_fourth = squares * squares / count
+            out[_COUNT] = count
+            out[_MEAN] = mean / group
+            out[_M2] = squares
+            out[_M4] = max(out[_M4] - 3 * (group - 1) * least_fourth, least_fourth)
 
 
 @inline

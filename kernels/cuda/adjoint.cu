@@ -8,9 +8,13 @@
 // *rank* is the count of zeros that its number ends with in base FAN, and each rank keeps FAN snapshots. So both the
 // memory and the number of runs grow as the logarithm of the steps.
 //
-//   work  `room` entries for each path, as (entry, path): the tape with one spare row, and then the snapshots
-//   out   (column, path)
+//   work  `room` entries for each thread, as (entry, thread): the tape with one spare row, and then the snapshots
+//   out   (column, group)
+//
+// A thread runs a `group` of paths in turn, and adds them all to the same columns, which saves clearing and storing those
+// for each. Its paths are WARP apart, so the threads of a warp still take adjacent ones.
 #include "noise.cuh"
+#include "sums.cuh"
 
 constexpr int ROW = STATE + DRAWS + SIGNS;
 
@@ -32,23 +36,14 @@ template <int COUNT> DEVICE void add_pairs(real* out, i64 stride, const real* pa
     for (int n = 0; n < COUNT; n++) out[(i64)pairs[2 * n] * stride] += pairs[2 * n + 1];
 }
 
-extern "C" __global__ void __launch_bounds__(ADJOINT_THREADS) adjoint(
-    i64 begin, i64 end,
-    u64 seed, u64 stream, u64 first_path,
-    i64 steps, i64 segment, const real* __restrict__ schedule, i64 schedule_width,
-    const real* __restrict__ params, const real* __restrict__ start,
-    real* __restrict__ work, i64 room, i64 columns, real* __restrict__ out, i64 out_stride,
-    const i64* __restrict__ tree, const real* __restrict__ turns, const real* __restrict__ mirrors,
-    const u32* __restrict__ nets) {
-    const i64 item = thread_item(begin);
-    if (item >= end) return;
-    real *tape = work + item, *snapshots = tape + (segment + 1) * ROW * out_stride;
-    out += item;
-    for (i64 column = 0; column < columns; column++) out[column * out_stride] = 0;
+template <class Draws> DEVICE void sweep(
+    Draws& noise, u64 seed, u64 stream, u64 path, i64 steps, i64 segment, const real* __restrict__ schedule,
+    i64 schedule_width, const real* __restrict__ params, const real* __restrict__ start, real* __restrict__ tape,
+    real* __restrict__ out, i64 out_stride) {
+    real* snapshots = tape + (segment + 1) * ROW * out_stride;
 #pragma unroll
     for (int i = 0; i < STATE; i++) snapshots[i * out_stride] = start[i];
 
-    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, nullptr, nullptr, 0);
     const int length = (int)segment, last_segment = (int)((steps - 1) / segment);
     real carried[CARRIED];
 #pragma unroll 1
@@ -66,7 +61,7 @@ extern "C" __global__ void __launch_bounds__(ADJOINT_THREADS) adjoint(
 #pragma unroll
                 for (int i = 0; i < STATE; i++) snapshots[(slot_of(j / length) * STATE + i) * out_stride] = state[i];
             }
-            noise.draw(seed, (u32)stream, first_path + item, j, j == from * length);
+            noise.draw(seed, (u32)stream, path, j, j == from * length);
 #pragma unroll
             for (int i = 0; i < ROW; i++) tape[(row * ROW + i) * out_stride] = i < STATE ? state[i] : noise.xi[i - STATE];
             real next[STATE];
@@ -98,4 +93,24 @@ extern "C" __global__ void __launch_bounds__(ADJOINT_THREADS) adjoint(
 #pragma unroll
     for (int i = 0; i < OUTPUTS; i++) out[i * out_stride] += results[i];
     add_pairs<FINISH_ADDITIONS>(out, out_stride, results + OUTPUTS);
+}
+
+extern "C" __global__ void __launch_bounds__(ADJOINT_THREADS) adjoint(
+    i64 begin, i64 end,
+    u64 seed, u64 stream, u64 first_path,
+    i64 steps, i64 segment, i64 group, const real* __restrict__ schedule, i64 schedule_width,
+    const real* __restrict__ params, const real* __restrict__ start,
+    real* __restrict__ work, i64 room, i64 columns, real* __restrict__ out, i64 out_stride,
+    const i64* __restrict__ tree, const real* __restrict__ turns, const real* __restrict__ mirrors,
+    const u32* __restrict__ nets) {
+    const i64 item = thread_item(begin);
+    if (item >= end) return;
+    for (i64 column = 0; column < columns; column++) out[column * out_stride + item] = 0;
+    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, nullptr, nullptr, 0);
+#pragma unroll 1
+    for (i64 member = 0; member < group; member++) {
+        const u64 path = first_path + (item / WARP * group + member) * WARP + item % WARP;
+        sweep(noise, seed, stream, path, steps, segment, schedule, schedule_width, params, start, work + item, out + item,
+              out_stride);
+    }
 }

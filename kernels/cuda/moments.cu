@@ -5,14 +5,17 @@
 //
 // With `scrambles`, a chunk's columns are followed by each scramble's copy of them, which holds only that scramble's mean.
 // Its count is the chunk's, so that it merges like any column.
+//
+// With `group`, each value is the sum of so many independent paths of a whole chunk. Cumulants add, so the sums' moments
+// give estimates of the paths' own. Bad paths are then counted by groups.
 #include "sums.cuh"
 
 extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
     i64 begin, i64 end, const real* __restrict__ values, i64 stride, i64 paths, i64 columns, double* partials,
-    i64 scrambles) {
+    i64 scrambles, i64 group) {
     static_assert(MOMENTS_THREADS == WARP, "the sums span one warp");
-    const i64 item = begin + blockIdx.x, start = item / columns * CHUNK;
-    const int size = paths - start < CHUNK ? (int)(paths - start) : CHUNK;
+    const i64 item = begin + blockIdx.x, length = CHUNK / group, start = item / columns * length;
+    const int size = (int)(paths / group - start < length ? paths / group - start : length);
     const real* chunk = values + item % columns * stride + start;
 
     const double shift = chunk[0];  // makes the mean of equal values exact
@@ -41,6 +44,12 @@ extern "C" __global__ void __launch_bounds__(MOMENTS_THREADS) moments(
     }
     out[COUNT] = size, out[MEAN] = mean, out[BAD] = bad, out[FIRST_BAD] = first_bad;
     out[M2] = second, out[M3] = third, out[M4] = fourth;
+    if (group > 1) {
+        const double count = size * group, squares = second * (count - 1) / (count - group);
+        const double least_fourth = squares * squares / count;
+        out[COUNT] = count, out[MEAN] = mean / group, out[M2] = squares;
+        out[M4] = fmax(fourth - 3 * (group - 1) * least_fourth, least_fourth);
+    }
 }
 
 // A double whose products are never fused with a sum. Where a batch ends decides whether the host or the device makes a

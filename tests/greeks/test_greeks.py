@@ -243,9 +243,9 @@ def test_a_parameter_of_zero_is_still_one():
     check(build, truth, (0, 0), [(0, 0)], steps=1)
 
 
-def surface(steps, paths, **options):
-    nodes = Parameter(np.linspace(0.3, 0.15, 20).reshape(4, 5), "vol")
-    vol = vr.Table((np.linspace(0, 1, 4), np.linspace(70, 140, 5)), nodes)
+def surface(steps, paths, levels=5, **options):
+    nodes = Parameter(np.linspace(0.3, 0.15, 4 * levels).reshape(4, levels), "vol")
+    vol = vr.Table((np.linspace(0, 1, 4), np.linspace(70, 140, levels)), nodes)
     sde, contract = vr.SDE(0, lambda t, x: vol(t, x) * x, 100, 1), vr.Barrier(call, lambda t, x: 150 - x)
     return vr.greeks(sde, contract, wrt=nodes, steps=steps, paths=paths, seed=1, device="cpu", **options)
 
@@ -259,6 +259,27 @@ def test_the_bits_depend_on_neither_threads_nor_batches_nor_the_tape(sampler, mo
     second = surface(300, 5000, threads=3, sampler=sampler)
     assert first.mode == "adjoint" and np.array_equal(first["vol"].value, second["vol"].value)
     assert np.array_equal(first["vol"].stderr, second["vol"].stderr)
+
+
+def test_error_bars_from_groups_of_paths_match_those_of_single_ones(monkeypatch):
+    grouped = surface(8, 400_500, levels=20, threads=1)["vol"]
+    monkeypatch.setattr(Cpu, "batch_bytes", 1 << 22)
+    assert np.array_equal(surface(8, 400_500, levels=20, threads=2)["vol"].stderr, grouped.stderr)
+    monkeypatch.setattr(adjoint, "_MANY_COLUMNS", 10**6)
+    single = surface(8, 400_500, levels=20)["vol"]
+    np.testing.assert_allclose(grouped.value, single.value, rtol=1e-9, atol=1e-13)
+    np.testing.assert_allclose(grouped.stderr, single.stderr, rtol=0.03)
+    assert not np.array_equal(grouped.stderr, single.stderr)
+
+
+def test_a_failed_path_is_found_within_its_group():
+    nodes = Parameter(np.full(70, 1.0))
+    sde = vr.SDE(0, lambda t, x: vr.Table(np.linspace(-1, 1, 70), nodes)(x), 0.0, 1)
+    settings = {"steps": 2, "paths": 10**6, "seed": 1}
+    sizes = np.abs(np.asarray(vr.simulate(sde, **settings))[:, -1])
+    limit = sizes[:9000].max() + 1e-6
+    with pytest.raises(vr.NumericalError, match=f"index {np.argmax(sizes > limit)}\\b.* np.sqrt of -"):
+        vr.greeks(sde, lambda x: np.sqrt(limit**2 - x * x), wrt=nodes, **settings)
 
 
 def test_memory_grows_with_neither_paths_nor_steps():

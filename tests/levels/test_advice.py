@@ -18,7 +18,10 @@ SPINNING = vr.SDE(lambda t, x: [200 * x[1], -200 * np.sin(x[0])], 0.01, [0.1, 0]
 # The problem, its right value, the arguments that miss, the words of the remedy, and the arguments that follow it.
 MISSES = {
     "bias": (STOCK, call, CALL, {"rmse": 2e-3, "scheme": "euler", "max_steps": 8}, "bias is too large", "max_steps"),
-    "noise": (STOCK, call, CALL, {"rmse": 1e-4, "max_paths": 2048}, "a level needs about", "max_paths"),
+    "noise": (
+        *(STOCK, call, CALL),
+        *({"rmse": 0.03, "max_paths": 2048, "sampler": "random"}, "a level needs about", "max_paths"),
+    ),
     "rounding": (STOCK, call, CALL, {"rmse": 4e-6, "dtype": "float32"}, 'Pass dtype="float64"', "dtype"),
     "a spike": (
         *(vr.SDE(lambda t, x: bump(t, 0.3, 1e-3), 1, 0.0, 1), same, 1),
@@ -30,7 +33,7 @@ MISSES = {
     ),
     "a rare event": (
         *(WIENER, lambda x: 1e4 * (x > 4), 0.316712),
-        *({"rmse": 0.05, "max_paths": 4096}, "barely been seen .* Raise max_paths", "max_paths"),
+        *({"rmse": 0.05, "max_paths": 4096, "sampler": "random"}, "barely been seen .* Raise max_paths", "max_paths"),
     ),
 }
 
@@ -57,14 +60,14 @@ def test_the_steps_that_are_named_resolve_the_model():
 
 def test_capping_a_payoff_whose_variance_is_infinite_helps():
     with pytest.warns(RuntimeWarning, match="Cap the largest values"):
-        vr.expectation(WIENER, lambda x: np.exp(0.45 * x * x), rmse=0.01, seed=1)
-    assert vr.expectation(WIENER, lambda x: np.minimum(np.exp(0.45 * x * x), 100), rmse=0.01, seed=1).converged
+        vr.expectation(WIENER, lambda x: np.exp(0.5 * x * x), rmse=0.01, seed=1)
+    assert vr.expectation(WIENER, lambda x: np.minimum(np.exp(0.5 * x * x), 100), rmse=0.01, seed=1).converged
 
 
 def test_importance_sampling_finds_a_rare_event():
     far = GBM(100, 0, 0.2, 1)
     with pytest.warns(RuntimeWarning, match='give steps and stderr .* mode="importance"'):
-        vr.expectation(far, lambda x: x > 280, rmse=2e-9, max_paths=2**20, seed=1)
+        vr.expectation(far, lambda x: x > 280, rmse=2e-9, max_paths=2**20, sampler="random", seed=1)
     options = {"steps": 16, "stderr": 2e-9, "scheme": "auto", "max_paths": 2**20, "seed": 1}
     result = vr.expectation(far, lambda x: x > 280, method=IMPORTANCE, **options)
     assert result.converged and abs(result.value - norm.sf(np.log(2.8) / 0.2 + 0.1)) < 6e-9

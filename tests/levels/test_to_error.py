@@ -215,9 +215,9 @@ def test_a_miss_warns_and_is_flagged(name, settings, words):
     assert not result.converged and "NOT CONVERGED" in str(result) and caught[0].filename.endswith("true_values.py")
 
 
-def test_an_infinite_variance_is_not_vouched_for():
+def test_an_infinite_mean_is_not_vouched_for():
     with pytest.warns(RuntimeWarning, match="a few paths carry"):
-        assert not vr.expectation(WIENER, lambda x: np.exp(0.45 * x * x), rmse=0.01, seed=1).converged
+        assert not vr.expectation(WIENER, lambda x: np.exp(0.5 * x * x), rmse=0.01, seed=1).converged
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -250,7 +250,7 @@ def test_bad_arguments_are_refused(settings, kind, words):
 
 
 def test_only_an_estimated_bias_is_reported():
-    plain, refined = CALL.solve(steps=3, paths=100), KNOWN["Heston"].to_error(0.05)
+    plain, refined = CALL.solve(steps=3, paths=100), KNOWN["double well"].to_error(0.05)
     assert (plain.bias, plain.rmse, plain.steps) == (None, None, 3)
     assert refined.rmse == pytest.approx(np.hypot(refined.bias, refined.stderr))
     assert np.ptp(refined.interval()) == pytest.approx(2 * (2.0395134 * refined.stderr + refined.bias))

@@ -35,7 +35,11 @@ class Piece(NamedTuple):
 
     interval: Interval
     body: Smooth
-    is_exact: bool  # or else it rests on a curve, or on a flag that has lost a part
+    has_exact_ends: bool  # or else they are a curve's roots, or those of a flag that has lost a part
+
+    @property
+    def is_exact(self) -> bool:
+        return self.has_exact_ends and not isinstance(self.body, Curve)
 
     def integral(self) -> Node:
         """Under the standard normal law."""
@@ -105,15 +109,15 @@ def _count(form: Form) -> int:
     return 0 if _is_number(form, 0) else 1
 
 
-def _pieces(form: Form, within: Interval, is_exact: bool) -> Iterator[Piece]:
+def _pieces(form: Form, within: Interval, has_exact_ends: bool) -> Iterator[Piece]:
     if isinstance(form, Flag):
         form = Branches(form, ONE, ZERO)
     if isinstance(form, Branches):
         for flag, branch in ((form.flag, form.if_set), (~form.flag, form.otherwise)):
             for part in flag.parts() if _count(branch) else []:
-                yield from _pieces(branch, within.intersection(part), is_exact and flag.is_exact)
+                yield from _pieces(branch, within.intersection(part), has_exact_ends and flag.is_exact)
     elif _count(form):
-        yield Piece(within, form, is_exact and not isinstance(form, Curve))
+        yield Piece(within, form, has_exact_ends)
 
 
 def _compared_one_by_one(op: str, less: Node, greater: Node) -> Node:
@@ -293,7 +297,7 @@ class AlongDraw:
         return [
             piece._replace(body=scaled(piece.body, factor))
             for form, factor in zip(self.split(list(terms)), factors, strict=True)
-            for piece in _pieces(form, Interval(), is_exact=True)
+            for piece in _pieces(form, Interval(), has_exact_ends=True)
         ]
 
 

@@ -180,7 +180,7 @@ def preintegrated(chain: Chain, direction: Direction, z: Node, weight: Node) -> 
     is_exact = state.has_exact_flags
     for value, on_the_way, payoff in zip(plain.values, reward_pieces, payoffs, strict=True):
         last = at_the_end.pieces(payoff)
-        is_exact &= all(piece.is_exact for piece in on_the_way + last)
+        is_exact &= all(piece.has_exact_ends for piece in on_the_way + last)
         integral = state.summed([piece.integral() for piece in on_the_way]) + total(map(Piece.integral, last))
         at_z = state.summed([piece.at(z) for piece in on_the_way]) + total(piece.at(z) for piece in last)
         # A curve may have left the model's domain at an outer node. The path then goes without.
