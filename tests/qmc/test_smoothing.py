@@ -57,8 +57,9 @@ def test_whichever_estimator_is_chosen_is_right(name):
 
 @pytest.mark.parametrize("name", BY_ESTIMATOR)
 def test_the_intervals_cover(name):
+    """A run stops on a small error bar, which matters most where the request is just met. So the requests vary."""
     problem = BY_ESTIMATOR[name]
-    results = [problem.solve(seed=seed) for seed in range(200)]
+    results = [problem.solve(seed=seed, rmse=problem.rmse * 3 ** (seed / 300)) for seed in range(300)]
     low, high = np.transpose([result.interval() for result in results])
     assert np.mean([name in str(result) for result in results]) > 0.9
     assert 0.91 <= np.mean((low <= problem.truth) & (problem.truth <= high)) <= 0.99

@@ -42,7 +42,7 @@ class Estimator(ABC):
         self.points = points
         self.polynomials = polynomials
         self._programs: dict[int, Program] = {}
-        self._hides_jumps = False
+        self._hides_jumps: np.ndarray | bool = False
 
     @property
     def _leading(self) -> int:
@@ -56,13 +56,13 @@ class Estimator(ABC):
             chain = self.chain(k)
             noise = replace(chain.noise, leading=self._leading)
             start, next_state, values, hides_jumps = self._integrand(k, noise.leading_draws)
-            self._hides_jumps |= hides_jumps
+            self._hides_jumps = self._hides_jumps | hides_jumps
             values = hermite.controlled(values, self.polynomials, noise.leading_draws[self.integrated :])
             self._programs[k] = build_program(chain, start, next_state, values, noise=noise)
         return self._programs[k]
 
     @property
-    def hides_jumps(self) -> bool:
+    def hides_jumps(self) -> np.ndarray | bool:
         """As for an ``Integrand``."""
         self._program(0)
         return self._hides_jumps

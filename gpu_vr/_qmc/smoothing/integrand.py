@@ -19,7 +19,8 @@ class Integrand(NamedTuple):
     start: list[float]
     next_state: list[Node]
     values: list[Node]  # the chain's outputs, and then the problem's martingales
-    hides_jumps: bool = False  # whether a payoff's jump may be left on a sliver of the paths, where a root is inexact
+    # Flags for the values whose jump may be left on a sliver of the paths, where a root is inexact.
+    hides_jumps: np.ndarray | bool = False
 
     @classmethod
     def plain(cls, chain: Chain) -> "Integrand":

@@ -177,12 +177,13 @@ def preintegrated(chain: Chain, direction: Direction, z: Node, weight: Node) -> 
     payoffs = with_simple_comparisons(bound([discount * payoff for payoff in chain.payoff] + chain.problem.martingales))
     reward_pieces += [[]] * len(chain.problem.martingales)
     values = []
-    is_exact = state.has_exact_flags
+    are_exact = []
     for value, on_the_way, payoff in zip(plain.values, reward_pieces, payoffs, strict=True):
         last = at_the_end.pieces(payoff)
-        is_exact &= all(piece.has_exact_ends for piece in on_the_way + last)
+        are_exact.append(state.has_exact_flags and all(piece.has_exact_ends for piece in on_the_way + last))
         integral = state.summed([piece.integral() for piece in on_the_way]) + total(map(Piece.integral, last))
         at_z = state.summed([piece.at(z) for piece in on_the_way]) + total(piece.at(z) for piece in last)
         # A curve may have left the model's domain at an outer node. The path then goes without.
         values.append(select(apply("abs", integral), math.inf, integral + weight * (value - at_z), weight * value))
-    return Integrand(plain.start + state.start, plain.next_state + list(state.steps.values()), values, not is_exact)
+    next_state = plain.next_state + list(state.steps.values())
+    return Integrand(plain.start + state.start, next_state, values, ~np.array(are_exact[: chain.outputs]))
