@@ -18,6 +18,7 @@ _FACTORS = 1, 10, 100  # on each problem's smallest error
 _SCRAMBLES = 8  # for a peer's error bar, as in SciPy's qmc_quad. Its tuning takes twice as many.
 _PATIENCE = 2  # times the fastest peer's seconds, after which another's tuning stops
 _LONGEST = 8.0  # seconds
+_SET_UP = 0.1  # seconds; a shorter run may be mostly that
 _SEEDS = 20
 _TIMED_SEEDS = 5
 _FEWER_STEPS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64  # that a peer may take at the larger errors
@@ -42,7 +43,9 @@ def _tuned(case: Case, script: Callable[[int, int], np.ndarray], longest: float)
         squared_bias = max((means.mean() - case.truth) ** 2 - variance / 2, 0)
         if variance + squared_bias <= case.error**2:
             return partial(script, points, _SCRAMBLES), seconds / 2
-        if seconds > longest or squared_bias > case.error**2 + 4 * variance:
+        # At best, the error falls as the points to the power −3/2.
+        least_seconds = seconds * (variance / case.error**2) ** (1 / 3) if seconds > _SET_UP else seconds
+        if least_seconds > longest or squared_bias > case.error**2 + 4 * variance:
             break
     return None
 
@@ -69,11 +72,14 @@ class _Contest:
         self.case = case
         self.best: dict[str, Tuned] = {}
 
-    def attempt(self, name: str, run: Callable[..., Any], tune: Callable[..., Tuned | None] = _tuned) -> None:
+    def attempt(self, name: str, run: Callable[..., Any], tune: Callable[..., Tuned | None] = _tuned) -> bool:
+        """Whether this is the contender's best so far."""
         longest = min([_LONGEST, *(_PATIENCE * seconds for _, seconds in self.best.values())])
         found = tune(self.case, run, longest)
         if found and (name not in self.best or found[1] < self.best[name][1]):
             self.best[name] = found
+            return True
+        return False
 
     @property
     def runs(self) -> dict[str, Callable[[], Any]]:
@@ -86,14 +92,16 @@ def _orderings(script: experts.Script) -> tuple[bool, ...]:
 
 
 def _peers(case: Case, steps: Sequence[int]) -> dict[str, Callable[[], Any]]:
+    """The others step as the script does, so they take its best number of steps."""
     contest = _Contest(case)
-    for script in map(case.script, steps):
-        for by_components in _orderings(script):
-            contest.attempt("script", partial(experts.scipy_script, script, by_components))
+    best = steps[0]
     for count in steps:
-        contest.attempt("QMCPy", partial(experts.qmcpy_script, case.script(count)))
-        if case.quantlib:
-            contest.attempt("QuantLib", case.quantlib(experts.QuantLib(), count), _tuned_quantlib)
+        for by_components in _orderings(case.script(count)):
+            if contest.attempt("script", partial(experts.scipy_script, case.script(count), by_components)):
+                best = count
+    contest.attempt("QMCPy", partial(experts.qmcpy_script, case.script(best)))
+    if case.quantlib:
+        contest.attempt("QuantLib", case.quantlib(experts.QuantLib(), best), _tuned_quantlib)
     return contest.runs
 
 

@@ -75,7 +75,7 @@ _MONTHS = np.arange(1, 13) / 12
 _WEEKS = np.arange(1, 53) / 52
 _DAYS = np.arange(1, 253) / 252
 _JUMPS = 0.5, -0.1, 0.15
-_TERMS = 0, 1, 2, 4, 8
+_TERMS = 4, 8, 2, 1, 0
 _THREE_VOLATILITIES = np.array([0.2, 0.25, 0.3])
 _AUTOCALLABLE = vr.Path(
     3 * _MONTHS,
