@@ -347,6 +347,7 @@ class Controller(TelescopingSum):
             for_hidden = least_cost([share._replace(rate=2) for share in levels.shares(terms, hidden)], goal)
             for_doubts = max(
                 self.rare.paths_wanted(first.cost),
+                0 if levels.smoothing else self.rare.paths_to_average(seen_rate),
                 paths_to_believe(first.moments, levels.outputs, self.rmse),
                 0 if np.any(levels.known_to_vary) else paths_to_see_variation(first.moments, levels.outputs),
             )

@@ -36,7 +36,8 @@ class SmoothedLevels(NestedLevels):
         jumps = np.max([squared_outlier(sample.moments, self.outputs) for sample in plain.samples], axis=0)
         self.known_to_vary = jumps > 0
         rounding = ROUNDING_FACTOR * MEAN_ROUNDING[self.run.dtype]
-        self.scramble_error = ScrambleError(self.chain(0), rounding, np.where(estimator.hides_jumps, jumps, 0))
+        hidden_jumps = np.where(estimator.hides_jumps, jumps, 0)
+        self.scramble_error = ScrambleError(self.chain(0), rounding, hidden_jumps, estimator.rounding)
 
     def _points(self) -> Points:
         """These are for a control variate, which takes the path's own value."""

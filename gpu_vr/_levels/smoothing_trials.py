@@ -39,6 +39,7 @@ _MOST_TRIAL_PATHS = 1 << 15
 _RATE_AT_JUMPS = 1.2  # of the variance of a payoff that jumps: 1 + 1/d in d dimensions
 _RARELY_PAID = 0.02  # of the paths carry the variance, at most
 _ROUNDINGS = 4 * ROUNDING_FACTOR  # times a plain mean's rounding, for the least error that smoothing is tried for
+_ROUNDING_SHARE = 0.25  # of the error, at most, for what closed forms lose
 _MOST_SWITCHES = 256  # in the payments, as each takes a root and its integrals
 
 
@@ -73,7 +74,7 @@ class _Candidates:
     def _shifted(self) -> Estimator | None:
         rotation = active_subspace(self.levels.run, self.chain.base, FOR_RARE_PAYMENTS)
         shifted = Shifted(self.levels.run, self.levels.chain, self._points(rotation), self.finest)
-        return shifted if shifted.finds_all() else None
+        return shifted if shifted.finds_all(self.levels.target.rmse) else None
 
     def _is_rarely_paid(self) -> bool:
         sizes = effective_size(self.plain.moments, slice(self.chain.outputs))
@@ -155,7 +156,7 @@ def smoothed_if_it_pays(plain: Controller) -> Controller:
             continue
         with contextlib.suppress(LevelFailed):  # wider draws may reach what plain ones do not
             estimator = trial.estimator()
-            if estimator is None:
+            if estimator is None or np.max(estimator.rounding) > _ROUNDING_SHARE * plain.rmse:
                 continue
             smoothed = SmoothedLevels(levels, estimator, SCRAMBLES)
             if smoothed.would_lose_saved_work():

@@ -16,6 +16,7 @@ from gpu_vr._diagnostics.resolution import resolving_grid
 from gpu_vr._diagnostics.stability import stable_step
 from gpu_vr._diagnostics.time_scales import NO_TIME_SCALES, TimeScales, time_scales
 from gpu_vr._model.grid import TimeGrid
+from gpu_vr._qmc.wide_pilot import events_along_paths
 from gpu_vr.host.run import Run
 
 _UNRESOLVED_LEVELS = 2  # that are kept below the first resolved one. They may still be cheap controls for those above.
@@ -77,7 +78,9 @@ class Survey:
 
 
 def rare_events_of(pilot: Pilot) -> list[RareEvent]:
-    return rare_events(pilot) if may_have_rare_events(pilot.chain, thoroughly=True) else []
+    if not may_have_rare_events(pilot.chain, thoroughly=True):
+        return []
+    return [*rare_events(pilot), *events_along_paths(pilot)]
 
 
 def _unresolved_halvings(first: TimeGrid, resolving_steps: float, max_steps: int) -> int:

@@ -86,6 +86,13 @@ class RareEvents:
             wanted = max(wanted, min(self._settled_at(event), affordable))
         return wanted
 
+    def paths_to_average(self, rate: float) -> float:
+        """About how many plain paths bring each one's own variance down to the error, if that falls at this rate."""
+        masses = [(event.likely * event.size.max(), event.likely) for event in self.events if event.likely]
+        return max(
+            ((mass / self.error) ** (2 / rate) / chance for mass, chance in masses if mass > self.error), default=0
+        )
+
     def unseen_variance(self, paths: int) -> np.ndarray | float:
         """What one more path in an event that has barely been seen would add to each output's sample variance."""
         sizes = [event.size for event in self.events if paths * event.likely < _SIGHTINGS]

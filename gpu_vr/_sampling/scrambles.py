@@ -60,10 +60,18 @@ def may_jump(chain: Chain) -> bool:
 class ScrambleError:
     """For the outputs of one chain.
 
-    A smoothed integrand may still have the payoff's jump on a sliver of its paths. ``least_squared_jump`` is for that.
+    A smoothed integrand may still have the payoff's jump on a sliver of its paths. ``least_squared_jump`` is for that,
+    and ``least_error`` for what its closed forms lose by rounding.
     """
 
-    def __init__(self, chain: Chain, rounding: float, least_squared_jump: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        rounding: float,
+        least_squared_jump: np.ndarray | float = 0.0,
+        least_error: np.ndarray | float = 0.0,
+    ) -> None:
+        self.least_error = least_error
         self.chain = chain
         self.least_squared_jump = least_squared_jump
         self.rounding = rounding  # of the mean, relative
@@ -97,4 +105,5 @@ class ScrambleError:
             seen = spread(moments.scramble_means[:, :outputs])
         outlier = squared_outlier(moments, outputs)
         variance = np.maximum(self.with_unseen_jump(seen, outlier, moments.paths), unseen_tail(moments, outputs))
-        return variance + np.where(is_random | (outlier > 0), (self.rounding * moments.mean[:outputs]) ** 2, 0)
+        rounding = np.where(is_random | (outlier > 0), self.rounding * np.abs(moments.mean[:outputs]), 0)
+        return variance + (rounding + self.least_error) ** 2

@@ -1,5 +1,7 @@
 """``rmse=`` on payoffs with kinks, jumps and rare payments, at errors that plain Sobol points reach only slowly."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -20,7 +22,9 @@ from tests.qmc.smoothed_problems import (
     N,
     call,
     geometric_asian,
+    normal_mean,
     plus,
+    put,
 )
 
 BY_ESTIMATOR = {
@@ -135,11 +139,51 @@ def test_a_contract_under_a_random_volatility():
     assert is_right(problem.solve(seed=1), problem)
 
 
-def test_a_shift_does_not_lead_away_from_a_second_rare_event():
-    plane = vr.SDE(0, 1, [0.0, 0.0], 1)
-    truth = N.sf(4.5) + N.sf(4.6)
-    problem = Known(plane, lambda x: 1.0 * (x[0] > 4.5) + (x[1] > 4.6), truth, 0.02 * truth)
-    assert all(is_right(problem.solve(seed=seed), problem) for seed in range(5))
+PLANE = vr.SDE(0, 1, [0.0, 0.0], 1)
+THERE_AND_BACK = normal_mean(lambda z: (z > 8**0.5) * N.cdf(-(2**0.5) - z), [8**0.5])  # W(½) > 2, and then W(1) < −1
+HIDDEN = {
+    "a second draw": (PLANE, lambda x: 1.0 * (x[0] > 4.5) + (x[1] > 4.6), N.sf(4.5) + N.sf(4.6)),
+    "a pair of conditions": (PLANE, lambda x: (x[0] > 5) | ((x[0] < -3.5) & (x[1] > 3.5)), N.sf(5) + N.sf(3.5) ** 2),
+    "a milder pair": (PLANE, lambda x: (x[0] > 4) | ((x[0] < -3) & (x[1] > 3)), N.sf(4) + N.sf(3) ** 2),
+    "two dates": (
+        BROWNIAN,
+        vr.Path([0.5, 1], lambda x, a: a, start=1, update=lambda t, x, a: a * np.where(t < 0.7, x > 2, x < -1)),
+        THERE_AND_BACK,
+    ),
+    "two dates beside a common term": (
+        BROWNIAN,
+        vr.Path([0.5], lambda x, a: 1e8 * a * (x < -1) + x * x, update=lambda t, x, a: x > 2),
+        1 + 1e8 * THERE_AND_BACK,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_rare_event_that_one_direction_does_not_reach_is_found_or_flagged(name, seed):
+    problem = Known(*HIDDEN[name], 3e-3 * HIDDEN[name][-1])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = problem.solve(seed=seed, max_paths=2**24)
+    assert is_right(result, problem) or (caught and not result.converged)
+
+
+@pytest.mark.parametrize("share", [1e-2, 1e-3, 1e-5])
+def test_a_tighter_request_keeps_to_what_works(share):
+    problem = Known(BROWNIAN, lambda x: x > 4, N.sf(4), share * N.sf(4))
+    assert is_right(problem.solve(seed=1, max_paths=2**24), problem)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Known(BROWNIAN, lambda x: plus(abs(x) - 3), 2 * (N.pdf(3) - 3 * N.sf(3)), 1e-8),
+        Known(STOCK, lambda x: plus(x - 170) + plus(60 - x), call(170) + put(60), 1e-6, 0.05),
+        Known(BROWNIAN, lambda x: plus(2**-5 - abs(x - 1)), N.pdf(1) * 2**-10, 1e-7),
+    ],
+)
+def test_the_error_bar_counts_what_closed_forms_lose_in_float32(problem):
+    result = problem.solve(seed=1, dtype="float32")
+    assert is_right(result, problem) and abs(result.value - problem.truth) < 4 * result.rmse
 
 
 @pytest.mark.parametrize("rmse", [0.3, 0.1, 0.01])

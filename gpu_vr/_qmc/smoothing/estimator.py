@@ -83,6 +83,11 @@ class Estimator(ABC):
         table = hermite.table_of(tilt, coefficients)
         return Sampler(self._drawn(k, tilt, scrambles), self.run.dtype, self.run.seed, Purpose.LEVEL.stream(), table)
 
+    @cached_property
+    def rounding(self) -> np.ndarray | float:
+        """What its closed forms lose in the run's precision, for each output. All paths may lose alike."""
+        return 0.0
+
     def events_left(self, events: list[RareEvent]) -> list[RareEvent]:
         """The rare events that these paths must still be seen to meet.
 
@@ -107,16 +112,26 @@ class WithControls(Estimator):
         self._finest = finest
         self._values: dict[int, np.ndarray] = {}
 
+    def _on_training_paths(self, k: int, dtype: str) -> np.ndarray:
+        """The integrand times the likelihood ratio, as (output, path)."""
+        polynomials = self.polynomials
+        program = self._drawn(k, polynomials.training_tilt, FEW_SCRAMBLES)
+        table = hermite.table_of(polynomials.training_tilt, np.zeros((program.outputs, polynomials.count)))
+        training = Sampler(program, dtype, hermite.TRAINING_SEED, hermite.TRAINING_STREAM, table)
+        values = self.run.remembered((training,), lambda: training.pilot(self.run, hermite.TRAINING_PATHS).ravel())
+        return finite_or_zero(values).reshape(program.outputs, -1)  # the run itself will meet a failure
+
     def _training_values(self, k: int) -> np.ndarray:
-        """The integrand times the likelihood ratio on the training paths, as (output, path)."""
         if k not in self._values:
-            polynomials = self.polynomials
-            program = self._drawn(k, polynomials.training_tilt, FEW_SCRAMBLES)
-            table = hermite.table_of(polynomials.training_tilt, np.zeros((program.outputs, polynomials.count)))
-            training = Sampler(program, self.run.dtype, hermite.TRAINING_SEED, hermite.TRAINING_STREAM, table)
-            values = self.run.remembered((training,), lambda: training.pilot(self.run, hermite.TRAINING_PATHS).ravel())
-            self._values[k] = finite_or_zero(values).reshape(program.outputs, -1)  # the run itself will meet a failure
+            self._values[k] = self._on_training_paths(k, self.run.dtype)
         return self._values[k]
+
+    @cached_property
+    def rounding(self) -> np.ndarray | float:
+        if self.run.dtype == "float64" or not self.removes_jumps:
+            return 0.0
+        losses = self._training_values(self._finest) - self._on_training_paths(self._finest, "float64")
+        return np.abs(losses.mean(axis=1))[: self.chain(0).outputs]
 
     @cached_property
     def _choice(self) -> Choice:

@@ -35,10 +35,10 @@ def either(flag: Node, if_set: Node, otherwise: Node) -> Node:
     return if_set if if_set is otherwise else where(flag, if_set, otherwise)
 
 
-def normal_cdf(z: Node, mean: Node = ZERO) -> Node:
+def normal_cdf(z: Node) -> Node:
     if z is LOWEST or z is HIGHEST:
         return ZERO if z is LOWEST else ONE
-    return 0.5 * apply("erfc", (mean - z) * math.sqrt(0.5))
+    return 0.5 * apply("erfc", z * -math.sqrt(0.5))
 
 
 def _moments_below(z: Node, count: int) -> list[Node]:
@@ -61,14 +61,29 @@ class Interval(NamedTuple):
         low = _greater(self.low, other.low)
         return Interval(low, _greater(low, _lesser(self.high, other.high)))
 
+    def mirrored(self, mean: Node = ZERO) -> tuple[Node, "Interval"]:
+        """A sign, and the interval less the mean times that sign, which puts it mostly below zero.
+
+        There the distribution function keeps all its digits.
+        """
+        low, high = (end if end is LOWEST or end is HIGHEST else end - mean for end in self)
+        if low is LOWEST:
+            return ONE, Interval(low, high)
+        if high is HIGHEST:
+            return -ONE, Interval(LOWEST, -low)
+        middle = low + high
+        return select(0, middle, -1, 1), Interval(select(0, middle, -high, low), select(0, middle, -low, high))
+
     def chance(self, mean: Node = ZERO) -> Node:
         """Under a normal law with that mean and variance 1."""
-        return normal_cdf(self.high, mean) - normal_cdf(self.low, mean)
+        _, (low, high) = self.mirrored(mean)
+        return normal_cdf(high) - normal_cdf(low)
 
     def moments(self, count: int) -> list[Node]:
         """The integrals of 1, z, z², ... under the standard normal law."""
-        pairs = zip(_moments_below(self.high, count), _moments_below(self.low, count), strict=True)
-        return [to_high - to_low for to_high, to_low in pairs]
+        sign, (low, high) = self.mirrored()
+        pairs = zip(_moments_below(high, count), _moments_below(low, count), strict=True)
+        return [(to_high - to_low) * (sign if n % 2 else ONE) for n, (to_high, to_low) in enumerate(pairs)]
 
     def at(self, z: Node, within: Node, outside: Node = ZERO) -> Node:
         below_high = within if self.high is HIGHEST else select(z, self.high, within, outside)

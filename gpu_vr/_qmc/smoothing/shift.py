@@ -23,8 +23,10 @@ from gpu_vr.host.sobol import DIMENSIONS, Tilt
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
 SEARCH_SPREAD = 3.5  # the pilot then reaches 12 standard deviations
-_PATHS = 4 * CHUNK
+_PATHS = 8 * CHUNK
 _IN_SIGHT = 2.5  # standard deviations: the pilot has some tens of paths beyond
+_COVERED = 3.5  # standard deviations of the shifted law: any run has some paths so far out
+_NEGLIGIBLE_SHARE = 0.1  # of the error
 _JUST_A_CONSTANT = Polynomials(first=0, main=1, degree=0, draws=1)
 
 
@@ -40,7 +42,9 @@ class Shifted(Estimator):
         values = self._pilot(others_spread=1)
         self._usual = np.median(values[:, np.abs(self._draws) < 1], axis=1)
         masses = self._masses(values)
-        self._departure = masses[: chain(0).outputs].mean(axis=1).max()
+        self._first_masses = masses[: chain(0).outputs]
+        self._departure = self._first_masses.mean(axis=1).max()
+        self._largest_departure = np.nan_to_num(np.abs(values - self._usual[:, None]), posinf=0).max()
         self._mean, self._distance = self._mean_and_distance(masses)
 
     def _pilot(self, others_spread: float) -> np.ndarray:
@@ -64,24 +68,37 @@ class Shifted(Estimator):
             return 0.0, 0.0
         return float(self._draws @ mass / mass.sum()), math.sqrt(self._draws**2 @ mass / mass.sum())
 
-    def finds_all(self) -> bool:
-        """Whether the shift leads to all that pays, and so does not lead away from some of it.
+    @property
+    def _spread(self) -> float:
+        return math.sqrt(max(self._distance**2 - self._mean**2, 1))
 
-        The other draws are spread until an event of theirs that is as rare would be in sight. It would then outweigh
-        those in the first draw's tail.
+    def finds_all(self, error: float) -> bool:
+        """Whether the shift leads to all that could matter at this error, and so does not lead away from some of it.
+
+        The other draws are spread until the rarest event of theirs that could matter would be in sight. Nothing may
+        then pay where the shifted draw does not go, nor outweigh what lies in that draw's tail.
         """
         if self._distance <= 1:
             return False
-        values = self._pilot(others_spread=max(self._distance / _IN_SIGHT, 1))
-        _, distance = self._mean_and_distance(self._masses(values))
+        negligible = _NEGLIGIBLE_SHARE * error
+        farthest = math.sqrt(self._distance**2 + 2 * math.log(max(self._departure / negligible, 1)))
+        masses = self._masses(self._pilot(others_spread=max(farthest / _IN_SIGHT, 1)))[: self.chain(0).outputs]
+        is_left_behind = np.abs(self._draws - self._mean) > _COVERED * self._spread
+        if max((each * is_left_behind).mean(axis=1).max() for each in (self._first_masses, masses)) > negligible:
+            return False
+        _, distance = self._mean_and_distance(masses)
         return distance >= (1 + self._distance) / 2
 
     def events_left(self, events: list[RareEvent]) -> list[RareEvent]:
-        """Those that the pilot's mean departure does not show, narrow windows, and all of a model that jumps."""
+        """Those that the pilot's departures do not show, narrow windows, and all of a model that jumps."""
         if self.chain(0).problem.model.jumps:
             return events
-        return [each for each in events if not 0 < FOUND_SHARE * each.likely * each.size.max() <= self._departure]
+
+        def is_shown(event: RareEvent) -> bool:
+            size = FOUND_SHARE * event.size.max()
+            return bool(0 < event.likely * size <= self._departure and size <= self._largest_departure)
+
+        return [event for event in events if not is_shown(event)]
 
     def _tilt_and_coefficients(self, k: int) -> tuple[Tilt, np.ndarray]:
-        spread = math.sqrt(max(self._distance**2 - self._mean**2, 1))
-        return Tilt(np.array([self._mean]), np.array([spread])), self._usual
+        return Tilt(np.array([self._mean]), np.array([self._spread])), self._usual

@@ -54,7 +54,8 @@ def _normal_quantile(chance: Node) -> Node:
 
 def _drawn_within(interval: Interval, z: Node) -> Node:
     """A normal draw, given that it lies in the interval. It rises with the free draw z."""
-    drawn = _normal_quantile(normal_cdf(interval.low) + normal_cdf(z) * interval.chance())
+    sign, mirrored = interval.mirrored()
+    drawn = sign * _normal_quantile(normal_cdf(mirrored.low) + normal_cdf(sign * z) * interval.chance())
     return minimum(maximum(drawn, interval.low), interval.high)
 
 
