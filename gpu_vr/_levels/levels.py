@@ -100,7 +100,7 @@ class LookAhead(NamedTuple):
 class Levels(ABC):
     sampler_name: str
     smoothing = ""  # in words: what is done to the payoff, if anything
-    known_to_vary: np.ndarray | bool = False  # the outputs that were seen to before any smoothing
+    known_to_vary: np.ndarray | bool = False  # the outputs that do, however constant smoothing makes them
     cap: int  # on a level's paths
     fastest_rate: float  # at which a term's variance can fall
 

@@ -46,6 +46,12 @@ class SmoothedLevels(NestedLevels):
     def _sampler(self, k: int) -> Sampler:
         return self.estimator.sampler(k, self.scrambles)
 
+    def start(self, finest: int) -> None:
+        """Plain paths that all agree may have missed what the integrals hold, and then the two means differ."""
+        super().start(finest)
+        smoothed, plain = (each.own_value(finest).moments.mean[: self.outputs] for each in (self, self.plain))
+        self.known_to_vary |= ~np.isclose(smoothed, plain, rtol=self.scramble_error.rounding, atol=0)
+
     def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
         """A curve takes many copies of the step, so plain paths see much further for the same work."""
         if self.estimator.integrated:

@@ -170,7 +170,8 @@ def test_a_rare_event_that_one_direction_does_not_reach_is_found_or_flagged(name
 @pytest.mark.parametrize("share", [1e-2, 1e-3, 1e-5])
 def test_a_tighter_request_keeps_to_what_works(share):
     problem = Known(BROWNIAN, lambda x: x > 4, N.sf(4), share * N.sf(4))
-    assert is_right(problem.solve(seed=1, max_paths=2**24), problem)
+    result = problem.solve(seed=1, max_paths=2**24)
+    assert is_right(result, problem) and abs(result.value - N.sf(4)) < 4 * result.rmse
 
 
 @pytest.mark.parametrize(
