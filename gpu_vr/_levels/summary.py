@@ -36,7 +36,7 @@ class Summary:
     def of(cls, outcome: Outcome) -> "Summary":
         controller, reduction = outcome
         levels = controller.levels
-        bias = controller.bias()
+        bias = controller.bias_of_estimate()
         value, variance = controller.estimate(bias.order)
         terms = controller.terms()
         if levels.survey.problem.unconditioned:  # no other call has this problem's state, so its fit would suit none

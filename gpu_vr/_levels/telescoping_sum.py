@@ -15,9 +15,7 @@ from gpu_vr._levels.allocation import Allocation, Share
 from gpu_vr._levels.bias import BIAS_LEVELS, Corrections
 from gpu_vr._levels.levels import Levels, Sample, Term
 from gpu_vr._levels.settings import Settings
-from gpu_vr._sampling.sample_size import (
-    RareEvents,
-)
+from gpu_vr._sampling.sample_size import RareEvents
 
 _GAINED_RATE = 0.7  # at most, by extrapolation; in theory it is 1
 
@@ -101,7 +99,7 @@ class TelescopingSum:
         return self._estimates[key]
 
     def squared_error(self) -> float:
-        bias = self.bias()
+        bias = self.bias_of_estimate()
         return float(self.estimate(bias.order)[1].max()) + bias.size**2
 
     # The bias.
@@ -131,6 +129,7 @@ class TelescopingSum:
         return (1, 2) if self._has_order_2 else (1,)
 
     def bias(self) -> Bias:
+        """What these levels can leave. Extrapolation may first take another first level."""
         if self.levels.survey.is_exact:
             return Bias(0.0)
         key = self._situation
@@ -138,10 +137,20 @@ class TelescopingSum:
             self._biases[key] = self._judged_bias()
         return self._biases[key]
 
+    def bias_of_estimate(self) -> Bias:
+        """What the terms in use leave. A run may stop on the finest level alone, with no correction to enlarge."""
+        bias = self.bias()
+        if bias.order and self.first.number == self.finest:
+            return self._plain_bias(self.corrections())
+        return bias
+
+    def _plain_bias(self, corrections: Corrections) -> Bias:
+        fastest = self._fastest_rate if corrections.keeps_its_sign() else self.settings.wavering_rate
+        return Bias(corrections.bias(self.settings.usual_rate, fastest))
+
     def _judged_bias(self) -> Bias:
         corrections = self.corrections()
-        fastest = self._fastest_rate if corrections.keeps_its_sign() else self.settings.wavering_rate
-        plain = Bias(corrections.bias(self.settings.usual_rate, fastest))
+        plain = self._plain_bias(corrections)
         # Extrapolation adds variance, and needs a last correction to enlarge.
         is_worthwhile = plain.size > self.allowed_bias / 2
         is_possible = not (self.has_control_variate and self.first.number == self.finest)
@@ -153,7 +162,7 @@ class TelescopingSum:
 
     def bias_of_each_output(self) -> np.ndarray:
         """Each is judged cautiously, but is no more than that of all together."""
-        bias = self.bias()
+        bias = self.bias_of_estimate()
         left = self.corrections().extrapolated(bias.order)
         return np.minimum([left.of_output(n).bias() for n in range(self.levels.outputs)], bias.size)
 

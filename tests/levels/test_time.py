@@ -48,6 +48,16 @@ def test_a_run_that_is_out_of_time_gives_its_best_with_an_honest_error(name, sec
 
 
 @pytest.mark.filterwarnings("ignore:.*had passed")
+@pytest.mark.parametrize("name", ["expectation", "greeks"])
+def test_the_error_is_honest_wherever_the_run_is_cut(name, clock):
+    solve, truth = SOLVERS[name]
+    for seconds in range(20, 90, 5):
+        clock()
+        result = solve(max_seconds=seconds, seed=1, threads=1)
+        assert abs(result.value - truth) < 3.5 * result.rmse
+
+
+@pytest.mark.filterwarnings("ignore:.*had passed")
 def test_more_time_gives_less_error_and_a_checkpoint_goes_on(clock, tmp_path):
     solve, _ = SOLVERS["expectation"]
     errors = []
