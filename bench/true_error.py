@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -148,7 +149,7 @@ def _row(name: str, factor: int) -> Row:
     }
     for group, ratio in ((_PEERS, "times sooner"), (_SPECIALISTS, "than research")):
         row |= {each: seconds.get(each) for each in group}
-        row[ratio] = min((seconds[each] for each in group if each in seconds), default=_LONGEST) / ours
+        row[ratio] = min((seconds[each] / ours for each in group if each in seconds), default=None)
     return row
 
 
@@ -159,7 +160,7 @@ def _true_error(names: Sequence[str]) -> Iterator[Row]:
             rows.append(_row(name, factor))
             yield rows[-1]
         ratios = ("times sooner", "than research") if rows else ()
-        means = {ratio: float(np.exp(np.mean([np.log(row[ratio]) for row in rows]))) for ratio in ratios}
+        means = {ratio: statistics.geometric_mean(row[ratio] for row in rows if row[ratio]) for ratio in ratios}
         yield {"problem": f"geometric mean at {factor} times the error{title}"} | means
 
 

@@ -181,7 +181,7 @@ HELD_OUT = {
         1.3037149,
         2e-5,
         experts.bond_option,
-        (16, 24, 32, 48, 64),
+        (64, 96, 128),
     ),
     "logistic growth past a level": Case(
         vr.SDE(lambda t, x: x * (1 - x), lambda t, x: 0.3 * x, 0.2, 3),
