@@ -82,7 +82,7 @@ def _differentiated(functions: list[Node], tangents: Sequence[Tangent]) -> list[
     """What a Greek's value is linear in: the functions' slopes along its tangents, and their products with weights."""
     slopes = []
     products = []
-    for direction, weights in tangents:
+    for direction, weights, _ in tangents:
         slopes += tangent(functions, entries("x", len(direction)), direction)
         products += [weight * function for weight in weights for function in functions]
     return slopes + products

@@ -48,6 +48,7 @@ class Tangent(NamedTuple):
 
     direction: list[Node]  # the derivative of each entry of x
     weights: list[Node]  # these multiply the plain value, as the derivative of the discount's logarithm does
+    has_likelihood_ratio: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ class Derivatives:
     @property
     def has_price(self) -> bool:
         return self.tangents[0] is None
+
+    @property
+    def has_likelihood_ratio(self) -> bool:
+        return any(tangent.has_likelihood_ratio for tangent in self.tangents if tangent)
 
 
 @dataclass(frozen=True, eq=False)

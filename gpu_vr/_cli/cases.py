@@ -100,6 +100,11 @@ def _many_greeks(size: int, **options: Any) -> np.ndarray:
     return _summary(vr.greeks(sde, np.square, wrt=nodes, steps=2, paths=10_300 * size, **options)[nodes])
 
 
+def _absorbed_delta(size: int, **options: Any) -> np.ndarray:
+    sde = vr.SDE(0, lambda t, x: np.maximum(x, 0) ** 0.3, 1.0, 1.0)
+    return _summary(vr.delta(sde, np.square, steps=4, paths=160 * size, scheme="auto", **options))
+
+
 def _greeks(mode: str, steps: int, **extra: Any) -> Case:
     """A digital on a surface, so that weights and a table's nodes both count."""
 
@@ -252,6 +257,7 @@ CASES: dict[str, Case] = {
     "greeks by a sweep": _greeks("adjoint", 400),
     "greeks by a sweep, Sobol": _greeks("adjoint", 5, sampler="sobol"),
     "greeks by a sweep, in groups": _many_greeks,
+    "delta near an absorbing edge": _absorbed_delta,
     "Sobol": _priced(lambda paths: vr.GradientCV(_LINEAR, paths=paths), sampler="sobol"),
     "Sobol, discrete": _priced(lambda paths: None, "weak_taylor2", sampler="sobol"),
     "Sobol, jumps": _contract(_bates, _CORRIDOR, "auto", sampler="sobol"),

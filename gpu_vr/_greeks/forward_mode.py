@@ -80,7 +80,8 @@ class TangentState:
             payoff=discounted(payoff_slopes, plain.payoff),
             reward=discounted(reward_slopes, plain.reward),
         )
-        return Quantity(derived, of.tangent or Tangent([tangents.get(x, ZERO) for x in system.x], weights))
+        own = Tangent([tangents.get(x, ZERO) for x in system.x], weights, ratio.log_weight is not ZERO)
+        return Quantity(derived, of.tangent or own)
 
     def as_chain(
         self, quantities: Sequence[Quantity], share_a_basis: bool, on_grid: Callable[[TimeGrid], Chain]

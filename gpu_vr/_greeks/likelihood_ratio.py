@@ -19,6 +19,7 @@ from gpu_vr._floats import TINY
 from gpu_vr._greeks.discontinuities import Discontinuity
 from gpu_vr._greeks.system import System
 from gpu_vr._model.jumps import JumpLaw
+from gpu_vr._schemes.edges import Edge
 from gpu_vr._schemes.square_root_entries import Variance
 from gpu_vr._tracing.calculus import gradient, partial, tangent
 from gpu_vr._tracing.graph import (
@@ -30,6 +31,7 @@ from gpu_vr._tracing.graph import (
     dot,
     finite,
     maximum,
+    parameter,
     select,
     sqrt,
     substitute,
@@ -39,6 +41,7 @@ from gpu_vr._tracing.graph import (
 
 _NEAREST = 1e-10  # the least squared distance to a discontinuity, in the step's standard deviations
 _UNDAMPED_LAYER = 3.0  # times one step's variance: within this of zero, a square root's tangent is left alone
+_EDGE_DAMPING = 2.0  # the c of `_damp_near`
 
 
 class _Distance(NamedTuple):
@@ -51,9 +54,18 @@ class _Distance(NamedTuple):
 
 
 class LikelihoodRatio:
-    """For a chain's step: it holds the ``held`` discontinuities, damps the ``damped`` variances, and weighs jumps."""
+    """For a chain's step: it holds the ``held`` discontinuities, and weighs jumps.
 
-    def __init__(self, chain: Chain, held: Sequence[Discontinuity] = (), damped: Sequence[Variance] = ()) -> None:
+    It also damps the tangents of the ``damped`` variances, and those of paths near the absorbing ``edges``.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        held: Sequence[Discontinuity] = (),
+        damped: Sequence[Variance] = (),
+        edges: Sequence[tuple[int, Edge]] = (),
+    ) -> None:
         self.chain = chain
         self.xi = chain.noise.xi
         self.shifts = [ZERO] * len(self.xi)
@@ -62,6 +74,8 @@ class LikelihoodRatio:
         self._hold(held)
         for variance in damped:
             self._damp(variance)
+        for i, edge in edges:
+            self._damp_near(i, edge)
         if chain.problem.model.jumps:
             self._weigh_jumps(chain.problem.model.jumps)
 
@@ -159,8 +173,32 @@ class LikelihoodRatio:
         size = variance.step.size
         step_variance = size * size * self.chain.grid.dt
         level = maximum(variance.v, 0) + _UNDAMPED_LAYER * step_variance
-        length = self._constant(sqrt(step_variance / level) / level) * self._change(variance.v)
-        direction = [self._constant(part) for part in variance.direction]
+        self._take_back(variance.v, variance.direction, sqrt(step_variance / level) / level)
+
+    def _damp_near(self, i: int, edge: Edge) -> None:
+        """Paths that just escape the edge have huge tangents, and carry a part of the mean that a sample lacks.
+
+        Let z be entry i's distance in the coordinate whose noise is 1. The draws take the tangent back at the rate
+        c/z², which leaves it a fourth moment at any exponent if c > 3/2. That fades within a step's noise of the edge,
+        and where the time left is too short to reach it. It fades only as a power, since a control variate cannot be
+        fitted to a weight that is next to nothing on all its training paths.
+        """
+        model = self.chain.problem.model
+        grid = self.chain.grid
+        loadings = model.loadings(model.rows[i])
+        size = sqrt(dot(loadings, loadings))
+        distance = edge.side * (model.x[i] - edge.level)
+        z = distance / (parameter(1 - edge.exponent) * size)
+        within_reach = 1 / (1 + 0.5 * z * z / (grid.T - TIME))
+        beyond_layer = z / (z * z + 0.5 * grid.dt)  # 1/z, but no step then takes back more than the whole tangent
+        rate = _EDGE_DAMPING * beyond_layer * beyond_layer * within_reach
+        per_unit = select(0, distance, finite(rate * sqrt(grid.dt) / size), 0)
+        self._take_back(model.x[i] - edge.level, [finite(loading / size) for loading in loadings], per_unit)
+
+    def _take_back(self, value: Node, direction: Sequence[Node], per_unit: Node) -> None:
+        """Shift the draws against the direction, by so much for each unit of the value's derivative."""
+        length = self._constant(per_unit) * self._change(value)
+        direction = [self._constant(part) for part in direction]
         direction += [ZERO] * (len(self.xi) - len(direction))
         self._shift_back(direction, length)
         self.log_weight += dot(direction, self.xi) * length

@@ -34,7 +34,7 @@ def malliavin_delta(plain: Chain) -> Chain:
     for variable, moving in entries_reading_x0(plain).items():
         pathwise = state.derivative(state.price, variable, LikelihoodRatio(plain), moving)
         assert pathwise.tangent
-        direction, weights = pathwise.tangent
+        direction, weights, _ = pathwise.tangent
         log_discount_slope = total(weights)
         log_factor_slope, *running_slopes = tangent([plain.log_factor, *problem.running], plain.x, direction)
         summed = state.new_entry(ZERO)

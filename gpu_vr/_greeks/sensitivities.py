@@ -14,7 +14,7 @@ from gpu_vr._greeks.adjoint import AdjointChain, Columns
 from gpu_vr._greeks.discontinuities import CannotHold, Discontinuities, Discontinuity
 from gpu_vr._greeks.forward_mode import Quantity, TangentState
 from gpu_vr._greeks.likelihood_ratio import LikelihoodRatio
-from gpu_vr._greeks.square_roots import variances_to_damp
+from gpu_vr._greeks.square_roots import edges_to_damp, variances_to_damp
 from gpu_vr._greeks.system import Dependence, System
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.calculus import slope_along_any
@@ -76,6 +76,7 @@ class Sensitivities:
     pilot: Pilot | None
     mode: str  # one of MODES; "auto" must be settled by `with_mode_chosen`
     damps: bool  # whether a likelihood ratio may keep a square root's tangents small
+    damps_edges: bool = True  # and those near an absorbing edge
     with_price: bool = True
     # The layout of a delta's saved fits: the variables are x0, an entry has a tangent if it reads one that has, and all
     # outputs share one basis.
@@ -123,9 +124,10 @@ class Sensitivities:
         """The adjoint gives first derivatives only. Its forward pass has the price and any second ones."""
         wanted = self.wanted
         damped = variances_to_damp(plain.problem, plain.grid) if self.damps else []
+        edges = edges_to_damp(plain.problem) if self.damps_edges else []
         discontinuities = Discontinuities(plain, self.pilot) if self.pilot else None
         held: list[Discontinuity] = discontinuities.for_first_order(set(wanted.variables)) if discontinuities else []
-        ratio = LikelihoodRatio(plain, held, damped)
+        ratio = LikelihoodRatio(plain, held, damped, edges)
         state = TangentState(plain)
         moving = entries_reading_x0(plain) if self.in_deltas_layout else {}
 
@@ -140,7 +142,8 @@ class Sensitivities:
             assert discontinuities
             # Either order has the same mean. The variable that moves fewer entries meets fewer kinks, and goes first.
             inner, outer = sorted(pair, key=lambda variable: len(Dependence(state.price.system, {variable}).entries))
-            second_ratio = LikelihoodRatio(plain, discontinuities.for_second_order(inner, outer, held), damped)
+            second_held = discontinuities.for_second_order(inner, outer, held)
+            second_ratio = LikelihoodRatio(plain, second_held, damped, edges)
             quantities.append(state.derivative(first_order(inner), outer, second_ratio))
         if len(quantities) * plain.outputs > MAX_OUTPUTS:
             raise ModelError(

@@ -1,4 +1,4 @@
-"""Derivatives through a square-root variance that reaches zero, where Euler's step has an unbounded slope."""
+"""Derivatives through a noise that vanishes like a root, as a variance's does at zero. Its slope has no bound there."""
 
 import functools
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 from gpu_vr._chain.problem import Problem
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
+from gpu_vr._schemes.edges import Edge, absorbing_edges
 from gpu_vr._schemes.square_root_entries import Variance, square_root_entries
 from gpu_vr._schemes.stepper import Stepper
 from gpu_vr._tracing.graph import Node, evaluate
@@ -52,3 +53,11 @@ def variances_to_damp(problem: Problem, grid: TimeGrid) -> list[Variance]:
 
     variances = square_root_entries(problem.model, grid).variances
     return [each for each in variances if each.feller_ratio < _HEAVY_FELLER and starts_far_from_zero(each)]
+
+
+def edges_to_damp(problem: Problem) -> list[tuple[int, Edge]]:
+    """Those that absorb, each with its entry. A likelihood ratio keeps the tangents small near them, on any grid."""
+    model = problem.model
+    if not may_take_qe(problem.scheme):
+        return []
+    return [(i, edge) for i in range(model.dimension) for edge in absorbing_edges(model, i)]

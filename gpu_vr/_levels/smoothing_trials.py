@@ -87,6 +87,11 @@ class _Candidates:
         count = len([node for node in walk(paid) if node.op in ("lt", "le", "max", "min", "abs")])
         return not terms.inside and count <= _MOST_SWITCHES and (has_kinks(paid) or may_jump(self.chain))
 
+    def _has_too_many_pieces(self) -> bool:
+        """A likelihood ratio brings the step's switches into the payments, and each piece of a curve is long."""
+        derivatives = self.chain.derivatives
+        return bool(derivatives and derivatives.has_likelihood_ratio and not self.levels.survey.is_exact)
+
     def trials(self) -> Iterator[_Trial]:
         """The most promising come first."""
         chain = self.chain
@@ -94,7 +99,7 @@ class _Candidates:
         rotation = self.levels.points.rotation
         if self._is_rarely_paid():
             yield _Trial(cost, self._shifted)
-        if self._has_switches():
+        if self._has_switches() and not self._has_too_many_pieces():
             own = along_own_noise(rotation, chain)
             if may_jump(chain.base):  # nudges across a jump weigh the steps only roughly
                 own = own._replace(time_weights=1.0)

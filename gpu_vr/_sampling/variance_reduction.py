@@ -1,16 +1,20 @@
 """The ``method`` argument: checking it, telling it from others in a checkpoint, and turning it into a fit."""
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
+from gpu_vr import _checks
 from gpu_vr._bases.basis import hashable_functions
 from gpu_vr._bases.context import Context
 from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.pilot import Pilot
 from gpu_vr._chain.problem import Problem
 from gpu_vr._greeks.adjoint import AdjointChain
+from gpu_vr._greeks.sensitivities import Sensitivities
 from gpu_vr._methods.auto import Budget, choose
-from gpu_vr._methods.fitted import Fit, Fitted, fit_of, train
+from gpu_vr._methods.fitted import Fit, Fitted, fit_of, signature, train
 from gpu_vr._methods.method import Method
+from gpu_vr._model.grid import TimeGrid
 from gpu_vr._results.estimate import PLAIN
 
 Request = Method | Fit | Literal["auto"] | None
@@ -65,3 +69,17 @@ def prepare(chain: Chain, pilot: Pilot, request: Request, budget: Budget) -> Var
     if isinstance(chain, AdjointChain):
         return VarianceReduction(None, "auto chose plain Monte Carlo, since an adjoint sweep takes no control variate")
     return VarianceReduction(*choose(Context(chain, pilot), budget))
+
+
+def suited_to(request: Request, sensitivities: Sensitivities, grid: TimeGrid) -> Sensitivities:
+    """A fit from before version 0.3 has no place for the weight that damps tangents near an absorbing edge."""
+    if not isinstance(request, Fit) or request.signature == signature(sensitivities.chain(grid)):
+        return sensitivities
+    undamped = replace(sensitivities, damps_edges=False, _built={})
+    if request.signature != signature(undamped.chain(grid)):
+        return sensitivities
+    _checks.warn(
+        "this fit was trained without the weight for an absorbing edge, so the derivatives may be off by more than "
+        "their error bars if paths reach that edge. Pass the method itself to train again."
+    )
+    return undamped

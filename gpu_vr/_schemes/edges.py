@@ -19,6 +19,7 @@ from gpu_vr._tracing.graph import (
     TIME,
     ZERO,
     Node,
+    apply,
     evaluate,
     inputs,
     maximum,
@@ -35,12 +36,14 @@ from gpu_vr._tracing.powers import vanishes_at
 _NEAR = 1e-6
 _NEARER = 1e-12
 _LINEAR = 0.999  # a power of 1, as far as that measurement can tell
+_BELOW_A_HALF = 0.499  # likewise
 _PROBES = 8  # times, with values of the other entries, at which that is done
 _MOST_LEVELS = 16  # numbers in an entry's noise that are tried as its edges
 
 # An edge's distance, in the step's standard deviations. The two laws are blended in between, so the step is smooth.
 FAR = 4  # a normal step crosses with a chance of 3 in 100,000
 _CLOSE = 2.5
+_PSI_OF_EARLY_ENDS = 8 / math.pi  # gives an absorbed Brownian motion its true variance close to the edge
 
 
 class Edge(NamedTuple):
@@ -98,11 +101,27 @@ def edges_of(model: Dynamics, i: int) -> list[Edge]:
     return edges
 
 
+def absorbing_edges(model: Dynamics, i: int) -> list[Edge]:
+    """Those on which the drift vanishes too."""
+    return [edge for edge in edges_of(model, i) if vanishes_at([model.drift[i]], model.x[i], edge.level.value or 0.0)]
+
+
 def _holds(model: Dynamics, i: int, edge: Edge, drift: Node) -> Node:
     """A flag: the entry is on its own side, and the drift on the edge does not push it across."""
     x = model.x[i]
     (drift_there,) = substitute([drift], [x], [edge.level])
     return select(edge.side * (x - edge.level), 0, 0, select(edge.side * drift_there, 0, 0, 1))
+
+
+def _while_it_lives(psi: Node, exponent: Node) -> Node:
+    """A step's variance over its squared mean, if the noise counts only until the path ends on the edge.
+
+    Close to the edge the variance is then in proportion to the distance. With an exponent below a half, the whole
+    step's is far more, and the law would hold it in rare leaps of unbounded size.
+    """
+    power = 0.5 / (1 - minimum(exponent, 0.5))
+    shortened = _PSI_OF_EARLY_ENDS * apply("power", maximum(psi * (1 / _PSI_OF_EARLY_ENDS), 1), power)
+    return minimum(psi, shortened)
 
 
 class Confinement:
@@ -125,21 +144,24 @@ class Confinement:
             correction = where(holds, select(0, edge.side * (value - edge.level), correction, 0), correction)
         return self.clipped(value + correction)
 
-    def _nearest(self, mean: Node) -> tuple[Node, Node, Node]:
-        """That edge's level, its side, and whether it holds."""
-        first, *others = ((edge.level, parameter(edge.side), holds) for edge, holds in self.edges)
+    def _nearest(self, mean: Node) -> list[Node]:
+        """That edge's level, its side, its exponent, and whether it holds."""
+        first, *others = (
+            [edge.level, parameter(edge.side), parameter(edge.exponent), holds] for edge, holds in self.edges
+        )
         if not others:
             return first
         (second,) = others
         middle = 0.5 * (first[0] + second[0])
-        level, side, holds = (select(mean, middle, lower, upper) for lower, upper in zip(first, second, strict=True))
-        return level, side, holds
+        return [select(mean, middle, lower, upper) for lower, upper in zip(first, second, strict=True)]
 
     def step(self, plain: Node, mean: Node, variance: Node, draw: Node) -> Node:
         """The next value. ``plain`` is that of a step which knows no edge, and is driven by the normal ``draw``."""
-        level, side, holds = self._nearest(mean)
+        level, side, exponent, holds = self._nearest(mean)
         distance = maximum(side * (mean - level), 0)
         psi = variance / maximum(distance * distance, TINY)
+        if any(edge.exponent < _BELOW_A_HALF for edge, _ in self.edges):
+            psi = _while_it_lives(psi, exponent)
         matched = level + side * distance * QeLaw(psi, side * draw).over_mean
 
         ramp = minimum(maximum((psi - FAR**-2) * (1 / (_CLOSE**-2 - FAR**-2)), 0), 1)

@@ -26,7 +26,7 @@ from gpu_vr._results.estimate import Estimate
 from gpu_vr._sampling.checkpoints import identity, identity_of_greeks, resume
 from gpu_vr._sampling.fixed_grid import describe_run, estimate
 from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS, Goal
-from gpu_vr._sampling.variance_reduction import check_method
+from gpu_vr._sampling.variance_reduction import check_method, suited_to
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.variables import variable
 from gpu_vr.host.errors import ModelError
@@ -95,6 +95,8 @@ def delta(
             with_price=False,
             in_deltas_layout=not is_damped,
         )
+        if not is_malliavin:
+            sensitivities = suited_to(request, sensitivities, grid)
         jump_span = problem.jump_span(grid, sampler)
         chain = malliavin_delta(discretise(problem, grid)) if is_malliavin else sensitivities.chain(grid, jump_span)
         chain = replace(chain, shape=problem.terms.shape + problem.model.shape)

@@ -35,7 +35,7 @@ from gpu_vr._results.greeks import Entry, Greeks
 from gpu_vr._sampling.checkpoints import identity_of_greeks, resume
 from gpu_vr._sampling.fixed_grid import describe_run, estimate
 from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS, Goal
-from gpu_vr._sampling.variance_reduction import Request, check_method
+from gpu_vr._sampling.variance_reduction import Request, check_method, suited_to
 from gpu_vr._schemes.automatic import automatic
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.graph import Node
@@ -181,6 +181,7 @@ def _on_one_grid(
     pilot = Pilot(run, plain_chains(grid, jump_span))
     check_dependence(pilot, wanted)
     sensitivities = Sensitivities(wanted, plain_chains, pilot, mode, damps=True).with_mode_chosen(pilot.chain)
+    sensitivities = suited_to(request, sensitivities, grid)
     chain = sensitivities.chain(grid, jump_span)
 
     def describe(problem: Problem) -> object:
@@ -202,9 +203,9 @@ def _to_error(
         run, problem, first, target.max_steps, plain_chains, may_drop_levels=not isinstance(request, Fit)
     )
     check_dependence(survey.pilot, wanted)
-    # Damping depends on the step, so levels would differ by their weights. They go without.
+    # A variance's damping depends on the step, so levels would differ by their weights. They go without.
     sensitivities = Sensitivities(wanted, plain_chains, survey.pilot, mode, damps=False)
-    sensitivities = sensitivities.with_mode_chosen(plain_chains(first, 0))
+    sensitivities = suited_to(request, sensitivities.with_mode_chosen(plain_chains(first, 0)), first)
 
     def describe(problem: Problem) -> object:
         own = identity_of_greeks(problem, first, sensitivities)
