@@ -33,6 +33,11 @@ def _blocks(dimensions: int, points: int) -> Iterator[int]:
     return iter([size] * (points // size))
 
 
+def covariance_of(sigma: np.ndarray, correlation: float) -> np.ndarray:
+    """Of assets with these volatilities, and one correlation for every pair."""
+    return np.where(np.eye(len(sigma)), 1, correlation) * np.outer(sigma, sigma)
+
+
 def components(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
@@ -163,7 +168,7 @@ def heston(
 
 def basket(sigma: np.ndarray, correlation: float) -> Script:
     """The covariance goes into the principal components."""
-    covariance = np.where(np.eye(len(sigma)), 1, correlation) * np.outer(sigma, sigma)
+    covariance = covariance_of(sigma, correlation)
     forwards = 100 * np.exp(0.05 - sigma**2 / 2) / len(sigma)
     return Script(lambda w, _: np.exp(-0.05) * np.maximum(forwards @ np.exp(w[0]) - 100, 0), 1, covariance)
 
@@ -246,7 +251,7 @@ def lookback(dates: int) -> Script:
 
 
 def worst_of(sigma: np.ndarray, correlation: float) -> Script:
-    covariance = np.where(np.eye(len(sigma)), 1, correlation) * np.outer(sigma, sigma)
+    covariance = covariance_of(sigma, correlation)
     drifts = (0.05 - sigma**2 / 2)[:, None]
 
     def integrand(w: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -326,7 +331,7 @@ class QuantLib:
         return functools.partial(self._value, self.ql.VanillaOption(self.call, self._until(T)), engine)
 
     def _on_assets(self, payoff: Any, sigma: np.ndarray, correlation: float) -> Callable[[int], float]:
-        matrix = np.where(np.eye(len(sigma)), 1, correlation).tolist()
+        matrix = covariance_of(np.ones(len(sigma)), correlation).tolist()
         process = self.ql.StochasticProcessArray(list(map(self._stock, sigma)), matrix)
         engine = functools.partial(self.ql.MCEuropeanBasketEngine, process, "ld", timeSteps=1)
         return functools.partial(self._value, self.ql.BasketOption(payoff, self._until()), engine)

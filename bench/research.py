@@ -62,7 +62,7 @@ def _call_on_a_sum(sizes: np.ndarray, covariance: np.ndarray) -> Integrand:
 
 
 def basket(sigma: np.ndarray, correlation: float) -> Integrand:
-    covariance = np.where(np.eye(len(sigma)), 1, correlation) * np.outer(sigma, sigma)
+    covariance = experts.covariance_of(sigma, correlation)
     return _call_on_a_sum(100 * np.exp(0.05 - sigma**2 / 2) / len(sigma), covariance)
 
 

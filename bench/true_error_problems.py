@@ -77,7 +77,7 @@ _DAYS = np.arange(1, 253) / 252
 _JUMPS = 0.5, -0.1, 0.15
 _TERMS = 4, 8, 2, 1, 0
 _THREE_VOLATILITIES = np.array([0.2, 0.25, 0.3])
-_AUTOCALLABLE = vr.Path(
+AUTOCALLABLE = vr.Path(
     3 * _MONTHS,
     lambda x, a: a * np.where(x >= 70, 100, x),
     start=1,
@@ -120,7 +120,7 @@ USED_IN_DEVELOPMENT = {
     ),
     "autocallable": Case(
         GBM(100, 0.05, 0.2, 3),
-        _AUTOCALLABLE,
+        AUTOCALLABLE,
         0.05,
         97.897944,
         1.4e-3,

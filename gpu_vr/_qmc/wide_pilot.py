@@ -10,9 +10,9 @@ import numpy as np
 
 from gpu_vr._chain.pilot import PILOT_PATHS, Pilot
 from gpu_vr._diagnostics.dormant_nodes import RareEvent
-from gpu_vr._floats import ROUNDING
+from gpu_vr._floats import ROUNDING, finite_or_zero
 from gpu_vr._qmc.points import Points
-from gpu_vr._qmc.smoothing.leading_draws import standard_draws
+from gpu_vr._qmc.smoothing.leading_draws import ratios_when_spread, standard_draws
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose
 from gpu_vr.host.sobol import Tilt
@@ -32,14 +32,14 @@ def _values_and_chances(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
     )
     sampler = Sampler(pilot.chain.program.drawing(Origin.SOBOL, bridge), run.dtype, run.seed, stream)
     z = standard_draws(min(_DIMENSIONS, len(bridge.dimensions)), _PATHS, run.seed, stream, SCRAMBLES)
-    ratios = np.prod(_SPREAD * np.exp(0.5 * (1 - _SPREAD**2) * z * z), axis=0)
+    ratios = ratios_when_spread(_SPREAD * z, _SPREAD).prod(axis=0)
     return sampler.pilot(run, _PATHS), ratios / _PATHS
 
 
 def _event(values: np.ndarray, chances: np.ndarray) -> tuple[float, float] | None:
     """The size and the chance of an output's farthest values, if they have more variance than all others."""
     usual = np.median(values[chances > chances.mean()])
-    departures = np.nan_to_num(np.abs(values - usual), posinf=0)
+    departures = finite_or_zero(np.abs(values - usual))
     farthest_first = np.argsort(-departures)
     departures = departures[farthest_first]
     chances = chances[farthest_first]

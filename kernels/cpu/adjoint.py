@@ -95,8 +95,9 @@ def adjoint(
     for base in range(begin * group, (end + LANES - 1) // LANES * LANES * group, LANES):
         path = counting_from(first_path + base)
         member = base // LANES % group
-        for column in range(0 if member else columns):
-            store(sums, column * LANES, zeros(sums))
+        if member == 0:
+            for column in range(columns):
+                store(sums, column * LANES, zeros(sums))
         for i in range(size):
             store(snapshots, i * LANES, spread(start, i))
         for number in range(last_segment, -1, -1):
@@ -138,6 +139,7 @@ def adjoint(
         _add_pairs(sums, offset(before, outputs * LANES), at_last)
         for column in range(outputs):
             store(sums, column * LANES, load(sums, column * LANES) + load(before, column * LANES))
-        item = base // (LANES * group) * LANES
-        for column in range(columns if member == group - 1 else 0):
-            store_first(out, column * out_stride + item, end - item, load(sums, column * LANES))
+        if member == group - 1:
+            item = base // (LANES * group) * LANES
+            for column in range(columns):
+                store_first(out, column * out_stride + item, end - item, load(sums, column * LANES))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import gpu_vr as vr
+from bench.true_error_problems import AUTOCALLABLE
 from gpu_vr.models import GBM
 
 N = stats.norm
@@ -100,13 +101,6 @@ def mertons_call():
 
 
 STRIKES = np.array([80, 100, 125])
-AUTOCALLABLE = vr.Path(
-    3 * MONTHS,
-    lambda x, a: a * np.where(x >= 70, 100, x),
-    start=1,
-    cashflow=lambda t, x, a: a * (x >= 100) * (100 + 8 * t),
-    update=lambda t, x, a: a * (x < 100),
-)
 KNOCK_IN = vr.Path(MONTHS, lambda x, a: a * plus(x - 100), update=lambda t, x, a: np.maximum(a, x <= 90))
 KNOCK_OUT = vr.Path(
     MONTHS, lambda x, a: np.where(a > 0.5, plus(x - 100), 0), start=1, update=lambda t, x, a: np.where(x <= 90, 0, a)

@@ -27,6 +27,11 @@ def standard_draws(count: int, paths: int, seed: int, stream: int, scrambles: in
     return Sampler(_program(count).drawing(Origin.SOBOL, bridge), "float64", seed, stream).samples(Cpu(1), paths)
 
 
+def ratios_when_spread(draws: np.ndarray, spread: float) -> np.ndarray:
+    """Each draw's likelihood ratio, if all come from a centred normal law with that spread."""
+    return spread * np.exp(0.5 * draws**2 * (spread**-2 - 1))
+
+
 def log_ratio_coefficients(tilt: Tilt) -> np.ndarray:
     """The log of the standard density over the tilted one is a + Σ y·(b + c·y). This gives a, each b, and each c."""
     precisions = tilt.spreads**-2.0

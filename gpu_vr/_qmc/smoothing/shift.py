@@ -12,11 +12,12 @@ import numpy as np
 
 from gpu_vr._chain.chain import Chain
 from gpu_vr._diagnostics.dormant_nodes import FOUND_SHARE, RareEvent
+from gpu_vr._floats import finite_or_zero
 from gpu_vr._qmc.points import Points
 from gpu_vr._qmc.smoothing import hermite
 from gpu_vr._qmc.smoothing.estimator import Estimator
 from gpu_vr._qmc.smoothing.hermite import Polynomials
-from gpu_vr._qmc.smoothing.leading_draws import standard_draws
+from gpu_vr._qmc.smoothing.leading_draws import ratios_when_spread, standard_draws
 from gpu_vr.host.paths import Sampler
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.sobol import DIMENSIONS, Tilt
@@ -44,7 +45,7 @@ class Shifted(Estimator):
         masses = self._masses(values)
         self._first_masses = masses[: chain(0).outputs]
         self._departure = self._first_masses.mean(axis=1).max()
-        self._largest_departure = np.nan_to_num(np.abs(values - self._usual[:, None]), posinf=0).max()
+        self._largest_departure = self._departures(values).max()
         self._mean, self._distance = self._mean_and_distance(masses)
 
     def _pilot(self, others_spread: float) -> np.ndarray:
@@ -55,11 +56,14 @@ class Shifted(Estimator):
         sampler = Sampler(program, self.run.dtype, self.run.seed, Purpose.PILOT.stream(), unweighted)
         return self.run.remembered((sampler,), lambda: sampler.pilot(self.run, _PATHS).ravel()).reshape(-1, _PATHS)
 
+    def _departures(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return finite_or_zero(np.abs(values - self._usual[:, None]))
+
     def _masses(self, values: np.ndarray) -> np.ndarray:
         """Each path's departure, times the likelihood ratio of its first draw."""
-        ratios = SEARCH_SPREAD * np.exp(0.5 * self._draws**2 * (SEARCH_SPREAD**-2 - 1))
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.abs(values - self._usual[:, None]), posinf=0) * ratios
+            return self._departures(values) * ratios_when_spread(self._draws, SEARCH_SPREAD)
 
     def _mean_and_distance(self, masses: np.ndarray) -> tuple[float, float]:
         """The mean and the root mean square of the first draw under the best law, or zeros if no path departs."""
