@@ -13,9 +13,10 @@ from gpu_vr._methods.milstein_tretyakov import MilsteinTretyakov
 from gpu_vr._methods.rcv import RCV
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
-from gpu_vr._model.contracts import Barrier, Extremes, Path
+from gpu_vr._model.contracts import At, Barrier, Extremes, Path
 from gpu_vr._model.jumps import Jumps
 from gpu_vr._model.sde import SDE
+from gpu_vr._results.book import Book
 from gpu_vr._results.bounds import Bounds
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._results.greeks import Greeks
@@ -37,8 +38,10 @@ from gpu_vr.host.errors import DeviceError, ModelError, NumericalError
 __version__ = "0.3.0"
 
 __all__ = [
+    "At",
     "Barrier",
     "Basis",
+    "Book",
     "Bounds",
     "DeviceError",
     "Estimate",

@@ -5,8 +5,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,26 @@ MAX_DIMENSION = 1024  # a path's state is in registers, and its step is straight
 MAX_STEPS = 10_000_000  # a step's number must be exact in float32, and fit in a Philox stream's 24 bits
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """The list gets the messages of ``warn`` meanwhile, for a call of many parts to sum up."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a ``RuntimeWarning`` at the line that called the package."""
+    collected = _collected.get()
+    if collected is not None:
+        collected.append(message)
+        return
     frame = sys._getframe()  # noqa: SLF001
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpu_vr."):

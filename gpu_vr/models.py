@@ -12,6 +12,7 @@ from gpu_vr._model.functions import Number as _Number
 from gpu_vr._model.functions import Value as _Value
 from gpu_vr._model.jumps import Jumps as _Jumps
 from gpu_vr._model.sde import SDE as _SDE
+from gpu_vr._model.sde import keeping_not_negative as _keeping_not_negative
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
 from gpu_vr._tracing.labels import Labels as _Labels
 from gpu_vr._tracing.labels import is_pandas as _is_pandas
@@ -61,7 +62,8 @@ def GBM(
 ) -> _SDE:
     """Geometric Brownian motion: dX = mu·X dt + sigma·X dW."""
     start, growth, volatility, correlation = _per_asset(("sigma",), correlation, x0=x0, mu=mu, sigma=sigma)
-    return _SDE(lambda t, x: growth * x, lambda t, x: volatility * x, start, T, correlation=correlation)
+    sde = _SDE(lambda t, x: growth * x, lambda t, x: volatility * x, start, T, correlation=correlation)
+    return _keeping_not_negative(sde, sigma=volatility)
 
 
 def OrnsteinUhlenbeck(
@@ -77,7 +79,8 @@ def OrnsteinUhlenbeck(
     x0, kappa, theta, sigma, correlation = _per_asset(
         ("sigma",), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
     )
-    return _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
+    sde = _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
+    return _keeping_not_negative(sde, sigma=sigma)
 
 
 def CIR(
@@ -96,13 +99,14 @@ def CIR(
     x0, kappa, theta, sigma, correlation = _per_asset(
         ("x0", "kappa", "theta", "sigma"), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
     )
-    return _SDE(
+    sde = _SDE(
         lambda t, x: kappa * (theta - _np.maximum(x, 0)),
         lambda t, x: sigma * _np.sqrt(_np.maximum(x, 0)),
         x0,
         T,
         correlation=correlation,
     )
+    return _keeping_not_negative(sde, x0=x0, kappa=kappa, theta=theta, sigma=sigma)
 
 
 def _joint_correlation(assets: int, among_assets: _ArrayLike | None, rho: _Value) -> _Value:
@@ -152,13 +156,14 @@ def Heston(
     start = _np.append(assets, v0)
     if _is_pandas(assets):
         start = type(assets)(start, [*assets.index, _VARIANCE])
-    return _SDE(
+    sde = _SDE(
         lambda t, x: [*(growth * x[:-1]), kappa * (theta - _np.maximum(x[-1], 0))],
         lambda t, x: _np.append(volatility * x[:-1], xi) * _np.sqrt(_np.maximum(x[-1], 0)),
         start,
         T,
         correlation=joint_correlation,
     )
+    return _keeping_not_negative(sde, v0=v0, kappa=kappa, theta=theta, xi=xi, sigma=volatility)
 
 
 def _log_normal_jumps(
@@ -177,7 +182,8 @@ def Merton(
     """Geometric Brownian motion with normal jumps in log X, compensated so that X grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
     smooth = GBM(_real("x0", x0), _real("mu", mu) + compensation, _real("sigma", sigma), T)
-    return _SDE(smooth.drift, smooth.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
+    sde = _SDE(smooth.drift, smooth.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
+    return _keeping_not_negative(sde, smooth, rate=rate, jump_std=jump_std)
 
 
 def Bates(
@@ -197,4 +203,5 @@ def Bates(
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
     smooth = Heston(_real("s0", s0), v0, _real("mu", mu) + compensation, kappa, theta, xi, rho, T)
     jumps = _Jumps(rate, lambda t, x, z: [x[0] * relative(z), 0])
-    return _SDE(smooth.drift, smooth.diffusion, smooth.x0, T, correlation=smooth.correlation, jumps=jumps)
+    sde = _SDE(smooth.drift, smooth.diffusion, smooth.x0, T, correlation=smooth.correlation, jumps=jumps)
+    return _keeping_not_negative(sde, smooth, rate=rate, jump_std=jump_std)

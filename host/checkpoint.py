@@ -117,6 +117,22 @@ class Checkpoint:
         """Whether it is time to write the file again."""
         return time.monotonic() >= self._next_write
 
+    @property
+    def is_resumed(self) -> bool:
+        return bool(self._problem)
+
+    def of_any_release(self, key: str) -> np.ndarray | None:
+        """An entry whose key and meaning are the same in every release."""
+        if PREFIX + key in self.migration.unused:
+            self.migration.unused.remove(PREFIX + key)
+            self.record(key, self.entries.pop(PREFIX + key))
+        return self.entries.get(key)
+
+    def forget(self, prefix: str) -> None:
+        """Drop the entries whose keys start so."""
+        for key in [key for key in self.entries if key.startswith(prefix)]:
+            del self.entries[key]
+
     def record(self, key: str, value: np.ndarray) -> None:
         self.entries[key] = value
         self._has_changed = True

@@ -124,6 +124,11 @@ def _joined(stack: list[np.ndarray], chunk: int, subtrees: Iterable[np.ndarray])
     return stack
 
 
+def merged_in_tree(subtrees: Iterable[np.ndarray]) -> np.ndarray:
+    """The moments of at most one block, from its subtrees in order."""
+    return reduce(lambda later, earlier: _merge(earlier, later), reversed(_joined([], 0, subtrees)))
+
+
 def whole_chunks_of(state: np.ndarray) -> np.ndarray:
     """The part of a ``SampleMoments.state`` that covers whole chunks, and so can be extended."""
     if state[0, 0, Moment.COUNT] % CHUNK:

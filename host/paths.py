@@ -60,7 +60,7 @@ class Program:
         return Launcher(device, self, dtype, seed, stream, table)
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     """The steps of one launch, and where it records its states."""
 
     first_step: int
@@ -73,16 +73,16 @@ class _Stage(NamedTuple):
         return self.record[(self.last_step - self.first_step) // self.record_every - 1]
 
 
-def _recorded_stages(first_step: int, last_step: int, span: int, record: Array) -> Iterator[_Stage]:
+def _recorded_stages(first_step: int, last_step: int, span: int, record: Array) -> Iterator[Stage]:
     """Stages of at most ``span`` steps that fill ``record``."""
     every = (last_step - first_step) // len(record)
     if every <= span:  # a stage takes several snapshots
         for start, stop in spans(first_step, last_step, span // every * every):
-            yield _Stage(start, stop, record[(start - first_step) // every :], every)
+            yield Stage(start, stop, record[(start - first_step) // every :], every)
         return
     for snapshot, stretch in enumerate(spans(first_step, last_step, every)):
         for start, stop in spans(*stretch, span):  # a snapshot takes several stages, and holds the state between them
-            yield _Stage(start, stop, record[snapshot:], stop - start)
+            yield Stage(start, stop, record[snapshot:], stop - start)
 
 
 class Launcher(Sampled):
@@ -143,19 +143,19 @@ class Launcher(Sampled):
                 state = stage.final_state
                 carry = None
 
-    def _stages(self, first_step: int, last_step: int, span: int, count: int) -> Iterator[_Stage]:
+    def _stages(self, first_step: int, last_step: int, span: int, count: int) -> Iterator[Stage]:
         """Stages of at most ``span`` steps. Each but the last leaves its state in one buffer, for the next."""
         if last_step - first_step > span:
             between = self.device.xp.empty((1, self.size, count), self.dtype)
             while last_step - first_step > span:
-                yield _Stage(first_step, first_step + span, between, span)
+                yield Stage(first_step, first_step + span, between, span)
                 first_step += span
-        yield _Stage(first_step, last_step)
+        yield Stage(first_step, last_step)
 
-    def _launch(self, first_path: int, count: int, stage: _Stage, state: Array, carry: Array, out: Array) -> None:
+    def _arguments(self, first_path: int, count: int, stage: Stage, state: Array, carry: Array, out: Array) -> Paths:
         program = self.program
         source = self.start if state is None else state
-        arguments = Paths(
+        return Paths(
             seed=self.seed,
             stream=self.stream,
             first_path=first_path,
@@ -182,6 +182,10 @@ class Launcher(Sampled):
             out_stride=stride(stage.record, 1) or stride(out),
             **self.noise,
         )
+
+    def _launch(self, first_path: int, count: int, stage: Stage, state: Array, carry: Array, out: Array) -> None:
+        program = self.program
+        arguments = self._arguments(first_path, count, stage, state, carry, out)
         cost = (stage.last_step - stage.first_step) * program.step_cost + program.finish_cost
         self.device.launch(arguments, self.dtype, count, cost, program.source)
 

@@ -44,7 +44,7 @@ CPU_PREFIX = {
 
 
 class Paths(NamedTuple):
-    """An item is a path."""
+    """An item is a path, or with rows, a path of one run of them."""
 
     seed: Counter
     stream: Counter
@@ -76,6 +76,12 @@ class Paths(NamedTuple):
     tilts: Reals = None
     given: Reals = None
     given_stride: Int = 0
+    runs: Ints = None
+    run_count: Int = 0
+    row_width: Int = 0
+    stops: Ints = None
+    stop_count: Int = 0
+    shares: Reals = None
 
 
 class PathFunctions(NamedTuple):
@@ -83,6 +89,7 @@ class PathFunctions(NamedTuple):
     branch: Listing
     finish: Listing
     jump: Listing
+    share: Listing
 
 
 class PathSizes(NamedTuple):
@@ -102,6 +109,8 @@ class PathSizes(NamedTuple):
     pending: int = 0  # numbers that the bridge keeps for later steps
     jump_draws: int = 0  # normal ones for each turn of the loop of jumps, or 0 if there is no such loop
     weight: int = 0  # 1 + the entry of the state that is zero once a path has ended, or 0 if there is none
+    by_rows: int = 0  # 1 if a launch has many rows of numbers, and takes values at several times
+    shared: int = 0  # outputs of `share`, which `finish` then reads in place of the noise
 
 
 class Adjoint(NamedTuple):

@@ -109,8 +109,8 @@ def _add_paths_for_tails(controller: Controller) -> bool:
 
 class _Search:
     def __init__(self, run: Run, bsde: Bsde, first: TimeGrid, given: Basis | None, target: Target) -> None:
-        self.target = target._replace(rmse=_LEVELS_SHARE * target.rmse)
-        self.allowed_bias = _FIT_SHARE * target.rmse
+        self.target = target._replace(tolerance=target.tolerance.map(lambda error: _LEVELS_SHARE * error))
+        self.allowed_bias = math.inf  # from the fit, once there is a value for a relative tolerance
         resolving = resolving_grid(bsde.with_driver_as_reward, first, target.max_steps // ROOM_FOR_LEVELS)
         self.first = resolving or first
         self.basis, scales = _resolving_basis(run, bsde, self.first, given, target.max_steps)
@@ -167,6 +167,7 @@ class _Search:
         while True:
             budget = max(levels.spent, budget) * _BUDGET_GROWTH
             is_done = controller.advance(budget)
+            self.allowed_bias = _FIT_SHARE / _LEVELS_SHARE * float(np.min(levels.tolerances))
             error = self._judged(levels, controller.finest, is_plainest)
             found = Found(controller, levels, error.bias)
             if levels.deadline.has_passed and (controller.obstacle or not is_done):

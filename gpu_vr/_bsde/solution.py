@@ -104,7 +104,8 @@ def solve_to_error(
 
     def describe(problem: Problem) -> object:
         traced = identity(problem, first, bsde.users_functions.traced(problem.model))
-        return traced, target.rmse, bsde.truncation, (repr(basis), hashable_functions(basis, bsde.without_driver))
+        own_basis = repr(basis), hashable_functions(basis, bsde.without_driver)
+        return traced, target.tolerance.identity, bsde.truncation, own_basis
 
     resume(run, bsde.forward, describe)
     controller, levels, fit_bias, fit_failure, drops_given_basis = search(run, bsde, first, basis, target)
@@ -114,8 +115,10 @@ def solve_to_error(
     notes = [_error_in_words(summary, fit_bias), *precision_notes]
     if drops_given_basis:
         notes.append("The fit failed with the basis that was given, so that was left out.")
-    summary = replace(summary, bias=math.hypot(summary.bias, fit_bias), failure=fit_failure or summary.failure)
-    summary.warn_if_missed("solve_bsde", target.rmse)
+    summary = replace(
+        summary, bias=math.hypot(summary.bias, fit_bias), biases=None, failure=fit_failure or summary.failure
+    )
+    summary.warn_if_missed("solve_bsde", target.tolerance)
     if summary.failure:
         notes.append(f"It missed the error, as {summary.failure}.")
 

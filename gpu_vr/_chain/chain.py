@@ -33,11 +33,13 @@ from gpu_vr._tracing.graph import (
     entry,
     exp,
     log,
+    parameter,
     select,
     substitute,
     symbols,
     tainted,
 )
+from gpu_vr._tracing.lowering import Lowering
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Run
@@ -59,6 +61,7 @@ class Derivatives:
     tangents: list[Tangent | None]  # for each quantity, that of its first differentiation, or None for the price
     share_a_basis: bool  # whether a control variate has one set of functions for all quantities, or one for each
     on_grid: Callable[[TimeGrid], "Chain"]
+    start: Sequence[Node] = ()  # the whole state's, as graphs
 
     @property
     def has_price(self) -> bool:
@@ -154,6 +157,12 @@ class Chain:
         return initial
 
     @cached_property
+    def path_start_graphs(self) -> list[Node]:
+        """The same, with any variables. A memory that is not a number is set anew in the first step."""
+        leading = self.derivatives.start if self.derivatives else self.problem.model.x0
+        return [*leading, *map(parameter, self.path_start[len(leading) :])]
+
+    @cached_property
     def path_state(self) -> list[Node]:
         return entries("x", len(self.path_start))
 
@@ -218,21 +227,24 @@ class Chain:
         terms = problem.terms
         return JumpLoop(problem.model.jumps, terms.inside, self.grid, bool(terms.memory.entries), problem.turns_a_path)
 
-    def _program(self, results: list[Node]) -> Program:
+    def program_for(self, results: list[Node], lower: Lowering | None = None) -> Program:
+        """With these functions of the last path state as its outputs."""
         weight = self.discount(self.path_state) if self.problem.terms.inside and self._discounts else None
         next_state = self.advance(self.path_state)
-        return build_program(self, self.path_start, next_state, results, jumps=self.jump_loop, weight=weight)
+        return build_program(
+            self, self.path_start, next_state, results, lower=lower, jumps=self.jump_loop, weight=weight
+        )
 
     @cached_property
     def program(self) -> Program:
         """Plain Monte Carlo: its outputs are a path's V_0."""
-        return self._program(self.value(self.path_state))
+        return self.program_for(self.value(self.path_state))
 
     @cached_property
     def program_with_martingales(self) -> Program:
         """The problem's martingales follow V_0."""
         martingales = self.problem.martingales
-        return self._program(self.value(self.path_state) + martingales) if martingales else self.program
+        return self.program_for(self.value(self.path_state) + martingales) if martingales else self.program
 
     @cached_property
     def forward(self) -> Program:

@@ -20,6 +20,7 @@ from gpu_vr._floats import TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.square_root_entries import Asset, square_root_entries
+from gpu_vr._tracing.decisions import holds, is_below
 from gpu_vr._tracing.graph import (
     ZERO,
     Node,
@@ -37,6 +38,7 @@ from gpu_vr._tracing.graph import (
 )
 from gpu_vr._tracing.pieces import Pieces, straight_pieces
 from gpu_vr._tracing.powers import has_only
+from gpu_vr._tracing.variables import is_constant
 
 _LEAST_OWN_SHARE = 0.01  # of the asset's variance; less would leave the kinks sharp
 _MOST_KNOTS = 256  # of all the payoffs; each costs two erfc for each term of Merton's series
@@ -71,7 +73,8 @@ def jumps_only_scale(model: Dynamics, asset: Asset) -> bool:
     if not (inputs([size], "x") <= {i} and has_only([size], asset.x, 1)):
         return False
     draws = np.random.default_rng(0).uniform(-_FARTHEST_DRAW, _FARTHEST_DRAW, (len(jumps.z), 256))
-    return bool((evaluate([asset.x + size], model.start, dict(zip(jumps.z, draws, strict=True))) >= 0).all())
+    (after,) = substitute([asset.x + size], model.x, model.x0)
+    return holds(apply("le", 0, after), samples=dict(zip(jumps.z, draws, strict=True)))
 
 
 def _mertons_series(model: Dynamics, asset: Asset) -> list[_JumpCount] | None:
@@ -109,11 +112,13 @@ def _mertons_series(model: Dynamics, asset: Asset) -> list[_JumpCount] | None:
 def _black(pieces: Pieces, forward: Node, variance: Node) -> Node:
     """The mean of straight pieces in a log-normal price: the first line, plus Black's formula for each change of it."""
     scale = math.sqrt(0.5) / sqrt(variance + TINY)
-    mean = parameter(pieces.intercepts[0]) + parameter(pieces.slopes[0]) * forward
-    for knot, cash, shares in zip(pieces.knots, np.diff(pieces.intercepts), np.diff(pieces.slopes), strict=True):
-        log_moneyness = parameter(math.log(knot)) - log(forward + TINY)
-        mean = mean + parameter(cash / 2) * apply("erfc", (log_moneyness + 0.5 * variance) * scale)
-        mean = mean + parameter(shares / 2) * forward * apply("erfc", (log_moneyness - 0.5 * variance) * scale)
+    mean = pieces.intercepts[0] + pieces.slopes[0] * forward
+    for n, knot in enumerate(pieces.knots):
+        cash = pieces.intercepts[n + 1] - pieces.intercepts[n]
+        shares = pieces.slopes[n + 1] - pieces.slopes[n]
+        log_moneyness = log(knot) - log(forward + TINY)
+        mean = mean + cash / 2 * apply("erfc", (log_moneyness + 0.5 * variance) * scale)
+        mean = mean + shares / 2 * forward * apply("erfc", (log_moneyness - 0.5 * variance) * scale)
     return mean
 
 
@@ -148,19 +153,19 @@ def suitable_asset(problem: Problem, grid: TimeGrid) -> Asset | None:
         return None
     (i,) = read
     asset = square_root_entries(model, grid, True).assets.get(i)
-    if asset is None or (asset.is_geometric and model.start[i] <= 0):
+    if asset is None or (asset.is_geometric and not is_below(0, model.x0[i])):
         return None
-    has_own_noise = evaluate([asset.own_share], [])[0] > _LEAST_OWN_SHARE
+    has_own_noise = is_below(_LEAST_OWN_SHARE, asset.own_share)
     rates_read_only_v = inputs([*problem.running, problem.rate], "x") <= {asset.variance.v.index}
     return asset if has_own_noise and rates_read_only_v and jumps_only_scale(model, asset) else None
 
 
 def _payoffs_as_pieces(problem: Problem, asset: Asset) -> list[Pieces] | None:
     """Each entry of the payoff as straight pieces in the asset's price, if all are."""
-    start = problem.model.start[asset.x.index]
+    start = problem.model.x0[asset.x.index]
     prices = [asset.x]
     if not asset.is_geometric:
-        start = np.exp(start)
+        start = exp(start)
         prices = [node for node in walk(problem.payoff) if node.op == "exp" and node.args == (asset.x,)]
     (price,) = symbols(1)
     result = []
@@ -182,7 +187,8 @@ def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
         return None
 
     wider = problem.model.widened(3)
-    series = _mertons_series(problem.model, asset)
+    has_one_horizon = not (problem.model.jumps and len(problem.terms.times))
+    series = _mertons_series(problem.model, asset) if has_one_horizon else None
     if series is None:  # the paths make the jumps
         series = _NO_JUMPS
     else:
@@ -192,7 +198,7 @@ def conditioned(problem: Problem, grid: TimeGrid) -> Problem | None:
 
     martingales = [innovations]
     # Where the asset rises with its variance, its own moments may be infinite.
-    if asset.loading.value is not None and asset.loading.value < 0:
+    if is_constant(asset.loading) and is_below(asset.loading, 0):
         martingales.append(apply("expm1", log_martingale))
     return replace(
         problem.with_terms(payoff=[_conditional_mean(pieces, series, forward, own_variance) for pieces in payoffs]),

@@ -48,10 +48,22 @@ class JumpLoop(NamedTuple):
         """Normal ones, for a jump. The squares of the first two make its exponential draw."""
         return 2 + len(self.jumps.z)
 
+    @property
+    def _covers_the_next_step(self) -> bool:
+        return self.has_memory or bool(switches_in_time([self.jumps.rate, *self.jumps.size]))
+
+    def shares_before(self, stops: np.ndarray) -> np.ndarray:
+        """For each of the grid's times: the share of its run that comes before a value is taken there, if one is."""
+        shares = np.zeros(self.grid.steps + 1)
+        if not self._covers_the_next_step:
+            before = np.append(0, self.grid.dts)
+            shares[stops] = (before / (before + np.append(self.grid.dts, 0)))[stops]
+        return shares
+
     def _durations_and_time(self) -> tuple[Node, Node]:
         """How long each run of the loop lasts, and the time at which it reads the model."""
         dts = self.grid.dts
-        if self.has_memory or switches_in_time([self.jumps.rate, *self.jumps.size]):  # it covers the step that follows
+        if self._covers_the_next_step:
             return series(np.append(dts, 0)), TIME + 0.5 * self.grid.dt
         return series((np.append(0, dts) + np.append(dts, 0)) / 2), TIME
 

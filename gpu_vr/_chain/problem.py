@@ -17,10 +17,11 @@ from gpu_vr._schemes.custom import Scheme
 from gpu_vr._schemes.stepper import Stepper
 from gpu_vr._tracing.graph import Node, entries, evaluate, substitute
 from gpu_vr._tracing.switching import times_of_jumps
-from gpu_vr._tracing.variables import bound
+from gpu_vr._tracing.variables import Rebinding, bound
 from gpu_vr.host.errors import ModelError
 
 MAX_OUTPUTS = 1024  # of one program; each is a register or two of a path
+MAX_VALUES = 1 << 16  # of a payoff, where several programs or rows may share them out
 _FEW_JUMPS = 8  # on a path. So few gain from Sobol points, which the loop of jumps does not take.
 _JUMPS_A_STEP = 4  # expected, on the coarsest grid that is chosen for the user; a step has room for only so many
 
@@ -61,31 +62,49 @@ class Problem:
     # Whether jumps are made in the loop of `jump_loop.py` and are no part of a step, and the turns that it then takes.
     jumps_in_a_loop: bool = False
     turns_a_path: float = 0
+    draws_for_extremes: bool = False  # even if it has none, so as to follow the same paths as a contract that has
     # For conditional Monte Carlo: the problem before any noise was integrated out, and functions of the last state
     # whose means are zero on every grid.
     unconditioned: "Problem | None" = None
     martingales: list[Node] = field(default_factory=list)
 
     @classmethod
-    def of(cls, statement: Statement, reduces_bias: bool = False) -> "Problem":
+    def of(cls, statement: Statement, reduces_bias: bool = False, most_values: int = MAX_OUTPUTS) -> "Problem":
         """Trace the user's functions, and check what they return."""
         model = Dynamics.of(statement.sde)
         scheme = as_stepper(statement.scheme)
-        terms = Terms.of(model, statement.payoff, statement.running)
-        if not 0 < len(terms.payoff) <= MAX_OUTPUTS:
-            raise ModelError(f"payoff returns {len(terms.payoff):,} values. It must return from 1 to {MAX_OUTPUTS:,}.")
-        if scheme.noise != "normal" and (model.jumps or terms.is_watched_continuously):
-            raise ValueError(
-                f"jumps, a Barrier and Extremes need normal noise, and this scheme's is {scheme.noise}. Use "
-                '"auto", "euler" or "milstein", with GradientCV or method="auto" in place of SRCV or RRCV.'
-            )
         discount = statement.discount
         if isinstance(discount, int | float) and not math.isfinite(discount):
             raise ValueError(f"discount must be a finite rate or a function discount(t, x), not {discount}")
         rate = model.trace_rate(discount, "discount")
         if rate.size != 1:
             raise ModelError(f"discount has shape {rate.shape}. It must be a scalar rate: pick or sum the entries.")
-        return cls(statement, model, scheme, terms, rate.item(), reduces_bias)
+        terms = Terms.of(model, statement.payoff, statement.running)
+        return cls(statement, model, scheme, terms, rate.item(), reduces_bias).checked(most_values)
+
+    def checked(self, most_values: int) -> "Problem":
+        """Raise unless the contract suits the scheme, and has at most so many values."""
+        if not 0 < len(self.payoff) <= most_values:
+            raise ModelError(f"payoff returns {len(self.payoff):,} values. It must return from 1 to {most_values:,}.")
+        if self.scheme.noise != "normal" and (self.model.jumps or self.terms.is_watched_continuously):
+            raise ValueError(
+                f"jumps, a Barrier and Extremes need normal noise, and this scheme's is {self.scheme.noise}. Use "
+                '"auto", "euler" or "milstein", with GradientCV or method="auto" in place of SRCV or RRCV.'
+            )
+        return self
+
+    def rebound(self, rebind: Rebinding, T: float) -> "Problem":
+        """The problem with other variables or numbers, and without what comes after that T."""
+        scheme = self.scheme
+        if scheme.name == "custom":  # it is traced with each chain
+            scheme = scheme._replace(step=lambda model, grid: rebind(self.scheme.step(model, grid)))
+        return replace(
+            self,
+            model=self.model.rebound(rebind, self.statement.sde.correlation, T),
+            scheme=scheme,
+            terms=self.terms.until(T).rebound(rebind),
+            rate=rebind.one(self.rate),
+        )
 
     def with_scheme(self, scheme: str) -> "Problem":
         return replace(self, scheme=as_stepper(scheme))

@@ -113,10 +113,12 @@ def build_program(
         turn = jumps.turn(entries("x", len(start)))
 
     step = [*next_state, *entries("x", control.outputs, len(start))]
-    if len(control.outcomes):
-        functions = PathFunctions(lower(step), lower(control.graphs()), lower(results), lower(turn))
-    else:
-        functions = PathFunctions(lower(step + control.graphs()), lower([]), lower(results), lower(turn))
+    branch = control.graphs()
+    if not len(control.outcomes):
+        step += branch
+        branch = []
+    shared, finish = lower.shared_part(results)
+    functions = PathFunctions(*map(lower, (step, branch, finish, turn, shared)))
     draw, draws, signs = noise.drawn
     sizes = PathSizes(
         state=len(start) + control.outputs,
@@ -132,6 +134,7 @@ def build_program(
         local=int(control.position.value is None),
         jump_draws=jumps.draws if jumps else 0,
         weight=weight.index + 1 if weight else 0,
+        shared=len(shared),
     )
 
     step_cost = _LOOP_COST + noise.cost + cost(functions.step) + _control_cost(sizes, functions, len(control.outcomes))

@@ -60,7 +60,7 @@ def whole_step(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: 
     """With ``half_step``, the step takes the jumps of two such steps, which couples a coarse path to a fine one."""
     model = problem.model
     moved, noise = _scheme_move(problem, grid)
-    for_extremes = entries("xi", 2, noise.count) if problem.terms.has_extremes else []
+    for_extremes = entries("xi", 2, noise.count) if problem.terms.has_extremes or problem.draws_for_extremes else []
     count = noise.count + len(for_extremes)
 
     arrivals: list[Arrival] = []

@@ -223,6 +223,31 @@ def _steered(**settings: Any) -> Callable[[int], Any]:
     return lambda paths: vr.MilsteinTretyakov(_QUADRATIC, paths=paths, start=0.3, **settings)
 
 
+def _scenarios(size: int, **options: Any) -> np.ndarray:
+    """Rows that share their draws, and some their paths, with a swept table and a barrier that ends paths early."""
+    vols, strike = vr.Parameter([0.2, 0.3]), vr.Parameter(1)
+    curve = vr.Table([0.5, 1.5], vols)
+    sde = vr.SDE(0, lambda t, x: curve(x) * x, 1.0, 1)
+    contract = vr.Barrier(lambda x: np.maximum(np.sqrt(x) - strike, 0), lambda t, x: x - 0.8, rebate=0.1)
+    swept = {vols: [[[0.1, 0.2]], [[0.9, 0.4]]], strike: [0.9, 1, 1.1]}
+    return _summary(
+        vr.expectation(sde, vr.At([0.3, 0.6, 1], contract), scenarios=swept, steps=5, paths=1037 * size, **options)
+    )
+
+
+def _jumps_over_time(size: int, **options: Any) -> np.ndarray:
+    times = np.array([0.2, 0.7, 1]) * _epidemic().T
+    return _summary(
+        vr.expectation(_epidemic(), vr.At(times, _call), steps=4, paths=300 * size, scheme="auto", **options)
+    )
+
+
+def _scenarios_to_error(size: int, **options: Any) -> np.ndarray:
+    xi = vr.Parameter(0.5)
+    sde = vr.models.Heston(1.0, 0.04, 0.05, 2.0, 0.05, xi, -0.5, 1.0)
+    return vr.expectation(sde, _call, rmse=2e-3, scenarios={xi: [0.5, 0.6]}, **options).value
+
+
 CASES: dict[str, Case] = {
     "simulate": _paths,
     "euler": _priced(lambda paths: None, **_GENERAL),
@@ -266,6 +291,9 @@ CASES: dict[str, Case] = {
     "rmse, one-step survival": _smoothed(_stock, _NO_TOUCH, 2e-6),
     "rmse, shifted": _smoothed(_stock, lambda x: x > 2.5, 1e-7),
     "rmse, gamma expansion": _smoothed(_bates, _call, 1e-4),
+    "scenarios and times": _scenarios,
+    "jumps in a loop, over time": _jumps_over_time,
+    "rmse, scenarios": _scenarios_to_error,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
     "optimal stopping": _stopping,

@@ -6,6 +6,7 @@ from gpu_vr._model.bridge import geometric_entry
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._schemes.automatic import Exact, exact_entries
 from gpu_vr._tracing.calculus import gradient, partial
+from gpu_vr._tracing.decisions import is_at_most
 from gpu_vr._tracing.graph import TIME, ZERO, inputs, walk
 from gpu_vr._tracing.powers import has_only
 
@@ -52,7 +53,8 @@ def _bridge_is_exact(problem: Problem, kinds: dict[int, Exact]) -> bool:
     watched = terms.memory.watched
     if watched is not None:
         sides_read = inputs(terms.payoff, "x") - set(range(model.dimension))
-        return not terms.inside and len(sides_read) < 2 and watched.op == "x" and model.start[watched.index] >= 0
+        is_one_side = not terms.inside and len(sides_read) < 2
+        return is_one_side and watched.op == "x" and is_at_most(0, model.x0[watched.index])
 
     boundary, *others = terms.inside
     if others or partial([boundary], TIME)[0] is not ZERO:  # it may switch, since those times are on the grid

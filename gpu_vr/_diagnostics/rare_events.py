@@ -195,6 +195,33 @@ def rare_events(pilot: Pilot) -> list[RareEvent]:
         return [*search.in_the_payoff(), *search.in_the_running_reward(), *search.in_the_jumps(), *search.in_the_step()]
 
 
+def _may_have_a_window(problem: Problem) -> bool:
+    """One kink in each value makes only a tail, and noise that has been integrated out leaves no narrow window."""
+    if problem.unconditioned:
+        return False
+    has_curves = any(
+        node.op not in (*_PIECEWISE_RATIONAL, "variable") for node in walk(problem.payoff) if node.value is None
+    )
+    return has_curves or any(len(_in_x([value], ("max", "min"))) > 1 for value in problem.payoff)
+
+
+def may_have_events_beside_tails(problem: Problem) -> bool:
+    """By the graphs alone."""
+    in_steps = problem.model.jumps or problem.terms.inside or _model_has_switches(problem)
+    return bool(in_steps or inputs(problem.running, "x") or _may_have_a_window(problem))
+
+
+def events_beside_tails(pilot: Pilot) -> list[RareEvent]:
+    """Those that wider draws along the whole path would not show: narrow windows, jumps, and switches in a step."""
+    problem = pilot.chain.problem
+    if not may_have_events_beside_tails(problem) or pilot.final_states.shape[1] < pilot.paths // 2:
+        return []
+    search = _PilotSearch(pilot)
+    with np.errstate(all="ignore"):
+        windows = [event for event in search.in_the_payoff() if not event.likely] if _may_have_a_window(problem) else []
+        return [*windows, *search.in_the_running_reward(), *search.in_the_jumps(), *search.in_the_step()]
+
+
 def _in_price_columns(chain: Chain, values: np.ndarray) -> np.ndarray:
     result = np.zeros(chain.outputs, values.dtype)
     result[chain.price_columns()] = values

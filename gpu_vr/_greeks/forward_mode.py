@@ -101,5 +101,7 @@ class TangentState:
             payoff=payoff,
             reward=reward,
             shape=(len(payoff),),
-            derivatives=Derivatives(base, [each.tangent for each in quantities], share_a_basis, on_grid),
+            derivatives=Derivatives(
+                base, [each.tangent for each in quantities], share_a_basis, on_grid, list(self.start)
+            ),
         )

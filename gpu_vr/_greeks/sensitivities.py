@@ -18,8 +18,8 @@ from gpu_vr._greeks.square_roots import edges_to_damp, variances_to_damp
 from gpu_vr._greeks.system import Dependence, System
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.calculus import slope_along_any
-from gpu_vr._tracing.graph import ONE, TIME, Node, evaluate, inputs, walk
-from gpu_vr._tracing.variables import variables_in
+from gpu_vr._tracing.graph import TIME, Node, evaluate, inputs
+from gpu_vr._tracing.variables import Rebinding, variables_in, walk_with_tables
 from gpu_vr.host.errors import ModelError
 
 MODES = ("auto", "tangent", "adjoint")
@@ -29,7 +29,7 @@ _MAX_DELTA_TANGENTS = 4096  # each is an entry of the state
 # Variables for each entry of the payoff. Up to the first, forward mode is the cheaper, and beyond the second the
 # adjoint. In between, both are built and their modelled costs decide.
 _ALWAYS_FORWARD = 2
-_SOMETIMES_FORWARD = 32
+SOMETIMES_FORWARD = 32
 
 _RATELESS_SHARE = 0.01  # of the pilot's states and times, at which a jump rate that moves may be zero
 
@@ -50,6 +50,10 @@ class Wanted(NamedTuple):
         """For each entry of the payoff, counting the price."""
         return 1 + len(self.first) + len(self.second)
 
+    def rebound(self, rebind: Rebinding) -> "Wanted":
+        second = [(rebind.one(one), rebind.one(other)) for one, other in self.second]
+        return Wanted(rebind(self.first), second, {name: rebind(each) for name, each in self.names.items()})
+
     def names_behind(self, node: Node, chain: Chain) -> str:
         """The parameters that a node depends on."""
         system = System.of(chain)
@@ -58,9 +62,7 @@ class Wanted(NamedTuple):
 
     def places_in(self, problem: Problem) -> list[int | None]:
         """Where each variable stands in the problem's graphs. Its value would not tell it from an equal number."""
-        nodes = [*problem.model.x0, *problem.nodes()]
-        nodes += [entry for node in walk(nodes) if node.op == "bump" for entry in node.data]
-        places = {node: n for n, node in enumerate(walk(nodes))}
+        places = {node: n for n, node in enumerate(walk_with_tables([*problem.model.x0, *problem.nodes()]))}
         return [places.get(node) for node in self.variables]
 
 
@@ -105,7 +107,7 @@ class Sensitivities:
         forward = replace(self, mode="tangent")
         adjoint = replace(self, mode="adjoint")
         variables_an_output = len(self.wanted.first) / plain.outputs
-        if self.wanted.quantities * plain.outputs > MAX_OUTPUTS or variables_an_output > _SOMETIMES_FORWARD:
+        if self.wanted.quantities * plain.outputs > MAX_OUTPUTS or variables_an_output > SOMETIMES_FORWARD:
             return adjoint
         if variables_an_output <= _ALWAYS_FORWARD:
             return forward
@@ -184,20 +186,25 @@ def entries_reading_x0(chain: Chain) -> dict[Node, set[Node]]:
     return reached
 
 
+def check_horizon(problem: Problem, wanted: Wanted) -> None:
+    """Refuse a derivative in T where that has no meaning."""
+    is_differentiated = not variables_in([problem.model.pace]).isdisjoint(wanted.variables)
+    if is_differentiated and (len(problem.terms.dates) or problem.scheme.name == "custom"):
+        raise ModelError(
+            "T cannot be differentiated with At, a Path's dates or a Scheme, as these do not move with it."
+        )
+
+
 def check_request(problem: Problem, wanted: Wanted) -> None:
     """Refuse what the traced problem alone shows to be impossible."""
-    if problem.model.pace is not ONE and (len(problem.terms.dates) or problem.scheme.name == "custom"):
-        raise ModelError("T cannot be differentiated with a Path's dates or a Scheme, as these do not move with it.")
+    check_horizon(problem, wanted)
     numbers = len(problem.payoff) * wanted.quantities
     if numbers > _MAX_NUMBERS:
         raise ModelError(f"wrt asks for {numbers:,} numbers, and the limit is {_MAX_NUMBERS:,}. Split it.")
 
 
-def check_dependence(pilot: Pilot, wanted: Wanted) -> None:
-    """Refuse a parameter that the pilot's chain never uses, or that moves a jump rate of zero."""
-    chain = pilot.chain
-    system = System.of(chain)
-    used = variables_in([*system.graphs, *chain.problem.nodes()])
+def check_use(used: set[Node], wanted: Wanted) -> None:
+    """Refuse a parameter that has none of the variables which the problem uses."""
     unused = [name for name, variables in wanted.names.items() if used.isdisjoint(variables)]
     if unused:
         raise ModelError(
@@ -205,10 +212,14 @@ def check_dependence(pilot: Pilot, wanted: Wanted) -> None:
             "not its value or a copy, or leave it out of wrt."
         )
 
+
+def check_jump_rate(pilot: Pilot, wanted: Wanted) -> None:
+    """Refuse a parameter that moves a jump rate of zero."""
+    chain = pilot.chain
     jumps = chain.problem.model.jumps
     if jumps is None:
         return
-    leaves = Dependence(system, wanted.variables).leaves([jumps.rate])
+    leaves = Dependence(System.of(chain), wanted.variables).leaves([jumps.rate])
     states = pilot.final_states if jumps.rate_depends_on_x else chain.start[:, None]
     times = {TIME: np.linspace(0, chain.grid.T, 64, endpoint=False)[:, None]}
     rate, slope = evaluate([jumps.rate, slope_along_any(jumps.rate, leaves)], states, times)

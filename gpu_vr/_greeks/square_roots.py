@@ -9,7 +9,8 @@ from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.edges import Edge, absorbing_edges
 from gpu_vr._schemes.square_root_entries import Variance, square_root_entries
 from gpu_vr._schemes.stepper import Stepper
-from gpu_vr._tracing.graph import Node, evaluate
+from gpu_vr._tracing.decisions import is_below
+from gpu_vr._tracing.graph import Node
 
 _HEAVY_FELLER = 0.45  # below about this Feller ratio, a tangent has no finite variance in the limit of short steps
 _FAR_FROM_ZERO = 10  # times one step's variance: a v that starts higher has many steps in which its tangent can grow
@@ -22,7 +23,7 @@ def may_take_qe(scheme: Stepper) -> bool:
 
 
 def fails_feller(model: Dynamics, grid: TimeGrid) -> bool:
-    return any(variance.feller_ratio < 1 for variance in square_root_entries(model, grid).variances)
+    return any(variance.has_feller_ratio_below(1) for variance in square_root_entries(model, grid).variances)
 
 
 def _with_qe(scheme: Stepper, model: Dynamics, grid: TimeGrid) -> list[Node]:
@@ -48,11 +49,11 @@ def variances_to_damp(problem: Problem, grid: TimeGrid) -> list[Variance]:
         return []
 
     def starts_far_from_zero(variance: Variance) -> bool:
-        start, size = evaluate([variance.v, variance.step.size], problem.model.start)
-        return bool(start > _FAR_FROM_ZERO * size * size * grid.dts.min())
+        size = variance.step.size
+        return is_below(_FAR_FROM_ZERO * size * size * float(grid.dts.min()), problem.model.x0[variance.v.index])
 
     variances = square_root_entries(problem.model, grid).variances
-    return [each for each in variances if each.feller_ratio < _HEAVY_FELLER and starts_far_from_zero(each)]
+    return [each for each in variances if each.has_feller_ratio_below(_HEAVY_FELLER) and starts_far_from_zero(each)]
 
 
 def edges_to_damp(problem: Problem) -> list[tuple[int, Edge]]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 USUAL_RATE = 1.4  # at which the variance falls with the Sobol points, until a term has shown its own
 _MOST_DOUBLINGS = 60  # of each term; no count of paths is larger
 
@@ -38,6 +40,12 @@ def least_cost(shares: Sequence[Share], goal: float) -> float:
     rate = shares[0].rate
     effort = sum((share.variance * (share.paths * share.cost) ** rate) ** (1 / (1 + rate)) for share in shares)
     return float(effort * (effort / goal) ** (1 / rate))
+
+
+def optimal_paths(variances: np.ndarray, paths: np.ndarray, costs: np.ndarray, rate: float) -> np.ndarray:
+    """Those at that least cost, for a goal of 1. The terms are along the first axis, and many sums along the second."""
+    shares = (variances * (paths * costs) ** rate) ** (1 / (1 + rate))
+    return shares / costs * shares.sum(axis=0) ** (1 / rate)
 
 
 def by_giles(shares: Sequence[Share], goal: float, cap: float = math.inf) -> Allocation:

@@ -6,7 +6,7 @@ If each correction is 2^rate times smaller than the one before, all those still 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,31 @@ _SLOWEST_CLEAR_RATE = 0.25  # unless clear means show a slower one
 _ORDER_TOLERANCES = (0.4, 0.25)  # of a correction, on the last level but one and on the last
 
 
+def _last(flags: np.ndarray) -> np.ndarray:
+    """The last level on which each series has its flag set, or -1."""
+    return np.where(flags, _level_numbers(flags), -1).max(axis=0, initial=-1)
+
+
+def _level_numbers(like: np.ndarray) -> np.ndarray:
+    return np.arange(len(like)).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _on_level(values: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Each series' value on its own level, or zero if there is no such level."""
+    return np.where(_level_numbers(values) == level, values, 0).sum(axis=0)
+
+
+def _sum_beyond(sizes: np.ndarray, ratio: Any) -> Any:
+    """Of the corrections after the last, if each is ``ratio`` times smaller. The largest of the last few decides."""
+    backwards = sizes[::-1][:BIAS_LEVELS]
+    return (backwards / ratio ** _level_numbers(backwards)).max(axis=0, initial=0) / (ratio - 1)
+
+
 class Corrections(NamedTuple):
-    """Their means and standard errors, as (level, output), from coarse to fine."""
+    """Their means and standard errors, as (level, output), from coarse to fine. The outputs are judged together.
+
+    Any further axes are for independent *series*, such as those of many scenarios. Each answer has these axes too.
+    """
 
     means: np.ndarray
     errors: np.ndarray
@@ -39,98 +62,114 @@ class Corrections(NamedTuple):
         """Flags for the levels on which a mean stands clear of its noise."""
         return self.sizes(-CLEAR) > 0
 
-    def of_output(self, output: int) -> "Corrections":
-        return Corrections(self.means[:, [output]], self.errors[:, [output]])
+    def one_by_one(self) -> "Corrections":
+        """With each output as a series of its own."""
+        return Corrections(self.means[:, None], self.errors[:, None])
 
-    def clear_rate(self) -> float:
+    def _of_output(self, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the errors of one output for each series."""
+        if self.means.shape[1] == 1:
+            return self.means[:, 0], self.errors[:, 0]
+        means, errors = (np.take_along_axis(each, output[None, None], axis=1)[:, 0] for each in self)
+        return means, errors
+
+    def clear_rate(self) -> Any:
         """The rate at which the clear means halve, or NaN if there are too few."""
         sizes = self.sizes()
-        clear = np.flatnonzero(self.are_clear()).tolist()
-        if not clear:
-            return math.nan
+        clear = self.are_clear()
+        if not clear.any():
+            return np.full(sizes.shape[1:], math.nan)
+        levels = _level_numbers(sizes)
+        last_clear = _last(clear)
 
         # Means are small where their sign changes, which would make the fall seem slow. So it counts from the last rise
         # that a clear mean follows.
-        lows = self.sizes(-_LIKELY)
-        highs = self.sizes(_LIKELY)
-        last_rise = max((level for level in clear[:-1] if level > 0 and lows[level] > highs[level - 1]), default=0)
-        rate = decay_rate([sizes[level] if level in clear else 0.0 for level in range(last_rise, len(sizes))])
+        rises = clear & (levels < last_clear)
+        rises[0] = False
+        rises[1:] &= self.sizes(-_LIKELY)[1:] > self.sizes(_LIKELY)[:-1]
+        rate = decay_rate(np.where(clear & (levels >= _last(rises)), sizes, 0))
 
         # If the next two means are lost in their noise, the fall is at least as fast as that shows.
-        next_two = self.sizes(1)[clear[-1] + 1 :][:2]
-        if len(next_two) < 2 or not next_two.all():
-            return rate
-        at_least = min(math.log2(sizes[clear[-1]] / size) / (n + 1) for n, size in enumerate(next_two))
-        return float(np.fmax(rate, at_least))
+        highs = self.sizes(1)
+        last_size = _on_level(sizes, last_clear)
+        first = _on_level(highs, last_clear + 1)
+        second = _on_level(highs, last_clear + 2)
+        with np.errstate(all="ignore"):
+            at_least = np.minimum(np.log2(last_size / first), np.log2(last_size / second) / 2)
+        return np.where((last_clear >= 0) & (first > 0) & (second > 0), np.fmax(rate, at_least), rate)
 
-    def keeps_its_sign(self) -> bool:
+    def keeps_its_sign(self) -> Any:
         """Whether the last two clear means of the largest output have one sign."""
-        output = np.abs(self.means[-BIAS_LEVELS:]).max(axis=0, initial=0).argmax()
-        means = self.means[:, output]
-        clear_means = means[np.abs(means) > CLEAR * self.errors[:, output]]
-        return len(clear_means) > 1 and bool(clear_means[-1] * clear_means[-2] > 0)
+        means, errors = self._of_output(np.abs(self.means[-BIAS_LEVELS:]).max(axis=0, initial=0).argmax(axis=0))
+        clear = np.abs(means) > CLEAR * errors
+        last = _last(clear)
+        before = _last(clear & (_level_numbers(clear) < last))
+        return _on_level(means, last) * _on_level(means, before) > 0
 
-    def _slowest_rate(self, usual: float) -> float:
+    def _slowest_rate(self, usual: float) -> np.ndarray:
         """The slowest fall that the last levels leave room for."""
         are_clear = self.are_clear()[-BIAS_LEVELS:]
-        if are_clear.all():
-            return _SLOWEST_CLEAR_RATE
         # A slow fall would show in the sum of the means, if not in any one of them.
         summed = self.means[-BIAS_LEVELS:].sum(axis=0)
-        sum_shows = (np.abs(summed) > _SHOWING * np.hypot.reduce(self.errors[-BIAS_LEVELS:])).any()
-        return SLOWEST_RATE if are_clear.any() or sum_shows else usual
+        noise = np.sqrt((self.errors[-BIAS_LEVELS:] ** 2).sum(axis=0))
+        sum_shows = (np.abs(summed) > _SHOWING * noise).any(axis=0)
+        unless_all_are_clear = np.where(are_clear.any(axis=0) | sum_shows, SLOWEST_RATE, usual)
+        return np.where(are_clear.all(axis=0), _SLOWEST_CLEAR_RATE, unless_all_are_clear)
 
-    def bias(self, usual: float = SLOWEST_RATE, fastest: float = 1.0) -> float:
+    def bias(self, usual: float = SLOWEST_RATE, fastest: Any = 1.0) -> Any:
         """What the levels above would add, if the means went on falling as they do, or else at the ``usual`` rate."""
         if not len(self.means):
-            return math.inf
+            return np.full(self.means.shape[2:], math.inf)
         rate = self.clear_rate()
-        if math.isnan(rate):
-            rate = usual
-        ratio = 2 ** min(max(rate, self._slowest_rate(usual)), fastest)
+        rate = np.where(np.isnan(rate), usual, rate)
+        ratio = 2 ** np.minimum(np.maximum(rate, self._slowest_rate(usual)), fastest)
 
         # A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it
         # as it is would add levels until three in a row were small by luck.
-        sizes = self.sizes().tolist()
+        sizes = self.sizes()
         lows = self.sizes(-_LIKELY)
         highs = self.sizes(_LIKELY)
-        for level, is_clear in enumerate(self.are_clear()):
-            if level > 0 and not is_clear:
-                sizes[level] = min(max(sizes[level - 1] / ratio, lows[level]), highs[level])
-        last_by_each = [size / ratio**n for n, size in enumerate(reversed(sizes[-BIAS_LEVELS:]))]
-        return float(max(last_by_each) / (ratio - 1))
+        clear = self.are_clear()
+        for level in range(1, len(sizes)):
+            predicted = np.minimum(np.maximum(sizes[level - 1] / ratio, lows[level]), highs[level])
+            sizes[level] = np.where(clear[level], sizes[level], predicted)
+        return _sum_beyond(sizes, ratio)
 
-    def least_bias(self, fastest: float) -> float:
+    def least_bias(self, fastest: float) -> Any:
         """What ``bias`` will give at least, however many paths the levels get."""
-        ratio = 2**fastest
-        sizes = self.sizes(-CLEAR)[-BIAS_LEVELS:]
-        return float(max(sizes[::-1] / ratio ** np.arange(len(sizes)), default=0) / (ratio - 1))
+        return _sum_beyond(self.sizes(-CLEAR), 2.0**fastest)
 
     def _last_of_largest_output(self) -> tuple[np.ndarray, np.ndarray]:
-        output = np.abs(self.means[-2]).argmax()
-        return self.means[-BIAS_LEVELS:, output], self.errors[-BIAS_LEVELS:, output]
+        means, errors = self._of_output(np.abs(self.means[-2]).argmax(axis=0))
+        return means[-BIAS_LEVELS:], errors[-BIAS_LEVELS:]
 
-    def _falls_at(self, order: int, margin: float) -> bool:
+    def _falls_at(self, order: int, margin: float) -> np.ndarray:
         """Whether the last three means do, within a tolerance and so many standard errors."""
         means, errors = self._last_of_largest_output()
         expected = means[:-1] / 2**order
-        return bool((np.abs(means[1:] - expected) <= _ORDER_TOLERANCES * np.abs(expected) + margin * errors[1:]).all())
+        tolerances = np.take(_ORDER_TOLERANCES, _level_numbers(expected))
+        return (np.abs(means[1:] - expected) <= tolerances * np.abs(expected) + margin * errors[1:]).all(axis=0)
 
-    def may_show_an_order(self, orders: Sequence[int]) -> bool:
+    def may_show_an_order(self, orders: Sequence[int]) -> Any:
         """With more paths."""
-        return len(self.means) >= BIAS_LEVELS and any(self._falls_at(order, margin=CLEAR) for order in orders)
+        found = np.zeros(self.means.shape[2:], bool)
+        for order in orders if len(self.means) >= BIAS_LEVELS else ():
+            found |= self._falls_at(order, margin=CLEAR)
+        return found
 
-    def order(self, orders: Sequence[int] = (1, 2)) -> int:
-        """The one of the ``orders`` at which the last three means are seen to fall, or 0.
+    def order(self, orders: Sequence[int] = (1, 2)) -> Any:
+        """The first of the ``orders`` at which the last three means are seen to fall, or 0.
 
         The largest output decides.
         """
-        if len(self.means) < BIAS_LEVELS:
-            return 0
+        found = np.zeros(self.means.shape[2:], int)
+        if len(self.means) < BIAS_LEVELS or not orders:
+            return found
         means, errors = self._last_of_largest_output()
-        if (np.abs(means[:-1]) <= _VERY_CLEAR * errors[:-1]).any():
-            return 0
-        return next((order for order in orders if self._falls_at(order, margin=1)), 0)
+        is_exact_enough = (np.abs(means[:-1]) > _VERY_CLEAR * errors[:-1]).all(axis=0)
+        for order in reversed(orders):
+            found = np.where(is_exact_enough & self._falls_at(order, margin=1), order, found)
+        return found
 
     def extrapolated(self, order: int) -> "Corrections":
         """The corrections between the levels' Richardson extrapolations. At order 0 these are the same ones."""

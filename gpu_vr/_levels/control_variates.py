@@ -71,9 +71,10 @@ def control_if_it_pays(controller: Controller, request: Request) -> VarianceRedu
     return reduction
 
 
-def _cost(terms: Iterable[Term], variance_goal: float) -> float:
+def _cost(levels: CoupledLevels, terms: Iterable[Term], variance_goal: float) -> float:
     """Of a whole run with Giles's allocation: (Σ √(V·C))² over the goal."""
-    return sum(math.sqrt(term.variance.max() * term.paths * term.sample.cost) for term in terms) ** 2 / variance_goal
+    effort = sum(math.sqrt(levels.worst(term.variance) * term.paths * term.sample.cost) for term in terms)
+    return effort**2 / variance_goal
 
 
 def control_on_best_level(controller: Controller, request: Request) -> VarianceReduction:
@@ -103,7 +104,7 @@ def control_on_best_level(controller: Controller, request: Request) -> VarianceR
         # to the same finest level, as the bias will decide that whichever is chosen.
         terms = [levels.first_term(levels.with_control(k, reduction.fit, Purpose.LEVEL_PILOT))]
         terms += [levels.correction(above) for above in range(k + 1, levels.finest_sampled + 1)]
-        cost = _cost(terms, goal)
+        cost = _cost(levels, terms, goal)
         if k == 0 or cost < least_cost:
             best_level = k
             best = reduction
@@ -112,7 +113,7 @@ def control_on_best_level(controller: Controller, request: Request) -> VarianceR
         elif chain.steps >= _ERRATIC_STEPS:
             rises += 1
         # The next training costs twice the last, and could at best save about half of the run.
-        if rises == 2 or 2 * training_cost > _cost(terms[: BIAS_LEVELS + 2], goal) / 2:
+        if rises == 2 or 2 * training_cost > _cost(levels, terms[: BIAS_LEVELS + 2], goal) / 2:
             break
 
     if best.fit:

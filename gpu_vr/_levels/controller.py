@@ -22,6 +22,7 @@ from gpu_vr._levels.deadline import OutOfTime
 from gpu_vr._levels.levels import Levels, LookAhead, Sample, Term
 from gpu_vr._levels.settings import FINE_STEPS, Settings
 from gpu_vr._levels.telescoping_sum import Bias, TelescopingSum
+from gpu_vr._levels.tolerance import PATHS_TO_FIND_A_VALUE
 from gpu_vr._sampling.sample_size import (
     PATIENCE,
     ROUGHLY_ENOUGH,
@@ -33,14 +34,14 @@ from gpu_vr._sampling.sample_size import (
 )
 from gpu_vr._sampling.scrambles import MEAN_ROUNDING
 
-_WORTH_CHANGING = 0.7  # of the cost that is left, for another first level; pilots are no more exact than this
+WORTH_CHANGING = 0.7  # of the cost that is left, for another first level; pilots are no more exact than this
 _HOPELESS = 16  # times the plain paths that have shown their variance, on which a control variate must show its own
 _ROUNDING_SHARE = 0.5  # of the error, at most
 
 # Checks of the bias, which spend paths that the estimate itself does not need.
-_RESOLUTION = 1 / 8  # of the error: a mean that is known so well needs no more of them
-_CHECKING_SHARE = 0.1  # of the run's cost
-_CHEAP_CHECK = 5e6  # a modelled cost that any run can afford
+RESOLUTION = 1 / 8  # of the error: a mean that is known so well needs no more of them
+CHECKING_SHARE = 0.1  # of the run's cost
+CHEAP_CHECK = 5e6  # a modelled cost that any run can afford
 _SURPRISE = 30  # times the last correction's variance; even its noisiest estimates are not so far off
 
 
@@ -83,7 +84,7 @@ class Controller(TelescopingSum):
             if sample is self.first:
                 continue
             plan = self.plan(bias, sample)
-            is_cheaper = plan.cost < _WORTH_CHANGING * best.cost and plan.variance <= max(goal, best.variance)
+            is_cheaper = plan.cost < WORTH_CHANGING * best.cost and plan.variance <= max(goal, best.variance)
             gets_within_the_cap = plan.variance <= goal < best.variance
             if is_cheaper or gets_within_the_cap:
                 best = plan
@@ -105,7 +106,8 @@ class Controller(TelescopingSum):
         outputs = slice(self.levels.outputs)
         if self.first.steers and effective_size(plain.moments, outputs).min() < ROUGHLY_ENOUGH:
             return False  # it may vary more because it sees what plain paths do not
-        varies_more = self.first.moments.variance[outputs].max() > plain.moments.variance[outputs].max()
+        worst = self.levels.worst
+        varies_more = worst(self.first.moments.variance[outputs]) > worst(plain.moments.variance[outputs])
         if not (varies_more or (self.is_variance_in_doubt() and self.first.paths >= _HOPELESS * plain.paths)):
             return False
         self.use_as_first(plain)
@@ -118,14 +120,16 @@ class Controller(TelescopingSum):
         variances = self._variances(terms, bias.order)
         shares = levels.shares(terms, variances)
         # The terms' variances seldom add up to the sum's, so the goal is scaled by how far they are off.
-        scale = sum(each.max() for each in variances) / max(variance.max(), TINY_IN_FLOAT64) or 1
+        scale = sum(map(levels.worst, variances)) / max(levels.worst(variance), TINY_IN_FLOAT64) or 1
         plan = levels.allocate(shares, scale * self.variance_goal(bias), levels.cap)
         wanted = [
             max(paths, self.rare.paths_wanted(share.cost)) for paths, share in zip(plan.paths, shares, strict=True)
         ]
         first = self.first
         is_known_to_vary = bool(np.any(levels.known_to_vary))
-        for_doubts = paths_to_settle_doubts(first.moments, levels.outputs, self.rmse, first.cost, is_known_to_vary)
+        for_doubts = paths_to_settle_doubts(
+            first.moments, levels.outputs, levels.tolerances, first.cost, is_known_to_vary
+        )
         wanted[0] = max(wanted[0], for_doubts)
 
         spent = levels.spent
@@ -137,7 +141,7 @@ class Controller(TelescopingSum):
         corrections = self.corrections()
         if corrections.may_show_an_order(self._orders()):
             return False
-        return corrections.least_bias(self._fastest_rate) > self.allowed_bias
+        return bool(corrections.least_bias(self._fastest_rate) > self.allowed_bias)
 
     def _resolve_bias(self) -> bool:
         """Give more paths to the last corrections that are lost in noise, while that is cheaper than a new level."""
@@ -146,12 +150,12 @@ class Controller(TelescopingSum):
         levels = self.levels
         finest = levels.own_value(self.finest)
         # A new level would cost at least half the work on the finest, and a few times its set-up.
-        affordable = max(finest.paths * finest.cost / 2, 4 * levels.set_up_cost(self.finest), _CHEAP_CHECK)
+        affordable = max(finest.paths * finest.cost / 2, 4 * levels.set_up_cost(self.finest), CHEAP_CHECK)
         spent = levels.spent
         for k in range(max(1, self.finest - BIAS_LEVELS), self.finest + 1):
             term = levels.correction(k)
             errors = np.sqrt(term.variance)
-            is_unclear = (np.abs(term.mean) < 2 * CLEAR * errors) & (errors > _RESOLUTION * self.rmse)
+            is_unclear = (np.abs(term.mean) < 2 * CLEAR * errors) & (errors > RESOLUTION * levels.tolerances)
             paths = 2 * term.paths
             if is_unclear.any() and paths <= levels.cap and paths * term.sample.cost <= affordable:
                 levels.extend(term, paths)
@@ -163,8 +167,11 @@ class Controller(TelescopingSum):
         if order:
             expected = (1 - 2 ** (-order * (ahead.number - self.finest))) / (2**order - 1)
         errors = np.sqrt(ahead.variance + expected * expected * last.variance)
-        adds_bias = np.abs(ahead.mean - expected * last.mean) - CLEAR * errors > self.allowed_bias
-        varies_more = ahead.spread > np.maximum(_SURPRISE * ahead.usual_spread, (_RESOLUTION * self.rmse) ** 2)
+        adds_bias = (
+            np.abs(ahead.mean - expected * last.mean) - CLEAR * errors
+        ) * self.levels.weights > self.allowed_bias
+        resolution = RESOLUTION * self.levels.tolerances
+        varies_more = ahead.spread > np.maximum(_SURPRISE * ahead.usual_spread, resolution**2)
         chain = self.levels.chain(0)
         if chain.has_price_and_greeks:  # a Greek may vary more on every finer grid, and the price shows what it would
             varies_more = varies_more[chain.price_columns()]
@@ -179,8 +186,8 @@ class Controller(TelescopingSum):
             return False
         self._looked_ahead_from = self.finest
         last = self.levels.correction(self.finest)
-        budget = max(_CHECKING_SHARE * self.levels.spent, _CHEAP_CHECK)
-        found = self.levels.look_ahead(last, budget, _RESOLUTION * self.rmse)
+        budget = max(CHECKING_SHARE * self.levels.spent, CHEAP_CHECK)
+        found = self.levels.look_ahead(last, budget, RESOLUTION * self.rmse)
         return any(self._is_surprising(ahead, last, bias.order) for ahead in found)
 
     def _improve(self, bias: Bias) -> bool:
@@ -188,7 +195,8 @@ class Controller(TelescopingSum):
         _, variance = self.estimate(bias.order)
         is_too_biased = self.finest < self.levels.highest and bias.size > self.allowed_bias
         # A bias that is not far above the sampling error waits for more paths, which may show its order.
-        if is_too_biased and (bias.size > CLEAR * math.sqrt(variance.max()) or self._is_surely_too_biased()):
+        stderr = math.sqrt(self.levels.worst(variance))
+        if is_too_biased and (bias.size > CLEAR * stderr or self._is_surely_too_biased()):
             if self.corrections().are_clear()[-1] or not self._resolve_bias():
                 self.add_level()
             return True
@@ -226,6 +234,8 @@ class Controller(TelescopingSum):
     def _advance(self, budget: float) -> bool:
         levels = self.levels
         while levels.spent <= budget:
+            is_in_search_of_a_value = self._give_up_on_zeros()
+            self.follow_the_values()
             bias = self.bias()
             finest = self.finest
             plan = self._choose_first_level(bias)
@@ -236,16 +246,26 @@ class Controller(TelescopingSum):
             if self._is_near_rounding(bias):
                 self._foreseen_obstacle = obstacles.near_rounding(levels.run.dtype)
                 return True
-            is_long = levels.spent + plan.cost > PATIENCE and levels.spent > _CHECKING_SHARE * PATIENCE
-            if is_long:
+            is_long = levels.spent + plan.cost > PATIENCE and levels.spent > CHECKING_SHARE * PATIENCE
+            if is_long and not is_in_search_of_a_value:
                 self._foreseen_obstacle = self.foreseen_obstacle(bias)
                 if self._foreseen_obstacle:
                     return True
-            if levels.spent > _CHECKING_SHARE * PATIENCE:  # so that most of the time so far was spent on paths
+            if levels.spent > CHECKING_SHARE * PATIENCE:  # so that most of the time so far was spent on paths
                 levels.run.progress.foresee(levels.run.seconds * (1 + self._cost_left(bias, plan) / levels.spent))
             if not self._improve(bias):
                 return True
         return False
+
+    def _give_up_on_zeros(self) -> bool:
+        """On values that stay lost in their errors after a fair search. Returns whether any is still sought."""
+        sought = self.may_be_zero() & ~self.is_lost_at_zero
+        paths = self.first.paths
+        has_searched = self.levels.spent > CHECKING_SHARE * PATIENCE and paths >= PATHS_TO_FIND_A_VALUE
+        if has_searched or paths >= self.levels.cap or self.levels.spent > PATIENCE:
+            self.is_lost_at_zero |= sought
+            return False
+        return bool(sought.any())
 
     def _note_the_best(self) -> None:
         """A new level makes the error larger until it has its paths, so a run that is cut short may go back."""
@@ -270,12 +290,13 @@ class Controller(TelescopingSum):
         """Only a value that stands clear of its own error counts, since that of a level which blew up is huge too."""
         value, variance = self.estimate(bias.order)
         is_random = self.first.moments.variance[: len(value)] > 0
-        is_known = np.abs(value) > CLEAR * (np.sqrt(variance) + bias.size)
-        largest = np.abs(value).max(where=is_random & is_known, initial=0)
+        sizes = np.abs(value) * self.levels.weights
+        is_known = sizes > CLEAR * (np.sqrt(variance) * self.levels.weights + bias.size)
+        largest = sizes.max(where=is_random & is_known, initial=0)
         return bool(MEAN_ROUNDING[self.levels.run.dtype] * largest > _ROUNDING_SHARE * self.rmse)
 
     def is_variance_in_doubt(self) -> bool:
-        return is_in_doubt(self.first.moments, self.levels.outputs, self.rmse)
+        return is_in_doubt(self.first.moments, self.levels.outputs, self.levels.tolerances)
 
     def _too_biased(self) -> str:
         steps = self.levels.grid(self.finest).steps
@@ -284,7 +305,7 @@ class Controller(TelescopingSum):
 
     def _too_rare(self) -> str:
         first = self.first
-        are_few = first.paths >= self.levels.cap and first.paths * first.cost < _CHECKING_SHARE * PATIENCE
+        are_few = first.paths >= self.levels.cap and first.paths * first.cost < CHECKING_SHARE * PATIENCE
         return obstacles.too_rare(first.paths, are_few, self.levels.target.max_paths)
 
     def _too_noisy(self, bias: Bias) -> str:
@@ -308,17 +329,25 @@ class Controller(TelescopingSum):
             causes.append(self._too_biased())
         return obstacles.joined(causes)
 
+    def are_zeros(self) -> np.ndarray:
+        """Flags for the outputs that have missed a relative tolerance by being zero, as far as can be told."""
+        if np.all(self.tolerance.absolute):
+            return self.is_lost_at_zero
+        value, variance = self.estimate(self.bias_of_estimate().order)
+        errors = np.hypot(np.sqrt(variance), self.bias_of_each_output())
+        return self.may_be_zero() | (self.is_lost_at_zero & (errors > self.tolerance.at(value)))
+
     def failure(self, bias: Bias, variance: np.ndarray) -> str:
-        """Why the error was not reached, or nothing."""
+        """Why the other outputs have not reached their errors, or nothing."""
         known = self.obstacle or self.rare.doubt(min(term.paths for term in self.terms()))
         if known:
             return known
-        if variance.max() + bias.size**2 <= self.rmse**2:
+        if self.levels.worst(variance) + bias.size**2 <= self.rmse**2:
             return self._too_rare() if self.is_variance_in_doubt() else ""
         causes = []
         if bias.size > self.allowed_bias:
             causes.append(self._too_biased())
-        if variance.max() > self.variance_goal(bias):
+        if self.levels.worst(variance) > self.variance_goal(bias):
             causes.append(self._too_noisy(bias))
         return obstacles.joined(causes)
 
@@ -348,7 +377,7 @@ class Controller(TelescopingSum):
             for_doubts = max(
                 self.rare.paths_wanted(first.cost),
                 0 if levels.smoothing else self.rare.paths_to_average(seen_rate),
-                paths_to_believe(first.moments, levels.outputs, self.rmse),
+                paths_to_believe(first.moments, levels.outputs, levels.tolerances),
                 0 if np.any(levels.known_to_vary) else paths_to_see_variation(first.moments, levels.outputs),
             )
             costs.append(max(for_seen, for_hidden, for_doubts * first.cost))

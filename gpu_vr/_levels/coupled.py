@@ -102,7 +102,8 @@ class CoupledLevels(Levels):
         """Each correction above the last one in use, and each sum of the first few."""
         above = range(last.sample.number + 1, self.finest_sampled + 1)
         terms = [self.correction(k) for k in above]
-        plan = by_giles([Share(term.variance.max(), term.paths, 1, term.sample.cost) for term in terms], resolution**2)
+        shares = [Share(self.worst(term.variance), term.paths, 1, term.sample.cost) for term in terms]
+        plan = by_giles(shares, resolution**2)
         affordable = min(1, budget / max(plan.cost, 1))
         for term, count in zip(terms, plan.paths, strict=True):
             self.extend(term, term.paths + affordable * (count - term.paths))
@@ -147,7 +148,7 @@ class CoupledLevels(Levels):
             return variance
         fine_values = slice(self.outputs, None)
         squared_payoff = np.nan_to_num(moments.variance[fine_values] * moments.kurtosis[fine_values])
-        paths_needed = np.maximum(term.paths, _UNSEEN_PATHS * np.sqrt(squared_payoff) / self.target.rmse)
+        paths_needed = np.maximum(term.paths, _UNSEEN_PATHS * np.sqrt(squared_payoff) / self.tolerances)
         by_unseen_paths = _UNSEEN_PATHS * squared_payoff / paths_needed
         floor = below / _SLOWEST_FALL
         is_payoff_seen = effective_size(moments, fine_values) >= ROUGHLY_ENOUGH
@@ -160,7 +161,7 @@ class CoupledLevels(Levels):
         for term, variance in zip(terms, variances, strict=True):
             cautious = self._cautious_variance(term, below=cautious)
             allowance = cautious / term.paths - term.variance
-            shares.append(Share(float((variance + allowance).max()), term.paths, 1, term.sample.cost))
+            shares.append(Share(self.worst(variance + allowance), term.paths, 1, term.sample.cost))
         return shares
 
     def allocate(self, shares: Sequence[Share], goal: float, cap: float) -> Allocation:

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import replace
 
-from gpu_vr._chain.chain import chains_of, discretise
+from gpu_vr._chain.chain import Chain, chains_of, discretise
 from gpu_vr._chain.gamma_expansion import GammaExpansion
 from gpu_vr._chain.pilot import PILOT_STEPS, Pilot
 from gpu_vr._diagnostics.resolution import resolving_grid
@@ -22,7 +22,7 @@ from gpu_vr.kernels.interface import Origin
 
 # The terms that are left have the right mean and variance, and their third cumulant falls as the fifth power of those
 # that are drawn. No finer level can show anything else, so none is looked ahead to.
-_SETTINGS = replace(
+FOR_TERMS = replace(
     FASTEST, usual_rate=2, fastest_rate=3, wavering_rate=3, extrapolates=False, looks_ahead=False, smooths=False
 )
 _SCRAMBLES = 16  # a few draws carry the variance, which falls nearly as the square of each scramble's points
@@ -42,22 +42,25 @@ class ExpansionLevels(NestedLevels):
 
     def _sampler(self, k: int) -> Sampler:
         chain = self.chain(k)
-        dimensions = self.expansion.dimensions(min(chain.steps, DIMENSIONS // chain.noise.count))
-        bridge = Bridge.of_held_draws(dimensions, chain.steps, self.scrambles)
-        program = chain.program.drawing(Origin.SOBOL, bridge)
+        program = chain.program.drawing(Origin.SOBOL, bridge_of(self.expansion, chain, self.scrambles))
         return Sampler(program, self.run.dtype, self.run.seed, Purpose.LEVEL.stream())
 
 
-def on_gamma_expansion(run: Run, expansion: GammaExpansion, first: TimeGrid, target: Target) -> Outcome | None:
-    """None if the cap on steps leaves its levels no room, or if it would lose another release's saved paths."""
+def bridge_of(expansion: GammaExpansion, chain: Chain, scrambles: int) -> Bridge:
+    dimensions = expansion.dimensions(min(chain.steps, DIMENSIONS // chain.noise.count))
+    return Bridge.of_held_draws(dimensions, chain.steps, scrambles)
+
+
+def survey_of(run: Run, expansion: GammaExpansion, first: TimeGrid, max_steps: int) -> Survey | None:
+    """None if the cap on steps leaves its levels no room."""
     conditioned = expansion.conditioned
     problem = expansion.problem()
-    resolving = resolving_grid(conditioned, first, target.max_steps)
-    least_steps = max(first.steps, resolving.steps if resolving else target.max_steps, expansion.alike_terms)
-    if _ROOM * least_steps > target.max_steps:
+    resolving = resolving_grid(conditioned, first, max_steps)
+    least_steps = max(first.steps, resolving.steps if resolving else max_steps, expansion.alike_terms)
+    if _ROOM * least_steps > max_steps:
         return None
     pilot = Pilot(run, discretise(conditioned, first.halved(first.halvings_to(max(PILOT_STEPS, least_steps)))))
-    survey = Survey(
+    return Survey(
         problem,
         chains_of(problem),
         first,
@@ -67,9 +70,16 @@ def on_gamma_expansion(run: Run, expansion: GammaExpansion, first: TimeGrid, tar
         scales=NO_TIME_SCALES,
         rare_events=functools.cache(functools.partial(rare_events_of, pilot)),
     )
+
+
+def on_gamma_expansion(run: Run, expansion: GammaExpansion, first: TimeGrid, target: Target) -> Outcome | None:
+    """None if it has no survey, or if it would lose another release's saved paths."""
+    survey = survey_of(run, expansion, first, target.max_steps)
+    if survey is None:
+        return None
     levels = ExpansionLevels(survey, target, expansion)
     if levels.would_lose_saved_work():
         return None
-    controller = Controller(levels, _SETTINGS)
+    controller = Controller(levels, FOR_TERMS)
     controller.advance()
     return Outcome(controller, NO_REDUCTION)

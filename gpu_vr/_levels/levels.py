@@ -4,10 +4,11 @@ The estimate is a telescoping sum of *terms*: one level's own value, and the *co
 is its value less that of the level below. ``coupled.py`` and ``nested.py`` are the two ways to sample the corrections.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,14 +112,12 @@ class Levels(ABC):
         self.target = target
         self.highest = 0 if survey.is_exact else max(first.halvings_within(target.max_steps), 0)
         self.deadline = Deadline(self.run, target.max_seconds)
-        # The coarsest level that shows all functions of time, and resolves the model's time scales.
-        self.resolved = first.halvings_to(max(survey.resolving_steps or 1, survey.scales.to_resolve))
-        self.obstacle = ""
-        if not survey.resolving_steps:
-            self.obstacle = obstacles.too_fast(target.max_steps)
-        elif first.halvings_to(survey.scales.to_resolve) >= max(self.highest, 1):
-            self.obstacle = obstacles.unresolved(survey.scales.to_resolve, target.max_steps)
+        self.resolved = survey.resolved_level(first)
+        self.obstacle = survey.obstacle(first, target.max_steps)
         self.samples: list[Sample] = []  # all that have been begun
+        # What each output's error may be, as far as the values are known. Errors are compared in units of the least.
+        self.tolerances: Any = target.tolerance.absolute if target.tolerance.is_one_error else math.inf
+        self.weights: Any = 1.0
 
     @abstractmethod
     def chain(self, k: int) -> Chain: ...
@@ -129,6 +128,10 @@ class Levels(ABC):
     @property
     def outputs(self) -> int:
         return self.chain(0).outputs
+
+    def worst(self, variance: np.ndarray) -> float:
+        """The outputs' largest variance, each weighted by its tolerance."""
+        return float((variance * self.weights**2).max())
 
     @property
     def spent(self) -> float:
@@ -176,7 +179,7 @@ class Levels(ABC):
 
     @abstractmethod
     def look_ahead(self, last: Term, budget: float, resolution: float) -> list[LookAhead]:
-        """Sample levels above that of the ``last`` correction, to a standard error of ``resolution`` or the budget."""
+        """Sample levels above that of the ``last`` correction, to a weighted error of ``resolution`` or the budget."""
 
     # What the samples show.
 

@@ -24,19 +24,19 @@ from gpu_vr._qmc.active_subspace import FOR_JUMPS, FOR_SLOPES, active_subspace
 from gpu_vr._qmc.points import Points, Rotation
 from gpu_vr._results.estimate import as_result
 from gpu_vr._results.levels import Level
-from gpu_vr._sampling.goal import power_of_two
+from gpu_vr._sampling.goal import power_of_two, power_of_two_within
 from gpu_vr._sampling.sample_size import ROUGHLY_ENOUGH, effective_size
 from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, may_jump, spread, squared_outlier, unseen_tail
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
-from gpu_vr.host.run import Purpose
-from gpu_vr.host.sobol import MOST_PATHS
+from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES
 
 _MOST_FIRST_PATHS = 8 * CHUNK  # of a level; these give an ordinary variance to about 5%
 _RATE_DOUBLINGS = 4  # over which a term's own rate is measured
-_STEADYING_DOUBLINGS = 2  # whose spreads have a say in the present one
-_TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction, in which most of it cancels
+STEADYING_DOUBLINGS = 2  # whose spreads have a say in the present one
+TAIL_SHARE = 0.1  # of what a level's tail may hide, for its correction, in which most of it cancels
+_SAME_CONTROL = 1e-18  # of its variance: a control with so little of its own repeats the others
 _RESOLVING_COST = 3e8  # modelled: a few tenths of a second, for a look at a level that resolves every mode
 _KEEPING_UP_COST = 0.4  # of the finest level's: half as many paths on each of the three below it
 
@@ -62,18 +62,44 @@ class NestedSample(Sample):
                     self.means[count] = shared.sum(axis=0) / len(shared)
 
 
-def _less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
-    """The scrambles' values, less their regression on the columns after them, whose true means are zero."""
-    values = means[:, :outputs]
-    controls = means[:, outputs:]
-    if not controls.size:
-        return values
-    slopes = np.linalg.lstsq(controls - controls.mean(axis=0), values - values.mean(axis=0), rcond=1e-9)[0]
-    values = values - controls @ slopes
+def less_martingales(means: np.ndarray, outputs: int) -> np.ndarray:
+    """The scrambles' values, less their regression on the columns after them, whose true means are zero.
+
+    The scrambles are along the first axis and the columns along the last. The controls are taken out one by one.
+    """
+    count = len(means)
+    fitted = means.shape[-1] - outputs
+    if not fitted:
+        return means
+    sizes = spread(means[..., outputs:])
+    for last in reversed(range(fitted)):
+        control = means[..., -1:]
+        centred = control - control.sum(axis=0) / count
+        squares = (centred * centred).sum(axis=0)
+        is_new = squares > _SAME_CONTROL * sizes[..., last : last + 1] * count**2
+        slopes = (centred * (means[..., :-1] - means[:1, ..., :-1])).sum(axis=0) / np.where(is_new, squares, np.inf)
+        means = means[..., :-1] - control * slopes
     # The residuals are enlarged by what the fit costs, so that their spread gives the error.
-    count, fitted = controls.shape
     loss_factor = (count - 1) * (count - 2) / ((count - 1 - fitted) * (count - 2 - fitted))
-    return values.mean(axis=0) + math.sqrt(loss_factor) * (values - values.mean(axis=0))
+    mean = means.sum(axis=0) / count
+    return mean + math.sqrt(loss_factor) * (means - mean)
+
+
+def steadied(seen: np.ndarray, earlier: Sequence[np.ndarray], fastest_rate: float) -> np.ndarray:
+    """A skewed error is small when the mean is low, so a run must not stop on one small spread.
+
+    Those at half the paths, a quarter and so on have a say, scaled as if the variance fell at the fastest rate.
+    """
+    scaled = [each / 2 ** (n * fastest_rate) for n, each in enumerate(earlier, 1)]
+    return np.maximum(seen, sum(scaled, seen) / (1 + len(scaled)))
+
+
+def rotation_for(run: Run, chain: Chain) -> Rotation | None:
+    """Greeks take the price's directions."""
+    chain = chain.base
+    if chain.jump_loop:  # nudged paths would not share their jumps
+        return None
+    return active_subspace(run, chain, FOR_JUMPS if may_jump(chain) else FOR_SLOPES)
 
 
 class NestedLevels(Levels):
@@ -86,7 +112,7 @@ class NestedLevels(Levels):
         self.sampler_name = sampler
         self.is_sobol = sampler == "sobol"
         self.fastest_rate = 2 if self.is_sobol else 1
-        self.cap = min(max(CHUNK, 1 << (target.max_paths.bit_length() - 1)), MOST_PATHS)
+        self.cap = power_of_two_within(target.max_paths)
         self._jump_span = survey.problem.jump_span(first, "sobol")
         self.scramble_error = ScrambleError(self.chain(0), MEAN_ROUNDING[self.run.dtype])
         self.scrambles = scrambles
@@ -102,11 +128,7 @@ class NestedLevels(Levels):
         return Points(self.chain(0), self._rotation() if self.is_sobol else None, self.is_sobol, self.scrambles)
 
     def _rotation(self) -> Rotation | None:
-        """Greeks take the price's directions."""
-        chain = self.chain(0).base
-        if chain.jump_loop:  # nudged paths would not share their jumps
-            return None
-        return active_subspace(self.run, chain, FOR_JUMPS if may_jump(chain) else FOR_SLOPES)
+        return rotation_for(self.run, self.chain(0))
 
     def _sampler(self, k: int) -> Sampler:
         program = self.chain(k).program_with_martingales
@@ -177,7 +199,7 @@ class NestedLevels(Levels):
         self._check_stability(k)
         ahead = self.own_value(k)
         below.extend(min(ahead.paths, finest.paths))
-        while self._term(ahead, finest).variance.max() > resolution**2:
+        while self.worst(self._term(ahead, finest).variance) > resolution**2:
             if ahead.paths >= last.paths or 2 * ahead.paths * ahead.cost > budget:
                 break
             ahead.extend(2 * ahead.paths)
@@ -209,7 +231,7 @@ class NestedLevels(Levels):
     def _by_scramble(self, fine: NestedSample, coarse: NestedSample | None, paths: int) -> np.ndarray:
         if (fine, coarse, paths) not in self._values:
             means = fine.means[paths] - coarse.means[paths] if coarse else fine.means[paths]
-            self._values[fine, coarse, paths] = _less_martingales(means, self.outputs)
+            self._values[fine, coarse, paths] = less_martingales(means, self.outputs)
         return self._values[fine, coarse, paths]
 
     def _new_term(self, fine: NestedSample, coarse: NestedSample | None, paths: int) -> Term:
@@ -218,11 +240,8 @@ class NestedLevels(Levels):
         seen = spread(values)
         rate = 1.0
         if self.is_sobol:
-            # A skewed error is small when the mean is low, so a run must not stop on one small spread. Earlier ones
-            # have a say, scaled as if the variance fell at the fastest rate.
-            doublings = [n for n in range(1, _STEADYING_DOUBLINGS + 1) if paths >> n >= CHUNK]
-            earlier = [spread(by_scramble(paths >> n)) / 2 ** (n * self.fastest_rate) for n in doublings]
-            seen = np.maximum(seen, sum(earlier, seen) / (1 + len(earlier)))
+            fewer = [paths >> n for n in range(1, STEADYING_DOUBLINGS + 1) if paths >> n >= CHUNK]
+            seen = steadied(seen, [spread(by_scramble(count)) for count in fewer], self.fastest_rate)
 
             rate = USUAL_RATE
             fewer_paths = max(CHUNK, paths >> _RATE_DOUBLINGS)
@@ -246,7 +265,7 @@ class NestedLevels(Levels):
             best_seen = max(self._levels.values(), key=lambda sample: (sample.paths, sample.number))
             largest = np.maximum(outlier, squared_outlier(best_seen.moments, self.outputs))
             seen = seen + np.where(is_thin, largest / paths / paths, 0)
-        seen = np.maximum(seen, _TAIL_SHARE * unseen_tail(fine.moments, self.outputs))
+        seen = np.maximum(seen, TAIL_SHARE * unseen_tail(fine.moments, self.outputs))
         return self.scramble_error.with_unseen_jump(seen, outlier, paths)
 
     def variance_of_sum(
@@ -267,7 +286,7 @@ class NestedLevels(Levels):
 
     def shares(self, terms: Sequence[Term], variances: Sequence[np.ndarray]) -> list[Share]:
         shares = [
-            Share(float(variance.max()), term.paths, term.rate, term.sample.cost)
+            Share(self.worst(variance), term.paths, term.rate, term.sample.cost)
             for term, variance in zip(terms, variances, strict=True)
         ]
         if terms[-1].sample.number > 0:

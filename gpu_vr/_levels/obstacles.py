@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_vr._levels.bias import BIAS_LEVELS, CLEAR, Corrections
 from gpu_vr._levels.settings import FINE_STEPS
+from gpu_vr._results.printing import listed
 
 _RATE_DOUBT = 0.25  # a fitted rate may be too low by this
 
@@ -17,7 +18,7 @@ def stays_biased(corrections: Corrections, levels_left: int, rmse: float) -> boo
         return False
     last_clear = np.flatnonzero(least_sizes)[-1]
     halvings = levels_left + len(least_sizes) - 1 - last_clear
-    rate = max(np.nan_to_num(corrections.clear_rate(), nan=1), 0) + _RATE_DOUBT
+    rate = max(float(np.nan_to_num(corrections.clear_rate(), nan=1)), 0) + _RATE_DOUBT
     return bool(least_sizes[last_clear] * 2 ** (-rate * halvings) / (2**rate - 1) > rmse)
 
 
@@ -27,7 +28,7 @@ def joined(causes: list[str]) -> str:
 
 def too_biased(corrections: Corrections, finest_steps: int, max_steps: int, excess: float) -> str:
     """``excess`` is the bias over what it may be."""
-    rate = corrections.clear_rate()
+    rate = float(corrections.clear_rate())
     if finest_steps >= FINE_STEPS and rate < _RATE_DOUBT and corrections.are_clear()[-BIAS_LEVELS - 1 :].all():
         return (
             f"the levels' means do not fall as the step does (alpha is {rate:.2f}). Either the model has no solution "
@@ -52,6 +53,11 @@ def too_rare(paths: int, are_few: bool, max_paths: int) -> str:
 
 def too_noisy(needed: float, max_paths: int) -> str:
     return f"a level needs about {needed:.2g} paths, and max_paths={max_paths:,}. Raise that cap or rmse"
+
+
+def lost_at_zero(flags: np.ndarray) -> str:
+    which = listed("entry", "entries", np.flatnonzero(flags)) if flags.size > 1 else "the value"
+    return f"{which} cannot be told from zero, which has no relative error. Give rmse beside rtol"
 
 
 def near_rounding(dtype: str) -> str:

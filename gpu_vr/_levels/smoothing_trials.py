@@ -48,6 +48,25 @@ class _Trial(NamedTuple):
     estimator: Callable[[], Estimator | None]
 
 
+def _has_switches(chain: Chain) -> bool:
+    """Whether the payments have a kink or a jump. A barrier in continuous time is smooth already."""
+    terms = chain.problem.terms
+    paid = [*terms.payoff, *terms.running, *terms.cashflow, *terms.memory.update]
+    count = len([node for node in walk(paid) if node.op in ("lt", "le", "max", "min", "abs")])
+    return not terms.inside and count <= _MOST_SWITCHES and (has_kinks(paid) or may_jump(chain))
+
+
+def may_preintegrate(chain: Chain, is_exact: bool) -> bool:
+    """A likelihood ratio brings the step's switches into the payments, and each piece of a curve is long."""
+    has_too_many_pieces = chain.derivatives and chain.derivatives.has_likelihood_ratio and not is_exact
+    return _has_switches(chain) and not has_too_many_pieces
+
+
+def to_integrate_along(rotation: Rotation, chain: Chain) -> Rotation:
+    own = along_own_noise(rotation, chain)
+    return own._replace(time_weights=1.0) if may_jump(chain.base) else own  # nudges across a jump weigh steps roughly
+
+
 class _Candidates:
     def __init__(self, controller: Controller, levels: NestedLevels) -> None:
         self.levels = levels
@@ -74,23 +93,11 @@ class _Candidates:
     def _shifted(self) -> Estimator | None:
         rotation = active_subspace(self.levels.run, self.chain.base, FOR_RARE_PAYMENTS)
         shifted = Shifted(self.levels.run, self.levels.chain, self._points(rotation), self.finest)
-        return shifted if shifted.finds_all(self.levels.target.rmse) else None
+        return shifted if shifted.finds_all(self.levels.tolerances) else None
 
     def _is_rarely_paid(self) -> bool:
         sizes = effective_size(self.plain.moments, slice(self.chain.outputs))
         return bool((sizes < _RARELY_PAID * self.plain.paths).all())
-
-    def _has_switches(self) -> bool:
-        """Whether the payments have a kink or a jump. A barrier in continuous time is smooth already."""
-        terms = self.chain.problem.terms
-        paid = [*terms.payoff, *terms.running, *terms.cashflow, *terms.memory.update]
-        count = len([node for node in walk(paid) if node.op in ("lt", "le", "max", "min", "abs")])
-        return not terms.inside and count <= _MOST_SWITCHES and (has_kinks(paid) or may_jump(self.chain))
-
-    def _has_too_many_pieces(self) -> bool:
-        """A likelihood ratio brings the step's switches into the payments, and each piece of a curve is long."""
-        derivatives = self.chain.derivatives
-        return bool(derivatives and derivatives.has_likelihood_ratio and not self.levels.survey.is_exact)
 
     def trials(self) -> Iterator[_Trial]:
         """The most promising come first."""
@@ -99,10 +106,8 @@ class _Candidates:
         rotation = self.levels.points.rotation
         if self._is_rarely_paid():
             yield _Trial(cost, self._shifted)
-        if self._has_switches() and not self._has_too_many_pieces():
-            own = along_own_noise(rotation, chain)
-            if may_jump(chain.base):  # nudges across a jump weigh the steps only roughly
-                own = own._replace(time_weights=1.0)
+        if may_preintegrate(chain, self.levels.survey.is_exact):
+            own = to_integrate_along(rotation, chain)
             factor = 1 if self.levels.survey.is_exact else _PREINTEGRATION_FACTOR
             yield _Trial(factor * cost, lambda: self._with_controls(Preintegrated, own))
             if knock_out_flag(chain):
@@ -110,11 +115,11 @@ class _Candidates:
         yield _Trial(cost, lambda: self._with_controls(WithControls, rotation))
 
 
-def _can_be_smoothed(chain: Chain, levels: NestedLevels) -> bool:
+def can_be_smoothed(chain: Chain, points: Points, is_exact: bool) -> bool:
     """The adjoint has a kernel of its own. Paths that leave a barrier must be free to end early."""
     if chain.noise.kind != "normal" or chain.jump_loop or isinstance(chain, AdjointChain):
         return False
-    return levels.points.holds_all_spans and (levels.survey.is_exact or not chain.problem.terms.inside)
+    return points.holds_all_spans and (is_exact or not chain.problem.terms.inside)
 
 
 def _level_cost(chain: Chain) -> float:
@@ -130,8 +135,10 @@ def is_worth_smoothing(plain: Controller) -> bool:
     if cost_left < level_count * _LEVEL_COST or cost_left < level_count * _level_cost(levels.chain(0)):
         return False
     value, _ = plain.estimate(0)
-    is_near_rounding = _ROUNDINGS * MEAN_ROUNDING[levels.run.dtype] * np.abs(value).max() > plain.rmse
-    return _can_be_smoothed(levels.chain(0), levels) and not is_near_rounding
+    is_near_rounding = (
+        _ROUNDINGS * MEAN_ROUNDING[levels.run.dtype] * (np.abs(value) * levels.weights).max() > plain.rmse
+    )
+    return can_be_smoothed(levels.chain(0), levels.points, levels.survey.is_exact) and not is_near_rounding
 
 
 def _cost_left(controller: Controller) -> float:
@@ -161,12 +168,15 @@ def smoothed_if_it_pays(plain: Controller) -> Controller:
             continue
         with contextlib.suppress(LevelFailed):  # wider draws may reach what plain ones do not
             estimator = trial.estimator()
-            if estimator is None or np.max(estimator.rounding) > _ROUNDING_SHARE * plain.rmse:
+            if estimator is None or np.any(estimator.rounding > _ROUNDING_SHARE * levels.tolerances):
                 continue
             smoothed = SmoothedLevels(levels, estimator, SCRAMBLES)
             if smoothed.would_lose_saved_work():
                 continue
             controller = Controller(smoothed, plain.settings, plain.finest)
+            if np.any(plain.tolerance.relative):  # the trial knows the values better, and both must aim alike
+                best.aim_at(smoothed.tolerances)
+                least_cost = _cost_left(best)
             _sample_for_trial(controller, _TRIAL_SHARE * min(_cost_left(controller), least_cost))
             cost = _cost_left(controller)
             if cost < least_cost:

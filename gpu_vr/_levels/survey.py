@@ -15,6 +15,7 @@ from gpu_vr._diagnostics.rare_events import may_have_rare_events, rare_events
 from gpu_vr._diagnostics.resolution import resolving_grid
 from gpu_vr._diagnostics.stability import stable_step
 from gpu_vr._diagnostics.time_scales import NO_TIME_SCALES, TimeScales, time_scales
+from gpu_vr._levels import obstacles
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._qmc.wide_pilot import events_along_paths
 from gpu_vr.host.run import Run
@@ -75,6 +76,18 @@ class Survey:
     @property
     def run(self) -> Run:
         return self.pilot.run
+
+    def resolved_level(self, first: TimeGrid) -> int:
+        """The coarsest that shows all functions of time, and resolves the model's time scales."""
+        return first.halvings_to(max(self.resolving_steps or 1, self.scales.to_resolve))
+
+    def obstacle(self, first: TimeGrid, max_steps: int) -> str:
+        """Why no level within the cap will do, or nothing."""
+        if not self.resolving_steps:
+            return obstacles.too_fast(max_steps)
+        if first.halvings_to(self.scales.to_resolve) >= max(first.halvings_within(max_steps), 1):
+            return obstacles.unresolved(self.scales.to_resolve, max_steps)
+        return ""
 
 
 def rare_events_of(pilot: Pilot) -> list[RareEvent]:

@@ -4,24 +4,24 @@ The estimate is the first level's own value plus the corrections up to the fines
 at a whole order, the last one is enlarged by Richardson's rule. ``controller.py`` acts on all this.
 """
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_vr._diagnostics.order import has_order_2
-from gpu_vr._diagnostics.rare_events import for_outputs_of
+from gpu_vr._diagnostics.rare_events import for_outputs_of, random_outputs
+from gpu_vr._floats import TINY
 from gpu_vr._levels.allocation import Allocation, Share
 from gpu_vr._levels.bias import BIAS_LEVELS, Corrections
 from gpu_vr._levels.levels import Levels, Sample, Term
 from gpu_vr._levels.settings import Settings
 from gpu_vr._sampling.sample_size import RareEvents
 
-_GAINED_RATE = 0.7  # at most, by extrapolation; in theory it is 1
-
 
 class Bias(NamedTuple):
-    size: float  # for the largest output
+    size: float  # for the output that is worst beside its tolerance, and weighted as that is
     order: int = 0  # of the extrapolation that leaves so much, or 0
 
 
@@ -31,10 +31,13 @@ class TelescopingSum:
     def __init__(self, levels: Levels, settings: Settings, least_finest: int = 0) -> None:
         self.levels = levels
         self.settings = settings
-        self.rmse = levels.target.rmse
-        self.rare = RareEvents(for_outputs_of(levels.chain(0), levels.survey.rare_events()), self.rmse)
+        self.tolerance = levels.target.tolerance
+        self._events = for_outputs_of(levels.chain(0), levels.survey.rare_events())
+        self.rmse = float(self.tolerance.absolute) if self.tolerance.is_one_error else 1.0  # the least tolerance
+        self.rare = RareEvents(self._events, np.maximum(self.tolerance.absolute, TINY))
+        self.is_lost_at_zero = np.zeros(levels.outputs, bool)  # these outputs have been given up
         self._has_order_2 = has_order_2(levels.survey.problem, levels.first_grid)
-        self._fastest_rate = 2 if self._has_order_2 and settings.extrapolates else settings.fastest_rate
+        self._fastest_rate = settings.rate_limit(self._has_order_2)
         finest = max(levels.resolved + BIAS_LEVELS, least_finest)
         if self.rare.events:  # they were found on the pilot's grid, and coarser levels may all miss them alike
             finest = max(finest, levels.first_grid.halvings_to(levels.survey.pilot.chain.steps))
@@ -44,11 +47,39 @@ class TelescopingSum:
         self.has_control_variate = False
         self._biases: dict[Hashable, Bias] = {}
         self._estimates: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
+        self.follow_the_values()
 
     @property
     def _situation(self) -> Hashable:
         """All that the estimate and its bias depend on. They are asked for many times between two changes."""
         return self.first, self.finest, self.has_control_variate, *[sample.paths for sample in self.levels.samples]
+
+    def aim_at(self, tolerances: np.ndarray) -> None:
+        """Give each output the error that it may have."""
+        least = float(tolerances.min())
+        self.rmse = least if least < math.inf else 1.0
+        self.levels.tolerances = tolerances
+        self.levels.weights = self.rmse / tolerances
+        self.rare = RareEvents(self._events, tolerances)
+        self._biases.clear()
+        self._estimates.clear()
+
+    def follow_the_values(self) -> None:
+        """Take relative tolerances at the estimate as it stands."""
+        if self.tolerance.is_one_error:
+            return
+        self.rare = RareEvents(self._events, np.maximum(self.tolerance.absolute, TINY))
+        self._estimates.clear()
+        value, variance = self.estimate(self.bias_of_estimate().order)
+        self.aim_at(np.where(self.is_lost_at_zero, math.inf, self.tolerance.while_sampling(value, np.sqrt(variance))))
+
+    def may_be_zero(self) -> np.ndarray:
+        """Flags for the outputs whose relative tolerance may never be met."""
+        if np.all(self.tolerance.absolute):
+            return np.zeros(self.levels.outputs, bool)
+        value, variance = self.estimate(self.bias_of_estimate().order)
+        errors = np.hypot(np.sqrt(variance), self.bias_of_each_output())
+        return self.tolerance.may_be_zero(value, errors) & ((errors > 0) | random_outputs(self.levels.chain(0)))
 
     @property
     def aim(self) -> float:
@@ -100,11 +131,15 @@ class TelescopingSum:
 
     def squared_error(self) -> float:
         bias = self.bias_of_estimate()
-        return float(self.estimate(bias.order)[1].max()) + bias.size**2
+        return self.levels.worst(self.estimate(bias.order)[1]) + bias.size**2
 
     # The bias.
 
     def corrections(self) -> Corrections:
+        """Those of ``_unweighted_corrections``, each weighted by its output's tolerance."""
+        return Corrections(*(each * self.levels.weights for each in self._unweighted_corrections()))
+
+    def _unweighted_corrections(self) -> Corrections:
         """Those that the bias is judged by: the ones in use if the estimate always has enough.
 
         Otherwise they are those between resolved levels, and at least one more than the bias needs, for extrapolation.
@@ -141,30 +176,24 @@ class TelescopingSum:
         """What the terms in use leave. A run may stop on the finest level alone, with no correction to enlarge."""
         bias = self.bias()
         if bias.order and self.first.number == self.finest:
-            return self._plain_bias(self.corrections())
+            return Bias(float(self.settings.plain_bias(self.corrections(), self._has_order_2)))
         return bias
 
-    def _plain_bias(self, corrections: Corrections) -> Bias:
-        fastest = self._fastest_rate if corrections.keeps_its_sign() else self.settings.wavering_rate
-        return Bias(corrections.bias(self.settings.usual_rate, fastest))
-
     def _judged_bias(self) -> Bias:
-        corrections = self.corrections()
-        plain = self._plain_bias(corrections)
-        # Extrapolation adds variance, and needs a last correction to enlarge.
-        is_worthwhile = plain.size > self.allowed_bias / 2
-        is_possible = not (self.has_control_variate and self.first.number == self.finest)
-        order = corrections.order(self._orders()) if is_worthwhile and is_possible else 0
-        if not order:
-            return plain
-        left = corrections.extrapolated(order).bias(usual=(order + 1) / 2, fastest=order + _GAINED_RATE)
-        return Bias(left, order) if left < plain.size else plain
+        has_a_correction_to_enlarge = not (self.has_control_variate and self.first.number == self.finest)
+        orders = self._orders() if has_a_correction_to_enlarge else ()
+        size, order = self.settings.judged_bias(self.corrections(), self._has_order_2, orders, self.allowed_bias)
+        return Bias(float(size), int(order))
 
     def bias_of_each_output(self) -> np.ndarray:
         """Each is judged cautiously, but is no more than that of all together."""
+        if self.levels.survey.is_exact:
+            return np.zeros(self.levels.outputs)
         bias = self.bias_of_estimate()
-        left = self.corrections().extrapolated(bias.order)
-        return np.minimum([left.of_output(n).bias() for n in range(self.levels.outputs)], bias.size)
+        own = self._unweighted_corrections().extrapolated(bias.order).one_by_one().bias()
+        with np.errstate(all="ignore"):
+            of_all = np.divide(bias.size, np.broadcast_to(self.levels.weights, own.shape))
+        return np.fmin(own, of_all) if len(own) > 1 else np.where(np.isfinite(of_all), of_all, own)
 
     # Planning.
 

@@ -1,5 +1,6 @@
 """What ``rmse=`` means in ``expectation`` and ``greeks``: what is open to choice, and a result that says what was."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from gpu_vr._levels.restarts import Outcome
 from gpu_vr._levels.settings import Target
 from gpu_vr._levels.summary import Summary
 from gpu_vr._levels.survey import Survey
+from gpu_vr._levels.tolerance import Tolerance
 from gpu_vr._methods.fitted import Fit
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
@@ -27,7 +29,7 @@ DEFAULT_SCHEME = _NotGiven("euler")  # on a given grid it is that, and with `rms
 
 
 def goal_of(
-    rmse: object,
+    has_tolerance: bool,
     steps: object,
     paths: object,
     stderr: object,
@@ -35,13 +37,16 @@ def goal_of(
     max_steps: object,
     max_seconds: object,
 ) -> Target | Goal:
-    """Check the arguments that say how long to run: to an error, or on a given grid."""
-    if rmse is not None:
+    """Check the arguments that say how long to run: to an error, or on a given grid.
+
+    The errors themselves are filled in once the result's shape is known.
+    """
+    if has_tolerance:
         _checks.left_out("rmse chooses the steps and the paths itself", steps=steps, paths=paths, stderr=stderr)
-        return Target.of(rmse, max_steps, max_paths, max_seconds)
+        return Target.of(Tolerance(math.inf), max_steps, max_paths, max_seconds)
     _checks.only_with_rmse(max_seconds=max_seconds)
     if steps is None:
-        raise TypeError("give the rmse to reach, as in rmse=1e-3, or else steps with paths or stderr")
+        raise TypeError("give the rmse to reach, as in rmse=1e-3, or rtol, or else steps with paths or stderr")
     _checks.steps("steps", steps)
     return Goal.of(paths, stderr, max_paths)
 
@@ -63,7 +68,8 @@ def describe_to_error(
 ) -> object:
     """What tells one such run from another in a checkpoint. ``given`` is the user's own ``scheme`` argument."""
     was_auto_chosen = given is DEFAULT_SCHEME and scheme_for(given, request) == "auto" and not isinstance(request, Fit)
-    return "to an error", identity, target.rmse, 2 if was_auto_chosen else 1, sampler, describe_method(request, problem)
+    error = target.tolerance.identity
+    return "to an error", identity, error, 2 if was_auto_chosen else 1, sampler, describe_method(request, problem)
 
 
 def _in_words(survey: Survey, summary: Summary) -> str:
@@ -91,7 +97,7 @@ def as_estimate(outcome: Outcome, solver: str, notes: Sequence[str]) -> Estimate
     """If the error was missed, this also warns in the name of the ``solver``."""
     levels = outcome.controller.levels
     summary = Summary.of(outcome)
-    summary.warn_if_missed(solver, levels.target.rmse)
+    summary.warn_if_missed(solver, levels.target.tolerance)
     return Estimate(
         **summary.fields(levels.run),
         _notes=(_in_words(levels.survey, summary), *notes, *levels.run.whereabouts),

@@ -14,6 +14,7 @@ from gpu_vr._floats import LOWEST_EXPONENT, TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import curvature, gradient
+from gpu_vr._tracing.decisions import is_at_most, is_below
 from gpu_vr._tracing.graph import (
     ONE,
     TIME,
@@ -80,7 +81,7 @@ def _extremes_before_jumps(step: StepEnds, watched: Node, draw: Node) -> tuple[N
     (end,) = step.at_end([watched], step.before_jumps)
     variance = variance_rate(model, watched)
     low, high = _sampled_extremes(watched, end, variance * draw)
-    is_positive_entry = watched.op == "x" and model.start[watched.index] >= 0
+    is_positive_entry = watched.op == "x" and is_at_most(0, model.x0[watched.index])
     if not is_positive_entry or variance is ZERO:
         return low, high
 
@@ -111,7 +112,7 @@ def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None
     (i,) = read
     x = model.x[i]
     (slope,) = gradient(boundary, [x])
-    is_geometric = model.start[i] > 0 and has_only(model.rows[i], x, 1)
+    is_geometric = has_only(model.rows[i], x, 1) and is_below(0, model.x0[i])
     is_level = slope.value != 0 and has_only([boundary], x, 0, 1)
     return (x, slope) if is_geometric and is_level else None
 

@@ -1,6 +1,7 @@
 """What users put in a payoff's place when it depends on the path. ``terms.py`` traces these."""
 
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,6 +75,8 @@ class Barrier:
     ) -> None:
         if isinstance(payoff, Barrier):
             raise TypeError("barriers do not nest. Let one inside(t, x) return a number for each boundary.")
+        if isinstance(payoff, At):
+            raise TypeError("At goes outside the contract: At(times, Barrier(payoff, inside))")
         if not callable(inside):
             raise TypeError(f"inside must be a function, as in lambda t, x: x - 90, not {inside!r}")
         self.payoff = payoff
@@ -84,5 +87,38 @@ class Barrier:
         return f"Barrier({self.payoff if isinstance(self.payoff, Path | Extremes) else '...'})"
 
 
+class At:
+    """A payoff or a contract at several times, each as if it were T. Discounting and ``running`` stop there.
+
+    Parameters
+    ----------
+    times : float or array_like of shape (n,)
+        Between 0 and T, in any order. An array puts an axis in front of the payoff's.
+    payoff : function, Path, Extremes or Barrier
+        A plain function may take ``(x)`` or ``(t, x)``.
+
+    Examples
+    --------
+    The chance that a Brownian motion has stayed below 1, at three times:
+
+    >>> import gpu_vr as vr
+    >>> survival = vr.At([0.5, 1, 2], vr.Barrier(1, lambda t, x: 1 - x))
+    >>> vr.expectation(vr.SDE(0, 1, 0.0, T=2), survival, rmse=5e-4, seed=1).value.round(2)
+    array([0.84, 0.68, 0.52])
+    """
+
+    def __init__(self, times: ArrayLike, payoff: "Payoff | OfTimeAndState") -> None:
+        self.times = _checks.array("times", times)
+        if self.times.ndim > 1 or not self.times.size:
+            raise ValueError(f"times must be a number or a list of them, but has shape {self.times.shape}")
+        if isinstance(payoff, At | Mapping):
+            raise TypeError("At takes one payoff or contract. In a book, give each contract an At of its own.")
+        self.payoff = payoff
+
+    def __repr__(self) -> str:
+        return f"At({self.times.size} time{'s' if self.times.size > 1 else ''})"
+
+
 Contract: TypeAlias = Path | Extremes | Barrier
 Payoff: TypeAlias = OfState | Contract
+Questions: TypeAlias = Payoff | At | Mapping[Any, Payoff | At]

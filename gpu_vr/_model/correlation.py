@@ -3,7 +3,8 @@
 import numpy as np
 
 from gpu_vr._floats import ROUNDING
-from gpu_vr._tracing.graph import ZERO, Node, dot, evaluate, sqrt
+from gpu_vr._tracing.decisions import holds
+from gpu_vr._tracing.graph import ZERO, Node, apply, dot, sqrt
 from gpu_vr.host.errors import ModelError
 
 # What float64's rounding leaves of a zero, in a matrix whose entries are at most 1.
@@ -65,7 +66,6 @@ def cholesky_of_nodes(correlation: list[Node], noises: int) -> list[list[Node]]:
                 correlation[0] if is_one_number else 0.5 * (correlation[i * noises + k] + correlation[k * noises + i])
             )
             factor[i][k] = (pair - dot(factor[i][:k], pivot_row[:k])) / pivot_row[k]
-    pivots = evaluate([row[k] for k, row in enumerate(factor)], []) ** 2
-    if not (pivots > _NEGLIGIBLE_PIVOT).all():
+    if not holds(*(apply("lt", _NEGLIGIBLE_PIVOT, row[k] * row[k]) for k, row in enumerate(factor))):
         raise ModelError("correlation is singular, so paths have no derivative in it. Move it away from ±1.")
     return factor

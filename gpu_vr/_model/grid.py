@@ -14,11 +14,11 @@ _EPSILON = float(np.finfo(float).eps)
 _CLEAR_OF_ROUNDING = 4  # times a date's rounding, for a time that must count as before or after it
 
 
-def checked_dates(dates: np.ndarray, T: float, remedy: str) -> np.ndarray:
+def checked_dates(dates: np.ndarray, T: float, remedy: str, name: str = "dates") -> np.ndarray:
     """The dates, with T in place of one that is T up to rounding. Raises if any lies outside [0, T]."""
     outside = dates[(dates < 0) | (dates > T * (1 + DATE_ROUNDING))]
     if len(outside):
-        raise ValueError(f"dates must lie between 0 and T = {T:g}, but one is {outside[0]:g}. {remedy}")
+        raise ValueError(f"{name} must lie between 0 and T = {T:g}, but one is {outside[0]:g}. {remedy}")
     return np.where(dates > T * (1 - DATE_ROUNDING), T, dates)
 
 

@@ -18,6 +18,7 @@ from gpu_vr._model.grid import TimeGrid
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, select, substitute, symbols
 from gpu_vr._tracing.parameter import checked
 from gpu_vr._tracing.trace import shaped
+from gpu_vr._tracing.variables import Rebinding
 from gpu_vr.host.errors import ModelError
 
 _MOST_A_STEP = 16  # expected jumps; each place in the room is a copy of the size's code
@@ -94,6 +95,9 @@ class JumpLaw:
         if size.shape not in ((), (len(x),)):
             raise ModelError(f"the jumps' size has shape {size.shape}. It must be a scalar or have x0's shape.")
         return cls(x, z, rate.item() * pace, list(np.broadcast_to(size, len(x))))
+
+    def rebound(self, rebind: Rebinding) -> "JumpLaw":
+        return JumpLaw(self.x, self.z, rebind.one(self.rate), rebind(self.size))
 
     @property
     def rate_depends_on_x(self) -> bool:

@@ -14,11 +14,12 @@ from gpu_vr._model.correlation import cholesky, cholesky_of_nodes
 from gpu_vr._model.functions import Number, OfTimeAndState
 from gpu_vr._model.jumps import JumpLaw, Jumps
 from gpu_vr._tracing.calculus import provably_equal, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, parameter, sqrt
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, evaluate, parameter, sqrt
 from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr._tracing.parameter import as_differentiated, checked, holds_parameters, plain
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr._tracing.traced import nodes_of
+from gpu_vr._tracing.variables import Rebinding
 from gpu_vr.host.errors import ModelError
 
 
@@ -53,6 +54,7 @@ class SDE:
         self.x0: Any = start if start.ndim or holds_parameters(start) else float(start)
         self.T = checked(_checks.positive, "T", T)
         self._noise_labels = None
+        self._not_negative: dict[str, Any] = {}  # a ready model's arguments that scenarios must keep so
         if is_pandas(correlation):
             frame = self._aligned_correlation(correlation, start.size)
             self._noise_labels = list(frame.index)
@@ -76,6 +78,18 @@ class SDE:
 
     def __repr__(self) -> str:
         return f"SDE(x0={np.array2string(np.asarray(plain(self.x0)), threshold=8, separator=', ')}, T={plain(self.T)})"
+
+
+def keeping_not_negative(sde: SDE, *others: SDE, **arguments: Any) -> SDE:
+    """Have scenarios be held to a ready model's limits, and to those of the ``others`` that it is made from."""
+    for each in others:
+        sde._not_negative |= each._not_negative  # noqa: SLF001
+    sde._not_negative |= {name: value for name, value in arguments.items() if holds_parameters(value)}  # noqa: SLF001
+    return sde
+
+
+def not_negative(sde: SDE) -> dict[str, list[Node]]:
+    return {name: list(nodes_of(value).flat) for name, value in sde._not_negative.items()}  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +152,32 @@ class Dynamics:
             highest_jump_rate=jumps.highest_rate(start.ravel(), T) if jumps else 0.0,
         )
         return model.from_stratonovich() if sde.calculus == "stratonovich" else model
+
+    def rebound(self, rebind: Rebinding, correlation: object, T: float) -> "Dynamics":
+        """The model with other variables or numbers, up to another T. ``correlation`` is the SDE's own."""
+        x0 = rebind(self.x0)
+        start = _checks.array("x0", evaluate(x0, []))
+        jumps = self.jumps and self.jumps.rebound(rebind)
+        factor = self.cholesky
+        kept = as_differentiated(correlation)
+        if kept:
+            nodes = rebind(kept)
+            numbers = cholesky(evaluate(nodes, []).reshape(np.shape(plain(correlation))), self.noises)
+            has_variables = any(node.value is None for node in nodes)
+            factor = cholesky_of_nodes(nodes, self.noises) if has_variables else nodes_of(numbers).tolist()
+        return replace(
+            self,
+            start=start,
+            x0=x0,
+            T=T,
+            pace=rebind.one(self.pace),
+            time=rebind.one(self.time),
+            drift=rebind(self.drift),
+            columns=[rebind(column) for column in self.columns],
+            cholesky=factor,
+            jumps=jumps,
+            highest_jump_rate=jumps.highest_rate(start, T) if jumps else 0.0,
+        )
 
     def from_stratonovich(self) -> "Dynamics":
         """The Itô form, if this drift is meant in Stratonovich's sense."""

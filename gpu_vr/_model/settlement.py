@@ -8,12 +8,12 @@ from gpu_vr._floats import TINY
 from gpu_vr._model import bridge
 from gpu_vr._model.bridge import StepEnds
 from gpu_vr._model.terms import Terms
+from gpu_vr._tracing.decisions import holds
 from gpu_vr._tracing.graph import (
     ONE,
     TIME,
     ZERO,
     Node,
-    evaluate,
     inputs,
     literal,
     maximum,
@@ -73,8 +73,7 @@ def settle(terms: Terms, step: StepEnds, draws_for_extremes: list[Node], reduces
         return Settlement(step.after_jumps, ONE, nothing, nothing, nothing)
 
     is_first = grid.per_step(np.arange(grid.steps) == 0)
-    starts_outside = terms.inside and not (evaluate(terms.inside, model.start) > 0).all()
-    if starts_outside:
+    if terms.inside and not holds(terms.starts_inside(model)):
         rebates = [where(is_first, rebate, 0) for rebate in terms.rebate]
         return Settlement([*model.x, *terms.memory.entries], ZERO, rebates, nothing, nothing, exit_time=ZERO)
 
@@ -84,10 +83,10 @@ def settle(terms: Terms, step: StepEnds, draws_for_extremes: list[Node], reduces
         for start, entry in zip(terms.memory.start, terms.memory.entries, strict=True)
     ]
     paid_at_start = nothing
-    if 0 in terms.dates:
+    if 0 in terms.memory.dates:
         paid_at_start, memory = _on_a_date(terms, step, is_first, ZERO, model.x, memory)
     paid_at_end = nothing
-    later_dates = terms.dates[terms.dates > 0]
+    later_dates = terms.memory.dates[terms.memory.dates > 0]
     if later_dates.size:
         paid_at_end, memory = _on_a_date(terms, step, grid.ends_on(later_dates), grid.next, step.after_jumps, memory)
     if terms.memory.watched is not None:

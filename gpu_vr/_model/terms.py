@@ -4,20 +4,24 @@ The memory follows the model's entries in the state. A barrier needs none: the c
 discount, which has less variance than killing paths, and keeps the value continuous in x.
 """
 
+import functools
+import inspect
 import itertools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_vr._model.contracts import Barrier, Extremes, Path
-from gpu_vr._model.grid import checked_dates
+from gpu_vr._model.contracts import At, Barrier, Extremes, Path
+from gpu_vr._model.grid import DATE_ROUNDING, checked_dates
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import gradient, partial
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, inputs, substitute, walk, where
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, inputs, select, substitute, walk, where
 from gpu_vr._tracing.trace import shaped, trace
+from gpu_vr._tracing.variables import Rebinding
 from gpu_vr.host.errors import ModelError
 
 
@@ -36,6 +40,10 @@ class Memory:
     def as_argument(self) -> np.ndarray:
         return shaped(self.entries, self.shape)
 
+    def rebound(self, rebind: Rebinding) -> "Memory":
+        watched = self.watched and rebind.one(self.watched)
+        return replace(self, start=rebind(self.start), update=rebind(self.update), watched=watched)
+
     @cached_property
     def is_sum(self) -> list[bool]:
         """For each entry with an update, whether that adds to it, as for an Asian's average."""
@@ -53,10 +61,13 @@ class Terms:
     rebate: list[Node]  # on leaving the barrier
     memory: Memory
     inside: list[Node]  # the barrier's boundaries: all are positive while the path lives
+    times: np.ndarray = field(default_factory=lambda: np.empty(0))  # in order, at which the value is wanted, if not T
 
     @classmethod
-    def of(cls, model: Dynamics, contract: object, running: object) -> "Terms":
-        """Trace a contract or a plain payoff, and a running reward."""
+    def of(cls, model: Dynamics, contract: object, running: object, may_read_time: bool = False) -> "Terms":
+        """Trace a contract or a plain payoff, and a running reward. ``may_read_time`` allows ``payoff(t, x)``."""
+        if isinstance(contract, At | Mapping):
+            raise TypeError("At and a dict of payoffs are for expectation and greeks. Give one payoff or contract.")
         payments = {"running": model.trace_rate(running, "running")}
         inside = []
         if isinstance(contract, Barrier):
@@ -67,6 +78,8 @@ class Terms:
             traced = _trace_path(model, contract)
         elif isinstance(contract, Extremes):
             traced = _trace_extremes(model, contract)
+        elif may_read_time and _needs_two_arguments(contract):
+            traced = _Traced(Memory(), {"payoff": model.trace(contract, "payoff")})
         else:
             traced = _Traced(Memory(), {"payoff": _trace_in_x(model, contract, "payoff")})
         payments |= traced.payments
@@ -87,7 +100,44 @@ class Terms:
 
     @property
     def dates(self) -> np.ndarray:
-        return self.memory.dates
+        """All that a grid must hold."""
+        return np.union1d(self.memory.dates, self.times) if len(self.times) else self.memory.dates
+
+    @property
+    def payments(self) -> tuple[list[Node], ...]:
+        return self.payoff, self.running, self.cashflow, self.rebate
+
+    def with_payments(self, payments: Iterable[Sequence[Node]]) -> "Terms":
+        """For a flat list of entries."""
+        payoff, running, cashflow, rebate = map(list, payments)
+        return replace(self, shape=(len(payoff),), payoff=payoff, running=running, cashflow=cashflow, rebate=rebate)
+
+    def rebound(self, rebind: Rebinding) -> "Terms":
+        paid = self.with_payments(map(rebind, self.payments))
+        return replace(paid, shape=self.shape, memory=self.memory.rebound(rebind), inside=rebind(self.inside))
+
+    def until(self, T: float) -> "Terms":
+        """Without the dates and the times after T."""
+        dates, times = (
+            checked_dates(each[each <= T * (1 + DATE_ROUNDING)], T, "") for each in (self.memory.dates, self.times)
+        )
+        return replace(self, memory=replace(self.memory, dates=dates), times=times)
+
+    def starts_inside(self, model: Dynamics) -> Node:
+        """A flag."""
+        at_start = substitute(self.inside, [TIME, *model.x], [ZERO, *model.x0])
+        return functools.reduce(lambda flag, boundary: select(0, boundary, flag, 0), at_start, ONE)
+
+    def value_at_start(self, model: Dynamics) -> list[Node]:
+        """What is paid if T is 0."""
+        memory = self.memory
+        paid = self.payoff
+        if 0 in memory.dates:
+            after_update = substitute(paid, memory.entries, memory.update)
+            paid = [cashflow + last for cashflow, last in zip(self.cashflow, after_update, strict=True)]
+        is_inside = self.starts_inside(model)
+        paid = [where(is_inside, own, rebate) for own, rebate in zip(paid, self.rebate, strict=True)]
+        return substitute(substitute(paid, memory.entries, memory.start), [TIME, *model.x], [ZERO, *model.x0])
 
     @property
     def has_extremes(self) -> bool:
@@ -114,6 +164,16 @@ class Terms:
 class _Traced(NamedTuple):
     memory: Memory
     payments: dict[str, np.ndarray]
+
+
+def _needs_two_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return callable(function) and not isinstance(function, np.ufunc)
+    except ValueError:  # some built-in functions have no signature
+        pass
+    return False
 
 
 def _trace_in_x(model: Dynamics, function: Any, name: str, **more: np.ndarray) -> np.ndarray:

@@ -19,8 +19,8 @@ from gpu_vr.host.sobol import Tilt
 from gpu_vr.kernels.interface import CHUNK, SCRAMBLES, Origin
 
 _PATHS = 2 * CHUNK
-_SPREAD = 2.5  # some of so many paths then lie 8 standard deviations out
-_DIMENSIONS = 4  # each makes the ratios' mean square nearly twice as large
+SPREAD = 2.5  # some of so many paths then lie 8 standard deviations out
+SPREAD_DIMENSIONS = 4  # each makes the ratios' mean square nearly twice as large
 
 
 def _values_and_chances(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
@@ -28,11 +28,11 @@ def _values_and_chances(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
     run = pilot.run
     stream = Purpose.PILOT.stream()
     bridge = Points(pilot.chain, never_halved=True).bridge(
-        tilt=Tilt(np.zeros(_DIMENSIONS), np.full(_DIMENSIONS, _SPREAD))
+        tilt=Tilt(np.zeros(SPREAD_DIMENSIONS), np.full(SPREAD_DIMENSIONS, SPREAD))
     )
     sampler = Sampler(pilot.chain.program.drawing(Origin.SOBOL, bridge), run.dtype, run.seed, stream)
-    z = standard_draws(min(_DIMENSIONS, len(bridge.dimensions)), _PATHS, run.seed, stream, SCRAMBLES)
-    ratios = ratios_when_spread(_SPREAD * z, _SPREAD).prod(axis=0)
+    z = standard_draws(min(SPREAD_DIMENSIONS, len(bridge.dimensions)), _PATHS, run.seed, stream, SCRAMBLES)
+    ratios = ratios_when_spread(SPREAD * z, SPREAD).prod(axis=0)
     return sampler.pilot(run, _PATHS), ratios / _PATHS
 
 

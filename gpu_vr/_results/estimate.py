@@ -1,6 +1,7 @@
 """Results with an error bar."""
 
 import html
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._methods.fitted import Fitted
+from gpu_vr._results.axes import Layout, dataset
 from gpu_vr._results.printing import with_errors
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.paths import Sampler
@@ -16,6 +18,7 @@ from gpu_vr.kernels.interface import SCRAMBLES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 PLAIN = "plain Monte Carlo"
 _PLOTTED_PATHS = 20_000  # enough for a smooth histogram, and quick to run again on the CPU
@@ -42,6 +45,9 @@ class Estimate:
 
     ``steps`` is the number of steps of the finest grid. Where the step's ``bias`` was estimated, ``rmse`` is the total
     error; otherwise both are None. With Sobol points ``variance`` is ``stderr``² times the paths.
+
+    Scenarios and times put their axes in front of the payoff's. ``paths``, ``steps`` and ``bias`` are then the largest
+    of any entry, and ``converged_entries`` says which entries have reached their errors.
     """
 
     value: Any
@@ -64,6 +70,9 @@ class Estimate:
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
     _biases: np.ndarray | None = None  # of each entry, where these differ widely in size
+    _are_met: np.ndarray | None = None  # flags for the entries that have reached their errors, if these differ
+    _layout: Layout | None = None  # of a result with scenarios or times
+    _horizon: float = math.nan  # T
     _columns: np.ndarray | None = None  # where its entries are among the samplers' outputs, if not first
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -81,9 +90,37 @@ class Estimate:
         margin = quantile * self.stderr + self._shown_bias()
         return self.value - margin, self.value + margin
 
-    def _shown_bias(self) -> float:
+    @property
+    def converged_entries(self) -> Any:
+        """A flag for each entry of ``value``: false where it has missed its error, or failed and is NaN."""
+        flags = np.full(np.size(self.value), self.converged) if self._are_met is None else self._are_met
+        return flags.reshape(np.shape(self.value)) if np.ndim(self.value) else bool(flags[0])
+
+    def to_xarray(self) -> "Dataset":
+        """The result as an xarray Dataset. It needs the ``xarray`` extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            With ``value``, ``stderr``, ``rmse`` and ``converged`` for each entry, and with the swept parameters and
+            ``time`` as coordinates. ``rmse`` is NaN on a given grid, where the bias is not known.
+
+        Examples
+        --------
+        >>> import gpu_vr as vr
+        >>> rate = vr.Parameter(0.05, "rate")
+        >>> stock = vr.models.GBM(100, rate, 0.2, T=2)
+        >>> means = vr.expectation(stock, vr.At([1, 2], lambda x: x), rmse=0.01, scenarios={rate: [0, 0.1]}, seed=1)
+        >>> round(float(means.to_xarray()["value"].sel(rate=0.1, time=2)))
+        122
+        """
+        rmse = np.full(np.shape(self.value), np.nan) if self.rmse is None else self.rmse
+        fields = {"value": self.value, "stderr": self.stderr, "rmse": rmse, "converged": self.converged_entries}
+        return dataset(self._layout or Layout(), fields, {"seed": self.seed, "device": self.device})
+
+    def _shown_bias(self) -> Any:
         """The bias that the printed error and the interval include, beside the standard error."""
-        return self.bias or 0.0
+        return as_result(np.broadcast_to(biases_of(self), np.size(self.value)), np.shape(self.value))
 
     def _headline(self) -> str:
         return with_errors(self.value, np.hypot(self.stderr, self._shown_bias()))
@@ -91,10 +128,13 @@ class Estimate:
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Histograms of plain and reduced samples, from the run's first paths. Returns the matplotlib axes.
 
-        ``index`` picks the entry of a vector payoff.
+        ``index`` picks the entry of a vector payoff. A result with scenarios or times is drawn as a curve with its 95%
+        band, or over its first two axes as a heat map; ``index`` then counts the entries of any further axes.
         """
-        from gpu_vr._results.plots import plot_samples
+        from gpu_vr._results.plots import plot_over_axes, plot_samples
 
+        if self._layout is not None:
+            return plot_over_axes(ax, self._layout, np.asarray(self.value), self.interval(), index)
         if self._sampler is None:
             raise ValueError("this estimate has no samples to replay: plot the Solution or the Bounds that it is from")
         index = self._entry(index)
@@ -137,6 +177,15 @@ class Estimate:
     def _repr_html_(self) -> str:
         details = "<br>".join(map(html.escape, [", ".join(self._facts()), *self._remarks()]))
         return f"<p><b>{html.escape(self._headline())}</b><br><small>{details}</small></p>"
+
+
+def biases_of(estimate: Estimate) -> np.ndarray | float:
+    """Each entry's, in a flat list, or one for all."""
+    return estimate.bias or 0.0 if estimate._biases is None else estimate._biases
+
+
+def headline_of(estimate: Estimate) -> str:
+    return estimate._headline()
 
 
 def details_of(estimate: Estimate) -> list[str]:

@@ -8,18 +8,45 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from gpu_vr import _checks
+from gpu_vr._results.axes import joined
 from gpu_vr._results.estimate import Estimate, as_result, details_of
-from gpu_vr._results.printing import html_table, with_errors
+from gpu_vr._results.printing import html_table, in_brief, with_errors
 from gpu_vr._tracing.parameter import KNOTS, Parameter
 from gpu_vr._tracing.traced import Traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 Key = Traced | str  # a parameter, an entry or a slice of one, or a parameter's name
 Entry = tuple[Traced, ...]  # one parameter, or two scalars for a second derivative
 _FIELDS = ("value", "stderr", "variance", "plain_variance")
 _MOST_ROWS = 12  # printed for one entry of wrt; a longer one gets a line with its range
+
+
+def _parameter(key: object, entries: Sequence[Entry]) -> Traced:
+    """The parameter that ``key`` is or names."""
+    if isinstance(key, Traced):
+        return key
+    named = {id(part): part for entry in entries for part in entry if getattr(part, "name", None) == key}
+    if len(named) != 1:
+        fault = "several parameters are" if named else "no parameter in wrt is"
+        raise KeyError(f"{fault} named {key!r}. Index the result by the Parameter itself.")
+    return named.popitem()[1]
+
+
+def _entry_for(key: object, entries: Sequence[Entry]) -> Entry:
+    return tuple(_parameter(each, entries) for each in (key if isinstance(key, tuple) else (key,)))
+
+
+def places_of(key: object, entries: Sequence[Entry], quantities: Sequence[object]) -> tuple[list[int], tuple[int, ...]]:
+    """Where a derivative's numbers are, counted after the price, and its shape. ``entries`` are those of ``wrt``."""
+    entry = _entry_for(key, entries)
+    places = {quantity: 1 + n for n, quantity in enumerate(quantities)}
+    if len(entry) == 1:
+        return [places[node] for node in entry[0].nodes.flat], entry[0].shape
+    pair = tuple(node for part in entry for node in part.nodes.flat)
+    return [places[pair if pair in places else pair[::-1]]], ()
 
 
 class Greeks:
@@ -44,7 +71,7 @@ class Greeks:
         self._entries = _entries
         self._columns = _columns
         self._shape = _shape
-        self._places = {quantity: 1 + n for n, quantity in enumerate(_quantities)}
+        self._quantities = _quantities
         self.price = self._part([0], ())
         self.mode = mode
         self.converged = _whole.converged
@@ -59,34 +86,22 @@ class Greeks:
         biases = whole._biases  # noqa: SLF001
         if biases is not None:
             parts |= {
-                "bias": float(biases[columns].max()),
-                "rmse": as_result(np.hypot(whole.stderr, biases)[columns], shape),
+                "_biases": biases[columns],
+                "bias": float(np.nan_to_num(biases[columns], posinf=np.inf).max()),
+                "rmse": as_result(np.hypot(whole.stderr[columns], biases[columns]), shape),
             }
+        if whole._are_met is not None:  # noqa: SLF001
+            are_met = whole.converged_entries[columns]
+            parts |= {"_are_met": are_met, "converged": bool(are_met.all())}
         return dataclasses.replace(whole, **parts, _columns=columns)
-
-    def _parameter(self, key: object) -> Traced:
-        """The parameter that ``key`` is or names."""
-        if isinstance(key, Traced):
-            return key
-        named = {id(part): part for entry in self._entries for part in entry if getattr(part, "name", None) == key}
-        if len(named) != 1:
-            fault = "several parameters are" if named else "no parameter in wrt is"
-            raise KeyError(f"{fault} named {key!r}. Index the result by the Parameter itself.")
-        return named.popitem()[1]
 
     def __getitem__(self, key: Key | tuple[Key, ...]) -> Estimate:
         """The derivative in one parameter, or the second derivative in two."""
-        keys = key if isinstance(key, tuple) else (key,)
-        entry = tuple(self._parameter(each) for each in keys)
-        quantities: list[object]
-        if len(entry) > 1:
-            pair = tuple(node for part in entry for node in part.nodes.flat)
-            quantities = [pair if pair in self._places else pair[::-1]]
-        else:
-            quantities = list(entry[0].nodes.flat)
-        if any(quantity not in self._places for quantity in quantities):
-            raise KeyError(f"{self._title(entry)} was not asked for. Add it to wrt.")
-        return self._part([self._places[quantity] for quantity in quantities], entry[0].shape)
+        entry = _entry_for(key, self._entries)
+        try:
+            return self._part(*places_of(entry, self._entries, self._quantities))
+        except KeyError:
+            raise KeyError(f"{self._title(entry)} was not asked for. Add it to wrt.") from None
 
     def __iter__(self) -> Iterator[Traced | Entry]:
         """The entries of ``wrt``."""
@@ -109,6 +124,18 @@ class Greeks:
         names = [self._name(part) for part in entry]
         return f"d/d {names[0]}" if len(names) == 1 else "d²/d " + " d ".join(names)
 
+    def to_xarray(self) -> "Dataset":
+        """As ``Estimate.to_xarray``, with a first axis ``quantity``: ``"price"``, then ``"d/d spot"`` and so on.
+
+        An array parameter has a quantity for each entry, as in ``"d/d vols[0]"``.
+        """
+        parts = {"price": self.price.to_xarray()}
+        for entry in self._entries:
+            for index in np.ndindex(entry[0].shape):
+                title = f"{self._title(entry)}{list(index)}" if index else self._title(entry)
+                parts[title] = self[entry[0][index] if index else entry].to_xarray()  # type: ignore[index]
+        return joined(parts, "quantity")
+
     def _rows(self) -> Iterator[list[str]]:
         derivatives = [(self._title(entry), self[entry]) for entry in self._entries]
         for title, part in [("price", self.price), *derivatives]:
@@ -116,15 +143,14 @@ class Greeks:
             errors = np.asarray(part.stderr if part.rmse is None else part.rmse)
             own = values.shape[len(self._shape) :]
             if np.prod(own) > _MOST_ROWS:
-                sizes = f"from {values.min():.3g} to {values.max():.3g}, with errors up to {errors.max():.2g}"
-                yield [title, f"{' × '.join(map(str, own))} entries {sizes}"]
+                yield [title, f"{' × '.join(map(str, own))} entries {in_brief(values, errors, 3)}"]
                 continue
             for index in np.ndindex(own):
                 label = f"{title}{list(index)}" if own else title
                 yield [label, with_errors(values[..., *index], errors[..., *index])]
 
     def _details(self) -> list[str]:
-        facts, *remarks = details_of(self.price)
+        facts, *remarks = details_of(dataclasses.replace(self.price, converged=self.converged))
         means = "tangents" if self.mode == "tangent" else "an adjoint sweep"
         return [f"by {means}: {facts}", *remarks]
 
@@ -143,7 +169,7 @@ class Greeks:
         """The derivatives in a curve or a surface, over its table's knots. Returns the matplotlib axes.
 
         ``parameter`` is by default the largest. If all are scalars, they are shown as bars. ``index`` picks the entry
-        of a vector payoff.
+        of a vector payoff. With scenarios or times, a scalar's derivative is drawn over those, as by ``Estimate.plot``.
         """
         from gpu_vr._results.plots import plot_bars, plot_sensitivities
 
@@ -156,7 +182,9 @@ class Greeks:
             ax = cast("Axes", parameter)
             parameter = None
         largest = max((entry[0] for entry in self._entries), key=lambda part: part.size)
-        chosen = largest if parameter is None else self._parameter(parameter)
+        chosen = largest if parameter is None else _parameter(parameter, self._entries)
+        if not chosen.ndim and self._shape and self.price._layout:  # noqa: SLF001
+            return self[self._entries[0] if parameter is None else chosen].plot(ax, index=index)
         if not chosen.ndim:
             entries = self._entries if parameter is None else [(chosen,)]
             return plot_bars(ax, {self._title(entry): of_entry(entry) for entry in entries})

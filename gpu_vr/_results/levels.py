@@ -1,12 +1,12 @@
 """The result of multilevel Monte Carlo: its levels' statistics, and the fitted rates."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_vr._floats import TINY_IN_FLOAT64
 from gpu_vr._results.estimate import Estimate, as_result
@@ -64,14 +64,20 @@ def describe_level(steps: int, cost: float, shape: tuple[int, ...], samples: Seq
     return Level(steps, moments.paths, mean, variance, cost, kurtosis, consistency)
 
 
-def decay_rate(sizes: Sequence[float]) -> float:
-    """The rate r for which the finest levels' sizes fall as 2^(-r level), or NaN if too few are above zero."""
-    positive = [level for level, size in enumerate(sizes) if size > 0]
-    finest = [level for level in positive if level > positive[-1] - _FITTED_LEVELS]
-    if len(finest) < 2:
-        return math.nan
-    logarithms = [math.log2(sizes[level]) for level in finest]
-    return -statistics.linear_regression(finest, logarithms).slope
+def decay_rate(sizes: ArrayLike) -> Any:
+    """The rate r for which the finest levels' sizes fall as 2^(-r level), or NaN if too few are above zero.
+
+    The levels are along the first axis.
+    """
+    by_series = np.moveaxis(np.asarray(sizes, float), 0, -1)
+    levels = np.arange(by_series.shape[-1])
+    last = np.where(by_series > 0, levels, -1).max(axis=-1, initial=-1, keepdims=True)
+    is_fitted = (by_series > 0) & (levels > last - _FITTED_LEVELS)
+    with np.errstate(all="ignore"):
+        middle = (levels * is_fitted).sum(axis=-1, keepdims=True) / is_fitted.sum(axis=-1, keepdims=True)
+        centred = np.where(is_fitted, levels - middle, 0)
+        logarithms = np.log2(np.where(is_fitted, by_series, 1))
+        return -(centred * logarithms).sum(axis=-1) / (centred * centred).sum(axis=-1)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -1,9 +1,13 @@
 """Plots of arrays. Nothing here knows the classes of results. It needs the ``plot`` extra."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from gpu_vr import _checks
+from gpu_vr._results.axes import Layout
 
 try:
     from matplotlib import pyplot
@@ -13,6 +17,8 @@ except ImportError as error:
     raise ImportError("plotting needs matplotlib: `pip install matplotlib`, or gpu_vr's `plot` extra") from error
 
 Axes = Any  # matplotlib's, or an array of them
+_FEW_CURVES = 6  # more are hard to tell apart
+_MARKED_POINTS = 30  # a curve of fewer shows where they are
 
 
 def _axes(given: Axes, count: int) -> Axes:
@@ -34,6 +40,40 @@ def plot_samples(ax: Axes, samples: Mapping[str, np.ndarray], estimate: float) -
     ax.axvline(estimate, color="black", linewidth=0.8, linestyle=":", label="estimate")
     ax.set(xlabel="value of one path", ylabel="paths", title=f"The first {len(pooled) // len(samples):,} paths")
     ax.legend()
+    return ax
+
+
+def plot_over_axes(ax: Axes, layout: Layout, values: np.ndarray, interval: Sequence[np.ndarray], index: int) -> Axes:
+    """Curves with their bands if one axis is long, and a heat map if two are. ``index`` picks among further axes."""
+    ax = _axes(ax, 1)
+    layout = layout.padded(max(values.ndim, 1))
+    shape = values.shape or (1,)
+    drawn = [axis for axis, size in enumerate(shape) if size > 1][:2] or [0]
+    others = [1 if axis in drawn else size for axis, size in enumerate(shape)]
+    at = np.unravel_index(_checks.count("index", index, 0, math.prod(others) - 1), others)
+    cut = tuple(slice(None) if axis in drawn else place for axis, place in enumerate(at))
+    values, low, high = (np.reshape(each, shape)[cut] for each in (values, *interval))
+    labels, lines = zip(*(layout.along(axis, shape[axis]) for axis in drawn), strict=True)
+    fixed = [(axis, layout.along(axis, shape[axis])) for axis, size in enumerate(others) if size > 1]
+    ax.set(title=", ".join(f"{label} = {line[at[axis]]:g}" for axis, (label, line) in fixed))
+
+    orders = [np.argsort(line) for line in lines]
+    if values.ndim == 2 and min(values.shape) > _FEW_CURVES:
+        mesh = ax.pcolormesh(lines[0][orders[0]], lines[1][orders[1]], values[np.ix_(*orders)].T, shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label="value")
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        return ax
+    along = int(np.argmax(values.shape))
+    x = lines[along][orders[along]]
+    curves = (np.moveaxis(each, along, -1).reshape(-1, len(x))[:, orders[along]] for each in (values, low, high))
+    for number, (curve, below, above) in enumerate(zip(*curves, strict=True)):
+        label = f"{labels[1 - along]} = {lines[1 - along][number]:g}" if values.ndim == 2 else None
+        (line,) = ax.plot(x, curve, marker="." if len(x) < _MARKED_POINTS else "", label=label)
+        ax.fill_between(x, below, above, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel=labels[along], ylabel="value, with its 95% band")
+    ax.grid(alpha=0.3)
+    if values.ndim == 2:
+        ax.legend()
     return ax
 
 
@@ -70,12 +110,12 @@ def plot_curves(axes: Axes, panels: Mapping[str, Sequence[Curve]], xlabel: str, 
     return axes
 
 
-def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Axes:
-    """A bar for each derivative, which is given as its value and its standard error."""
+def plot_bars(ax: Axes, bars: Mapping[str, tuple[np.ndarray, np.ndarray]], what: str = "derivative") -> Axes:
+    """A bar for each estimate, which is given as its value and its standard error."""
     ax = _axes(ax, 1)
     values, errors = np.transpose(list(bars.values()))
     ax.bar_label(ax.barh(list(bars), values, xerr=2 * errors), fmt="%.3g", padding=3)
-    ax.set(xlabel="derivative, with two standard errors")
+    ax.set(xlabel=f"{what}, with two standard errors")
     ax.margins(x=0.15)
     ax.invert_yaxis()
     return ax

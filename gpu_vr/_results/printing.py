@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _SHOWN_ENTRIES = 6  # these fit on a line
+_MANY_ENTRIES = 24  # the first few of more say little of the rest
 _MOST_DECIMALS = 9  # an exponent is easier to read than more
 _FLOAT64_DIGITS = 17  # these tell any two float64 numbers apart
 
@@ -23,8 +24,16 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:.{digits}g} ± {error:.2g}"
 
 
+def in_brief(value: ArrayLike, error: ArrayLike, digits: int) -> str:
+    """The range of many values, and their largest error. Those that are NaN are left out."""
+    low, high = (reduced(np.ravel(value)) for reduced in (np.fmin.reduce, np.fmax.reduce))
+    return f"from {low:.{digits}g} to {high:.{digits}g}, with errors up to {np.fmax.reduce(np.ravel(error)):.2g}"
+
+
 def with_errors(value: ArrayLike, error: ArrayLike) -> str:
-    """A number or the first entries of an array as text, each with its error."""
+    """A number or the first entries of an array as text, each with its error. A large array gets a summary."""
+    if np.size(value) > _MANY_ENTRIES:
+        return f"{' × '.join(f'{length:,}' for length in np.shape(value))} values {in_brief(value, error, 4)}"
     shown = list(map(_with_error, np.ravel(value)[:_SHOWN_ENTRIES], np.ravel(error)))
     if np.size(value) > len(shown):
         shown.append("...")

@@ -49,11 +49,11 @@ def resume(run: Run, problem: Problem, describe: Callable[[Problem], object], is
 
     ``is_scheme_changed`` says that the steps are not those of the scheme that was asked for.
     """
-    if run.checkpoint is None:
+    if run.checkpoint is None or run.checkpoint.is_resumed:  # the whole call has been described already
         return
 
     def in_format_1() -> str:
-        with as_in_format_1(), contextlib.suppress(ValueError):  # what that release could not trace, it never saved
+        with as_in_format_1(), contextlib.suppress(ValueError, TypeError):  # what it could not trace, it never saved
             return fingerprint(run.asked_dtype, describe(Problem.of(problem.statement)))
         return ""
 

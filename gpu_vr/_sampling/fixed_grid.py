@@ -21,7 +21,7 @@ from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._sampling.cautions import cautions
 from gpu_vr._sampling.goal import Goal, power_of_two, whole_chunks
 from gpu_vr._sampling.sample_size import RareEvents, is_in_doubt, is_missed, missed_by_steering, paths_to_settle_doubts
-from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError
+from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, spread
 from gpu_vr._sampling.variance_reduction import Request, describe_method, prepare
 from gpu_vr.host.job import Job
 from gpu_vr.host.paths import Sampler
@@ -30,7 +30,7 @@ from gpu_vr.kernels.interface import CHUNK
 
 _FIRST_PATHS = 8 * CHUNK  # these give an ordinary variance to about 5%
 _LONGEST_LEAP = 16  # an early variance is rough, so it is not trusted for a larger multiple of its paths
-_STEP_BIAS = "The error bar leaves out the bias of the time step."
+STEP_BIAS = "The error bar leaves out the bias of the time step."
 
 
 def describe_run(kind: str, identity: object, problem: Problem, goal: Goal, method: Request, sampler: str) -> object:
@@ -56,7 +56,8 @@ class _Sample:
     def variance(self) -> np.ndarray:
         """That of one path, or for Sobol points, of one independent path that would give the same error."""
         if self.scramble_error:
-            return self.scramble_error.variance(self.moments) * self.moments.paths
+            seen = spread(self.moments.scramble_means[:, : self.outputs])
+            return self.scramble_error.variance(self.moments, seen) * self.moments.paths
         return self.moments.variance[: self.outputs]
 
     def _paths_needed(self, stderr: float, rare: RareEvents) -> float:
@@ -82,7 +83,7 @@ class _Sample:
 
     def failure(self, reached: float, cap: int, rare: RareEvents) -> str:
         """Why the run cannot vouch for the standard error that was asked for, or nothing if it can."""
-        goal = rare.error
+        goal = float(rare.error)
         paths = self.moments.paths
         if math.sqrt(self.variance().max() / paths) <= goal:
             doubt = rare.doubt(paths)
@@ -123,7 +124,7 @@ def estimate(
 ) -> Estimate:
     """The mean of the chain's outputs. ``notes`` are for the result to print, and ``advice`` for paths that fail."""
     run = pilot.run
-    notes = [_STEP_BIAS, *notes, *warn_of_unsuitable_steps(chain.base, pilot)]
+    notes = [STEP_BIAS, *notes, *warn_of_unsuitable_steps(chain.base, pilot)]
     reduction = prepare(chain, pilot, method, Budget(goal.paths, goal.stderr))
     algorithm = algorithm_of(reduction.fit.method, chain) if reduction.fit else None
     recipe = sampler_for(run, chain, reduction.fit, Purpose.TEST.stream())

@@ -50,3 +50,8 @@ def power_of_two(paths: float, cap: int) -> int:
     if paths >= cap:
         return cap
     return min(cap, 1 << math.ceil(math.log2(max(paths, CHUNK))))
+
+
+def power_of_two_within(cap: int) -> int:
+    """The most Sobol points that a cap allows, but at least a chunk."""
+    return min(max(CHUNK, 1 << (cap.bit_length() - 1)), MOST_PATHS)

@@ -6,12 +6,12 @@ paths / kurtosis. Or the sample may not have met a rare event that ``_diagnostic
 
 import math
 from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from gpu_vr._diagnostics.dormant_nodes import FOUND_SHARE, RareEvent
 from gpu_vr._floats import ROUNDING, finite_or_zero
-from gpu_vr.host.moments import SampleMoments
 
 PATIENCE = 4e9  # the modelled work, a few seconds, that is spent on a doubt before giving up
 _PATHS_TO_SEE_VARIATION = 1 << 22  # that are taken before believing that a payoff never varies
@@ -26,37 +26,56 @@ _FAR_TOO_SMALL = 1000  # a doubtful variance is harmless if so many times it wou
 _UNSEEN_SHARE = 1 / 6  # of the error, for one path in an event: n paths miss a chance of 3/n only one time in 20
 _NEGLIGIBLE_SHARE = 0.1  # of the error
 
+Errors = float | np.ndarray  # that the outputs may have: one for all, or one for each
 
-def effective_size(moments: SampleMoments, columns: slice) -> np.ndarray:
+
+class Described(Protocol):
+    """The moments of a sample's columns. They may each have their own number of paths."""
+
+    @property
+    def paths(self) -> Any: ...
+    @property
+    def mean(self) -> np.ndarray: ...
+    @property
+    def variance(self) -> np.ndarray: ...
+    @property
+    def kurtosis(self) -> np.ndarray: ...
+
+
+def effective_size(moments: Described, columns: slice) -> np.ndarray:
     """About how many paths carry each column's variance. A column that never varies has none."""
     return finite_or_zero(moments.paths / moments.kurtosis[columns])
 
 
-def rests_on_few(moments: SampleMoments, outputs: int, few: int = TOO_FEW) -> np.ndarray:
+def rests_on_few(moments: Described, outputs: int, few: int = TOO_FEW) -> np.ndarray:
     """Flags for the outputs that vary by more than rounding, and on fewer than so many paths."""
     varies = moments.variance[:outputs] > (ROUNDING * moments.mean[:outputs]) ** 2
     return varies & (effective_size(moments, slice(outputs)) < few)
 
 
-def is_in_doubt(moments: SampleMoments, outputs: int, error: float) -> bool:
-    """Whether a variance that rests on a few paths could decide if the error is met."""
+def doubtful(moments: Described, outputs: int, error: Errors) -> np.ndarray:
+    """Flags for the variances that rest on a few paths, and could decide if the error is met."""
     could_matter = _FAR_TOO_SMALL * moments.variance[:outputs] / moments.paths > error * error
-    return bool((could_matter & rests_on_few(moments, outputs, _SIGHTINGS)).any())
+    return could_matter & rests_on_few(moments, outputs, _SIGHTINGS)
 
 
-def paths_to_see_variation(moments: SampleMoments, outputs: int) -> int:
+def is_in_doubt(moments: Described, outputs: int, error: Errors) -> bool:
+    return bool(doubtful(moments, outputs, error).any())
+
+
+def paths_to_see_variation(moments: Described, outputs: int) -> int:
     """Those that are taken before believing that a payoff never varies, or 0 if it has."""
     return 0 if moments.variance[:outputs].any() else _PATHS_TO_SEE_VARIATION
 
 
-def paths_to_believe(moments: SampleMoments, outputs: int, error: float) -> float:
+def paths_to_believe(moments: Described, outputs: int, error: Errors) -> float:
     """About how many it will take until every variance rests on enough paths, or is too small to matter."""
     to_rest_on = _SIGHTINGS * finite_or_zero(moments.kurtosis[:outputs])
     return float(np.minimum(to_rest_on, _FAR_TOO_SMALL * moments.variance[:outputs] / (error * error)).max())
 
 
 def paths_to_settle_doubts(
-    moments: SampleMoments, outputs: int, error: float, path_cost: float, is_known_to_vary: bool = False
+    moments: Described, outputs: int, error: Errors, path_cost: float, is_known_to_vary: bool = False
 ) -> int:
     """Twice the sample's paths while it has no variance or a doubtful one, as long as that is cheap. Otherwise 0."""
     never_varied = not is_known_to_vary and moments.paths < paths_to_see_variation(moments, outputs)
@@ -68,35 +87,44 @@ def paths_to_settle_doubts(
 class RareEvents:
     """Those that could matter at a given error."""
 
-    def __init__(self, events: Sequence[RareEvent], error: float) -> None:
+    def __init__(self, events: Sequence[RareEvent], error: Errors) -> None:
         self.error = error
-        self.events = [each for each in events if each.possible * each.size.max() > _NEGLIGIBLE_SHARE * error]
+        self.events = [each for each in events if each.possible * self._weight(each) > _NEGLIGIBLE_SHARE]
+
+    def _weight(self, event: RareEvent) -> float:
+        """Its size over the error, for the output where that is largest."""
+        return float((event.size / self.error).max())
 
     def _settled_at(self, event: RareEvent) -> float:
         """By this many paths it has been seen often, or is too rare to matter."""
         seen_often = _SIGHTINGS / event.likely if event.likely else math.inf
-        return min(seen_often, event.size.max() / (_UNSEEN_SHARE * self.error))
+        return min(seen_often, self._weight(event) / _UNSEEN_SHARE)
 
     def paths_wanted(self, path_cost: float) -> float:
         """Enough to settle each. One that probably does not matter is sought only as long as that is cheap."""
         wanted = 0.0
         for event in self.events:
-            probably_matters = event.likely * event.size.max() > _UNSEEN_SHARE * self.error
+            probably_matters = event.likely * self._weight(event) > _UNSEEN_SHARE
             affordable = math.inf if probably_matters else PATIENCE / path_cost
             wanted = max(wanted, min(self._settled_at(event), affordable))
         return wanted
 
     def paths_to_average(self, rate: float) -> float:
         """About how many plain paths bring each one's own variance down to the error, if that falls at this rate."""
-        masses = [(event.likely * event.size.max(), event.likely) for event in self.events if event.likely]
-        return max(
-            ((mass / self.error) ** (2 / rate) / chance for mass, chance in masses if mass > self.error), default=0
-        )
+        masses = [(event.likely * self._weight(event), event.likely) for event in self.events if event.likely]
+        return max((mass ** (2 / rate) / chance for mass, chance in masses if mass > 1), default=0)
 
     def unseen_variance(self, paths: int) -> np.ndarray | float:
         """What one more path in an event that has barely been seen would add to each output's sample variance."""
         sizes = [event.size for event in self.events if paths * event.likely < _SIGHTINGS]
         return np.max(sizes, axis=0) ** 2 / paths if sizes else 0.0
+
+    @staticmethod
+    def allowance(event: RareEvent, paths: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For outputs that have their own paths: what it adds to the mean's variance, and where it is unsettled."""
+        counts = (event.possible * event.size > _NEGLIGIBLE_SHARE * errors) & (paths * event.likely < _SIGHTINGS)
+        one_path = np.where(counts, event.size / paths, 0)
+        return one_path * one_path, one_path > _UNSEEN_SHARE * errors
 
     def doubt(self, paths: int) -> str:
         """Why so many paths cannot tell whether the error is met, or nothing if they can."""

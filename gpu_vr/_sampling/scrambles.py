@@ -11,10 +11,9 @@ import numpy as np
 from gpu_vr._bases.smoothing import has_kinks
 from gpu_vr._chain.chain import Chain
 from gpu_vr._diagnostics.scales import scales_of
-from gpu_vr._sampling.sample_size import TOO_FEW, effective_size
+from gpu_vr._sampling.sample_size import TOO_FEW, Described, effective_size
 from gpu_vr._tracing.discontinuities import is_discontinuous, may_be_discontinuous
 from gpu_vr._tracing.graph import TIME
-from gpu_vr.host.moments import SampleMoments
 
 # The mean's relative error from the rounding of the draws and the model's numbers. It is the same in every scramble.
 MEAN_ROUNDING = {"float32": 2e-7, "float64": 1e-13}
@@ -35,12 +34,12 @@ def spread(means: np.ndarray) -> np.ndarray:
     return (centred * centred).sum(axis=0) / (count * (count - 1))
 
 
-def squared_outlier(moments: SampleMoments, outputs: int) -> np.ndarray:
+def squared_outlier(moments: Described, outputs: int) -> np.ndarray:
     """The square of the values that carry the variance. For a payoff of two values it is that of their gap."""
     return np.fmax(moments.variance[:outputs] * (moments.kurtosis[:outputs] + 3), 0)
 
 
-def unseen_tail(moments: SampleMoments, outputs: int) -> np.ndarray:
+def unseen_tail(moments: Described, outputs: int) -> np.ndarray:
     """What a tail beyond the farthest point may add to the variance of the mean."""
     is_heavy = moments.kurtosis[:outputs] > HEAVY_KURTOSIS
     if not is_heavy.any():
@@ -93,16 +92,12 @@ class ScrambleError:
             return variance + unseen
         return variance
 
-    def variance(
-        self, moments: SampleMoments, seen: np.ndarray | None = None, is_random: np.ndarray | bool = False
-    ) -> np.ndarray:
-        """Of the mean of each of the chain's outputs. ``seen`` stands in for the scrambles' own spread.
+    def variance(self, moments: Described, seen: np.ndarray, is_random: np.ndarray | bool = False) -> np.ndarray:
+        """Of the mean of each of the first columns, if the scrambles' spread has been ``seen`` for these.
 
         ``is_random`` flags those that are known to be, even if all of these paths agree.
         """
-        outputs = self.chain.outputs
-        if seen is None:
-            seen = spread(moments.scramble_means[:, :outputs])
+        outputs = len(seen)
         outlier = squared_outlier(moments, outputs)
         variance = np.maximum(self.with_unseen_jump(seen, outlier, moments.paths), unseen_tail(moments, outputs))
         rounding = np.where(is_random | (outlier > 0), self.rounding * np.abs(moments.mean[:outputs]), 0)

@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 from gpu_vr._floats import TINY
 from gpu_vr._schemes.linear import SERIES_BELOW, integrated_decay
+from gpu_vr._tracing.decisions import is_below
 from gpu_vr._tracing.graph import Node, apply, exp, log, maximum, select, sqrt, whole_power
+from gpu_vr._tracing.variables import is_constant
 
 _CRITICAL_PSI = 1.5  # Andersen's switch between the two laws
 _SKEWED = 0.1  # inflow / size². Below about this, v is mostly near zero and far from Gaussian.
@@ -55,10 +57,9 @@ class QeStep:
         self.inflow = inflow
         self.kappa = kappa
         self.size = size
-        is_always_quadratic = False
-        if prunes and size.value is not None and inflow.value:
-            largest_psi = size.value**2 / (2 * inflow.value)  # at v = 0
-            is_always_quadratic = largest_psi < _CRITICAL_PSI
+        # At v = 0, psi has its largest value: size² / (2·inflow).
+        may_prune = prunes and is_constant(size) and is_constant(inflow)
+        is_always_quadratic = may_prune and is_below(size * size, 2 * _CRITICAL_PSI * inflow)
 
         v = maximum(v, 0)
         decayed = v * exp(-(kappa * dt))

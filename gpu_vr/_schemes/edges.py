@@ -15,6 +15,7 @@ import numpy as np
 from gpu_vr._floats import TINY
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.andersen_qe import QeLaw
+from gpu_vr._tracing.decisions import Decision, is_at_most, is_below, note
 from gpu_vr._tracing.graph import (
     TIME,
     ZERO,
@@ -52,28 +53,34 @@ class Edge(NamedTuple):
     exponent: float  # the noise vanishes like this power of the distance
 
 
-def _probes(model: Dynamics, nodes: list[Node], i: int, values: np.ndarray) -> np.ndarray:
-    """The nodes' total size, as (value of entry i, probe)."""
-    factors = np.random.default_rng(0).uniform(0.5, 1.5, (model.dimension, _PROBES))
-    points = list(np.where(model.start == 0, 1, model.start)[:, None] * factors)
-    points[i] = values[:, None]
-    times = (np.arange(_PROBES) + 0.5) / _PROBES * model.T
-    return np.abs(evaluate(nodes, points, {TIME: times})).sum(axis=0)
+def _measured_exponent(values: np.ndarray) -> np.ndarray:
+    """From nodes' values, as (node, point, scenario), on points near a level and then on as many that are nearer."""
+    near, nearer = np.split(np.abs(values).sum(axis=0), 2)
+    return np.nan_to_num(np.log(nearer / near) / math.log(_NEARER / _NEAR), nan=math.inf).min(axis=0)
+
+
+def _class_of_exponent(values: np.ndarray) -> np.ndarray:
+    """Exponents of one class can share a step."""
+    return np.digitize(_measured_exponent(values), [0.15, 0.3, _BELOW_A_HALF, _LINEAR])
 
 
 def _exponent(model: Dynamics, nodes: list[Node], i: int, level: float, side: int) -> float:
     """The power of entry i's distance from the level, on that side, that the nodes vanish like. The least counts."""
-    distances = (max(abs(level), abs(model.start[i])) or 1) * np.array([_NEAR, _NEARER])
-    near, nearer = _probes(model, nodes, i, level + side * distances)
+    factors = np.random.default_rng(0).uniform(0.5, 1.5, (model.dimension, _PROBES))
+    points = np.tile(np.where(model.start == 0, 1, model.start)[:, None] * factors, 2)
+    points[i] = level + side * (max(abs(level), abs(model.start[i])) or 1) * np.repeat([_NEAR, _NEARER], _PROBES)
+    times = np.tile((np.arange(_PROBES) + 0.5) / _PROBES * model.T, 2)
+    samples = {TIME: times, **dict(zip(model.x, points, strict=True))}
+    note(Decision(nodes, samples, _class_of_exponent))
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.log(nearer / near) / math.log(_NEARER / _NEAR), nan=math.inf).min())
+        return float(_measured_exponent(evaluate(nodes, points, {TIME: times})))
 
 
 def stays_positive(model: Dynamics, i: int) -> bool:
     """Whether the entry has noise, and all its coefficients are x times something that is bounded near zero."""
     noise = list(model.sparse_rows[i].values())
     coefficients = [model.drift[i], *noise]
-    if model.start[i] <= 0 or not noise or not vanishes_at(coefficients, model.x[i], 0):
+    if not (noise and vanishes_at(coefficients, model.x[i], 0) and is_below(0, model.x0[i])):
         return False
     return _exponent(model, coefficients, i, 0, side=1) >= _LINEAR
 
@@ -92,10 +99,10 @@ def edges_of(model: Dynamics, i: int) -> list[Edge]:
         levels.setdefault(node.value or 0.0, node)
     zeros = [level for level in levels if vanishes_at(noise, model.x[i], level)]
 
-    start = model.start[i]
     edges = []
     for side in (1, -1):
-        behind = sorted((level for level in zeros if side * (start - level) >= 0), key=lambda level: -side * level)
+        behind = [level for level in zeros if is_at_most(0, side * (model.x0[i] - levels[level]))]
+        behind.sort(key=lambda level: -side * level)
         found = (Edge(levels[level], side, _exponent(model, noise, i, level, side)) for level in behind)
         edges += [edge for edge in found if edge.exponent < _LINEAR][:1]
     return edges

@@ -9,7 +9,8 @@ from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.andersen_qe import QeStep
 from gpu_vr._schemes.averaging import averaged, averaged_line
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, exp, finite, inputs, select, sqrt, substitute
+from gpu_vr._tracing.decisions import holds
+from gpu_vr._tracing.graph import TIME, Node, apply, dot, entries, exp, finite, inputs, select, sqrt, substitute
 from gpu_vr._tracing.powers import has_only
 
 _NO_NOISE = 1e-12  # of an asset's variance; less is float64's rounding
@@ -20,8 +21,12 @@ class Variance(NamedTuple):
 
     v: Node
     direction: list[Node]  # of W, among the draws
-    feller_ratio: float  # the least of 2·inflow / size² over time. Below 1, v reaches zero.
+    feller_ratio: Node  # 2·inflow / size². Below 1, v reaches zero.
+    times: np.ndarray  # at which that is judged
     step: QeStep
+
+    def has_feller_ratio_below(self, limit: float) -> bool:
+        return not holds(apply("le", limit, self.feller_ratio), samples={TIME: self.times})
 
 
 class Asset(NamedTuple):
@@ -67,12 +72,13 @@ def _as_variance(model: Dynamics, grid: TimeGrid, i: int, has_the_only_draw: boo
     v = model.x[i]
     drift = model.drift[i]
     row = model.rows[i]
-    if inputs([drift, *row], "x") != {i} or model.start[i] < 0 or not _is_square_root_in(v, drift, row):
+    if inputs([drift, *row], "x") != {i} or not _is_square_root_in(v, drift, row):
         return None
     inflow, slope = averaged_line(drift, v, grid)
     loadings = model.loadings(substitute(row, [v], [1]))
-    inflows, squared_sizes = evaluate([inflow, dot(loadings, loadings)], [], {TIME: grid.times[:-1]})
-    if not (np.all(inflows >= 0) and np.all(squared_sizes > 0)):
+    squared_size = dot(loadings, loadings)
+    are_in_range = apply("le", 0, model.x0[i]), apply("le", 0, inflow), apply("lt", 0, squared_size)
+    if not holds(*are_in_range, samples={TIME: grid.times[:-1]}):
         return None
 
     loadings = [averaged(loading, grid) for loading in loadings]
@@ -81,7 +87,7 @@ def _as_variance(model: Dynamics, grid: TimeGrid, i: int, has_the_only_draw: boo
     xi = entries("xi", model.noises)
     z = xi[0] if has_the_only_draw else dot(direction, xi)
     step = QeStep(v, inflow, -slope, size, z, grid.dt, prunes=has_the_only_draw)
-    return Variance(v, direction, float(np.min(2 * inflows / squared_sizes)), step)
+    return Variance(v, direction, 2 * inflow / squared_size, grid.times[:-1], step)
 
 
 def _as_asset(model: Dynamics, grid: TimeGrid, i: int, variance: Variance) -> Asset | None:

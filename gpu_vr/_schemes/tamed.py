@@ -7,14 +7,15 @@ overshoot without limit, while an ordinary move changes only at third order in t
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.euler import moved, shocks
-from gpu_vr._tracing.graph import Node, apply, parameter, sqrt
+from gpu_vr._tracing.graph import Node, apply, maximum, sqrt
 
 
 def tamed(model: Dynamics, grid: TimeGrid) -> list[Node]:
     dt = grid.dt
     moves = []
-    for x, drift, start, shock in zip(model.x, model.drift, model.start, shocks(model, dt), strict=True):
-        size = apply("abs", x) + parameter(max(abs(start), 1.0) / 2)  # the second term lets x pass through zero
+    for x, drift, start, shock in zip(model.x, model.drift, model.x0, shocks(model, dt), strict=True):
+        least = apply("frozen", maximum(apply("abs", start), 1) / 2)  # this lets x pass through zero
+        size = apply("abs", x) + least
         share = drift * dt / size
         moves.append(drift * dt / sqrt(1 + share * share) + shock)
     return moved(model, moves)

@@ -12,6 +12,7 @@ from gpu_vr._bsde.problem import Bsde, Truncation
 from gpu_vr._bsde.solution import solve_to_error
 from gpu_vr._bsde.srmdp import SrmdpSettings, solve_on_strata
 from gpu_vr._levels.settings import Target
+from gpu_vr._levels.tolerance import Tolerance
 from gpu_vr._model.functions import Driver, OfState
 from gpu_vr._model.sde import SDE
 from gpu_vr._results.solution import Solution
@@ -28,6 +29,7 @@ def solve_bsde(
     terminal: OfState,
     *,
     rmse: float | None = None,
+    rtol: float | None = None,
     basis: Basis | None = None,
     steps: int | ArrayLike | None = None,
     strata: Strata | None = None,
@@ -51,10 +53,10 @@ def solve_bsde(
 ) -> Solution:
     """Solve Y_t = terminal(X_T) + ∫ driver(s, X, Y, Z) ds − ∫ Z·dW, and with it the semilinear PDE for u.
 
-    Here Y = u(t, X) and Z = ∇u·σ. Give the ``rmse`` that y0 should have. Features are then built from the terminal
-    condition and the driver, ``basis`` adds your own, and steps, paths and features are refined within ``max_steps``
-    and ``max_paths``. ``steps`` may give the coarsest grid. The scheme is ``"auto"`` unless given. Once
-    ``max_seconds`` have passed, it returns its best so far, with ``converged=False``.
+    Here Y = u(t, X) and Z = ∇u·σ. Give the ``rmse`` that y0 should have, or the relative ``rtol``, or both. Features
+    are then built from the terminal condition and the driver, ``basis`` adds your own, and steps, paths and features
+    are refined within ``max_steps`` and ``max_paths``. ``steps`` may give the coarsest grid. The scheme is ``"auto"``
+    unless given. Once ``max_seconds`` have passed, it returns its best so far, with ``converged=False``.
 
     Or give ``steps``, ``strata`` and ``paths`` for SRMDP, whose scheme is ``"euler"`` unless given. At each step, that
     many paths start in each stratum, and y and z are fitted there by constants (``degree=0``, the paper's LP0) or
@@ -64,7 +66,7 @@ def solve_bsde(
     The fits are truncated to ``y_bounds`` and ``z_bounds``, each ``(low, high)``.
     """
     truncation = Truncation.of(y_bounds, z_bounds)
-    if rmse is None:
+    if rmse is None and rtol is None:
         if steps is None or strata is None or paths is None:
             raise TypeError("give the rmse that y0 should have, as in rmse=1e-3, or else steps, strata and paths")
         _checks.only_with_rmse(max_seconds=max_seconds)
@@ -78,7 +80,7 @@ def solve_bsde(
     _checks.left_out("rmse chooses the basis and the paths itself", strata=strata, paths=paths, final_paths=final_paths)
     if not isinstance(basis, Basis | None):
         raise TypeError(f"basis must be a Polynomial, SmoothMax or Basis(function), not {basis!r}")
-    target = Target.of(rmse, max_steps, max_paths, max_seconds)
+    target = Target.of(Tolerance.of(rmse, rtol), max_steps, max_paths, max_seconds).for_shape(())
     first_steps = None if steps is None else _checks.steps("steps", steps)
     bsde = Bsde.of(sde, "auto" if scheme is None else scheme, driver, terminal, truncation)
     with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:

@@ -3,45 +3,60 @@
 import functools
 import itertools
 import os
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
-from gpu_vr._chain.chain import Chain, ChainBuilder
+from gpu_vr._chain.chain import ChainBuilder
 from gpu_vr._chain.pilot import PILOT_STEPS, Pilot
 from gpu_vr._chain.problem import Problem, Statement
 from gpu_vr._diagnostics.order import has_kinks_in_x
 from gpu_vr._diagnostics.precision import in_enough_precision
 from gpu_vr._greeks.deferred_noise import chain_to_differentiate
-from gpu_vr._greeks.sensitivities import MODES, Sensitivities, Wanted, check_dependence, check_request
+from gpu_vr._greeks.sensitivities import (
+    MODES,
+    SOMETIMES_FORWARD,
+    Sensitivities,
+    Wanted,
+    check_horizon,
+    check_jump_rate,
+    check_request,
+    check_use,
+)
 from gpu_vr._greeks.square_roots import with_bounded_tangents
 from gpu_vr._levels.choices import on_nested_levels
 from gpu_vr._levels.first_grid import first_grid
 from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
 from gpu_vr._levels.survey import Survey
-from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of, scheme_for
+from gpu_vr._levels.to_error import DEFAULT_SCHEME, as_estimate, describe_to_error, goal_of
+from gpu_vr._levels.tolerance import Errors, Tolerance
 from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
-from gpu_vr._model.contracts import Payoff
+from gpu_vr._model.contracts import Questions
 from gpu_vr._model.functions import OfTimeAndState
 from gpu_vr._model.sde import SDE
 from gpu_vr._qmc.points import SAMPLERS
 from gpu_vr._results.estimate import Estimate
-from gpu_vr._results.greeks import Entry, Greeks
+from gpu_vr._results.greeks import Entry, Greeks, places_of
 from gpu_vr._sampling.checkpoints import identity_of_greeks, resume
 from gpu_vr._sampling.fixed_grid import describe_run, estimate
 from gpu_vr._sampling.goal import DEFAULT_MAX_PATHS, Goal
 from gpu_vr._sampling.variance_reduction import Request, check_method, suited_to
 from gpu_vr._schemes.automatic import automatic
 from gpu_vr._schemes.custom import Scheme
+from gpu_vr._sweeps.contracts import Contract
+from gpu_vr._sweeps.questions import asking
+from gpu_vr._sweeps.sweep import Sweep
+from gpu_vr._sweeps.task import Steps, Task
+from gpu_vr._tracing.discontinuities import may_be_discontinuous
 from gpu_vr._tracing.graph import Node
 from gpu_vr._tracing.parameter import Parameter
 from gpu_vr._tracing.traced import Traced
-from gpu_vr._tracing.variables import differentiating
+from gpu_vr._tracing.variables import Derivative, Rebinding
 from gpu_vr.host.run import Run
 
 if TYPE_CHECKING:
@@ -52,10 +67,12 @@ _MOST_CONTROLLED = 16  # variables; each has a regression of its own, so "auto" 
 
 def greeks(
     sde: SDE,
-    payoff: Payoff,
+    payoff: Questions,
     *,
     wrt: Parameter | Sequence[Parameter | tuple[Parameter, Parameter]],
-    rmse: float | None = None,
+    rmse: Errors | None = None,
+    rtol: Errors | None = None,
+    scenarios: Any = None,
     steps: int | ArrayLike | None = None,
     paths: int | None = None,
     stderr: float | None = None,
@@ -75,11 +92,13 @@ def greeks(
     threads: int | None = None,
     progress: bool | None = None,
     client: "Client | None" = None,
-) -> Greeks:
+) -> Any:
     """Estimate what ``expectation`` does, and its derivatives in each ``Parameter`` that ``wrt`` lists.
 
-    A pair ``(p, q)`` of scalars in that list asks for a second derivative. ``rmse`` and ``stderr`` hold for the price
-    and for every derivative. ``mode`` is ``"tangent"``, ``"adjoint"``, or ``"auto"`` for whichever costs less.
+    A pair ``(p, q)`` of scalars in that list asks for a second derivative. ``rmse``, ``rtol`` and ``stderr`` hold for
+    the price and for every derivative. The first two may be mappings from ``"price"`` and the entries of ``wrt`` or
+    their names; what neither names gets no work of its own. ``mode`` is ``"tangent"``, ``"adjoint"``, or ``"auto"``
+    for whichever costs less. The result is a ``Greeks``, or for a dict of payoffs a ``Book`` of them.
 
     Jumps in the payoff or the contract, kinks in a second derivative, and rates of jumps get likelihood ratios. Where
     none applies, the call is refused. The other arguments are those of ``expectation``.
@@ -89,21 +108,71 @@ def greeks(
         sampler = _checks.choice("sampler", sampler, SAMPLERS)
     entries = _checked_entries(wrt)
     wanted = _wanted(entries)
-    goal = goal_of(rmse, steps, paths, stderr, max_paths, max_steps, max_seconds)
+    goal = goal_of(rmse is not None or rtol is not None, steps, paths, stderr, max_paths, max_steps, max_seconds)
     mode = _mode_for(_checks.choice("mode", mode, MODES), request, wanted)
-    statement = Statement(sde, scheme, payoff, discount, running)
+    task = _Derivatives(isinstance(goal, Target), request, sampler, scheme, wanted, mode)
+    quantities = [*wanted.first, *wanted.second]
     with (
         _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run,
-        differentiating(wanted.variables),
+        asking(task, Statement(sde, scheme, payoff, discount, running), scenarios) as asked,
     ):
-        if isinstance(goal, Target):
-            whole, sensitivities, chain = _to_error(run, statement, wanted, mode, goal, request, sampler)
-        else:
-            whole, sensitivities, chain = _on_one_grid(
-                run, statement, wanted, mode, _checks.steps("steps", steps), goal, request, sampler or "random"
+        check_use(asked.used, wanted)
+        of_one = functools.partial(_tolerance, entries, quantities)
+        tolerances = asked.tolerances(rmse, rtol, of_one) if task.to_error else None
+        given_steps = None if task.to_error else _checks.steps("steps", steps)
+        if not asked.are_many(1):
+            if isinstance(goal, Target) and tolerances:
+                goal = goal._replace(tolerance=tolerances.whole.simplified())
+            whole, columns, mode = task.solved(run, asked.only_problem, goal, given_steps)
+            return Greeks(whole, entries, quantities, columns, asked.contracts[0].shape, mode)
+        for contract in asked.contracts:
+            check_horizon(replace(asked.plain, terms=replace(contract.terms, times=contract.times)), wanted)
+        answers = Sweep(run, asked, task, goal, given_steps, tolerances).answer()
+
+    def result(template: Estimate, contract: Contract) -> Greeks:
+        whole = answers.estimate(template, contract, is_flat=True)
+        columns = np.arange(whole.value.size).reshape(-1, task.quantities)
+        by_rows = task.takes_rows or mode == "tangent" or request not in (None, "auto")
+        return Greeks(
+            whole, entries, quantities, columns, asked.shape_of(contract), "tangent" if by_rows else "adjoint"
+        )
+
+    return answers.result("greeks", run, task.to_error, asked.is_a_book, result)
+
+
+def _errors(
+    name: str, given: object, entries: list[Entry], quantities: list[Any], shape: tuple[int, ...]
+) -> np.ndarray:
+    """One of ``rmse`` and ``rtol``, with a last axis for the price and the quantities. It is zero where not given."""
+
+    def checked(errors: object, own_shape: tuple[int, ...]) -> np.ndarray:
+        tolerance = Tolerance.of(errors, None) if name == "rmse" else Tolerance.of(None, errors)
+        return tolerance.broadcast(own_shape)[name == "rtol"]
+
+    if not isinstance(given, Mapping):
+        return np.broadcast_to(checked(given, shape)[..., None], (*shape, 1 + len(quantities)))
+    result = np.zeros((*shape, 1 + len(quantities)))
+    for key, errors in given.items():
+        try:
+            places, own_shape = (
+                ([0], ()) if isinstance(key, str) and key == "price" else places_of(key, entries, quantities)
             )
-    quantities = [*wanted.first, *wanted.second]
-    return Greeks(whole, entries, quantities, sensitivities.columns(chain), chain.base.shape, sensitivities.mode)
+        except KeyError:
+            raise ValueError(f"{name} names {key!r}, which is neither 'price' nor an entry of wrt") from None
+        result[..., places] = checked(errors, shape + own_shape).reshape(*shape, -1)
+    return result
+
+
+def _tolerance(
+    entries: list[Entry], quantities: list[Any], rmse: object, rtol: object, shape: tuple[int, ...]
+) -> Tolerance:
+    absolute = _errors("rmse", rmse, entries, quantities, shape)
+    relative = _errors("rtol", rtol, entries, quantities, shape)
+    if isinstance(rmse, Mapping) or isinstance(rtol, Mapping):
+        if not (absolute.any() or relative.any()):
+            raise ValueError("rmse and rtol name nothing. Give an error for 'price' or for an entry of wrt.")
+        absolute = np.where(absolute + relative > 0, absolute, np.inf)
+    return Tolerance(absolute, relative)
 
 
 def _checked_entry(item: object) -> Entry:
@@ -149,71 +218,126 @@ def _mode_for(mode: str, request: Request, wanted: Wanted) -> str:
     return "tangent"
 
 
-def _differentiable(statement: Statement, wanted: Wanted, reduces_bias: bool) -> tuple[Problem, list[str]]:
-    """The traced problem, with a step that can be differentiated, and notes for the user."""
-    problem = Problem.of(statement, reduces_bias)
-    check_request(problem, wanted)
-    if wanted.second and problem.scheme.name == "auto" and has_kinks_in_x(problem.model.coefficients):
-        # Each copy of a kink in the step takes a likelihood ratio, and their cost grows as the square of their number.
-        problem = replace(problem, scheme=problem.scheme._replace(step=functools.partial(automatic, is_plain=True)))
-    return with_bounded_tangents(problem, problem.grid(2 * PILOT_STEPS))
+@dataclass(frozen=True)
+class _Derivatives(Task):
+    wanted: Wanted
+    mode: str
+
+    @property
+    def quantities(self) -> int:
+        return self.wanted.quantities
+
+    @property
+    def variables(self) -> list[Node]:
+        return self.wanted.variables
+
+    @property
+    def identity(self) -> object:
+        return len(self.wanted.first), self.mode
+
+    @property
+    def takes_rows(self) -> bool:
+        """The adjoint has a kernel of its own, which takes one problem at a time."""
+        has_tangents = self.mode == "tangent" or (self.mode == "auto" and len(self.wanted.first) <= SOMETIMES_FORWARD)
+        return super().takes_rows and has_tangents
+
+    def takes_times_together(self, problem: Problem) -> bool:
+        """A discontinuity's likelihood ratio is for the step that decides it, and so for one horizon."""
+        return not (self.wanted.second or may_be_discontinuous(problem.nodes()))
+
+    def rebound(self, rebind: Rebinding) -> "_Derivatives":
+        return replace(self, wanted=self.wanted.rebound(rebind))
+
+    def quantities_of(self, values: list[Node]) -> list[Node]:
+        first = [Derivative(by)(values) for by in self.wanted.first]
+        second = [Derivative(outer)(Derivative(inner)(values)) for inner, outer in self.wanted.second]
+        return [node for own in zip(values, *first, *second, strict=True) for node in own]
+
+    def _differentiable(self, problem: Problem) -> tuple[Problem, list[str]]:
+        """The problem with a step that can be differentiated, and notes for the user."""
+        check_request(problem, self.wanted)
+        if self.wanted.second and problem.scheme.name == "auto" and has_kinks_in_x(problem.model.coefficients):
+            # Each copy of a kink in the step takes a likelihood ratio, and their cost grows as their number squared.
+            step = functools.partial(automatic, is_plain=True)
+            problem = replace(problem, scheme=problem.scheme._replace(step=step))
+        return with_bounded_tangents(problem, problem.grid(2 * PILOT_STEPS))
+
+    def stepped(self, problem: Problem) -> Problem:
+        return self._differentiable(problem)[0]
+
+    def plain_chains(self, problem: Problem) -> ChainBuilder:
+        return functools.cache(functools.partial(chain_to_differentiate, problem, bool(self.wanted.second)))
+
+    def _sensitivities(self, plain_chains: ChainBuilder, pilot: Pilot, mode: str) -> Sensitivities:
+        """A variance's damping depends on the step, so levels would differ by their weights. They go without."""
+        check_jump_rate(pilot, self.wanted)
+        return Sensitivities(self.wanted, plain_chains, pilot, mode, damps=not self.to_error)
+
+    def chains(self, plain_chains: ChainBuilder, pilot: Pilot) -> ChainBuilder:
+        return self._sensitivities(plain_chains, pilot, "tangent").chain
+
+    def solve(
+        self, run: Run, problem: Problem, goal: Target | Goal, steps: Steps | None
+    ) -> tuple[Estimate, np.ndarray]:
+        return self.solved(run, problem, goal, steps)[:2]
+
+    def solved(self, run: Run, problem: Problem, goal: Target | Goal, steps: Steps | None) -> "_Solved":
+        problem, notes = self._differentiable(problem)
+        if isinstance(goal, Target):
+            return self._to_error(run, problem, goal, notes)
+        assert steps is not None
+        return self._on_one_grid(run, problem, steps, goal, notes)
+
+    def _on_one_grid(self, run: Run, problem: Problem, steps: Steps, goal: Goal, notes: list[str]) -> "_Solved":
+        request = self.request
+        sampler = self.sampler or "random"
+        grid = problem.grid(steps)
+        run, problem, precision_notes = in_enough_precision(run, problem, grid)
+        jump_span = problem.jump_span(grid, sampler)
+        plain_chains = self.plain_chains(problem)
+        pilot = Pilot(run, plain_chains(grid, jump_span))
+        sensitivities = self._sensitivities(plain_chains, pilot, self.mode).with_mode_chosen(pilot.chain)
+        sensitivities = suited_to(request, sensitivities, grid)
+        chain = sensitivities.chain(grid, jump_span)
+
+        def describe(problem: Problem) -> object:
+            own = identity_of_greeks(problem, grid, sensitivities)
+            return describe_run("greeks", own, problem, goal, request, sampler)
+
+        resume(run, problem, describe)
+        whole = estimate(chain, pilot, goal, request, sampler, notes + precision_notes)
+        return _Solved(whole, sensitivities.columns(chain), sensitivities.mode)
+
+    def _to_error(self, run: Run, problem: Problem, target: Target, notes: list[str]) -> "_Solved":
+        request = self.request
+        first = first_grid(problem, 1, target.max_steps, request)
+        run, problem, precision_notes = in_enough_precision(run, problem, first)
+        plain_chains = self.plain_chains(problem)
+        survey = Survey.of(
+            run, problem, first, target.max_steps, plain_chains, may_drop_levels=not isinstance(request, Fit)
+        )
+        sensitivities = self._sensitivities(plain_chains, survey.pilot, self.mode)
+        sensitivities = suited_to(request, sensitivities.with_mode_chosen(plain_chains(first, 0)), first)
+
+        def describe(problem: Problem) -> object:
+            own = identity_of_greeks(problem, first, sensitivities)
+            return describe_to_error(own, problem, target, self.scheme, self.sampler, request)
+
+        resume(run, problem, describe)
+        survey = replace(survey, chain=sensitivities.chain)
+        in_order = target
+        if not target.tolerance.is_one_error:
+            chain = sensitivities.chain(survey.first, problem.jump_span(survey.first, "sobol"))
+            in_order = target._replace(
+                tolerance=target.tolerance.placed(sensitivities.columns(chain).ravel(), chain.outputs)
+            )
+        outcome = on_nested_levels(survey, in_order, request or "auto", self.sampler or "sobol", FASTEST)
+        whole = as_estimate(outcome, "greeks", notes + precision_notes)
+        whole = replace(whole, _biases=outcome.controller.bias_of_each_output())
+        return _Solved(whole, sensitivities.columns(outcome.controller.first.chain), sensitivities.mode)
 
 
-def _plain_chains(problem: Problem, wanted: Wanted) -> ChainBuilder:
-    return functools.cache(functools.partial(chain_to_differentiate, problem, bool(wanted.second)))
-
-
-def _on_one_grid(
-    run: Run,
-    statement: Statement,
-    wanted: Wanted,
-    mode: str,
-    steps: int | np.ndarray,
-    goal: Goal,
-    request: Request,
-    sampler: str,
-) -> tuple[Estimate, Sensitivities, Chain]:
-    problem, notes = _differentiable(statement, wanted, reduces_bias=False)
-    grid = problem.grid(steps)
-    run, problem, precision_notes = in_enough_precision(run, problem, grid)
-    jump_span = problem.jump_span(grid, sampler)
-    plain_chains = _plain_chains(problem, wanted)
-    pilot = Pilot(run, plain_chains(grid, jump_span))
-    check_dependence(pilot, wanted)
-    sensitivities = Sensitivities(wanted, plain_chains, pilot, mode, damps=True).with_mode_chosen(pilot.chain)
-    sensitivities = suited_to(request, sensitivities, grid)
-    chain = sensitivities.chain(grid, jump_span)
-
-    def describe(problem: Problem) -> object:
-        return describe_run("greeks", identity_of_greeks(problem, grid, sensitivities), problem, goal, request, sampler)
-
-    resume(run, problem, describe)
-    return estimate(chain, pilot, goal, request, sampler, notes + precision_notes), sensitivities, chain
-
-
-def _to_error(
-    run: Run, statement: Statement, wanted: Wanted, mode: str, target: Target, request: Request, sampler: str | None
-) -> tuple[Estimate, Sensitivities, Chain]:
-    scheme = scheme_for(statement.scheme, request)
-    problem, notes = _differentiable(statement._replace(scheme=scheme), wanted, reduces_bias=True)
-    first = first_grid(problem, 1, target.max_steps, request)
-    run, problem, precision_notes = in_enough_precision(run, problem, first)
-    plain_chains = _plain_chains(problem, wanted)
-    survey = Survey.of(
-        run, problem, first, target.max_steps, plain_chains, may_drop_levels=not isinstance(request, Fit)
-    )
-    check_dependence(survey.pilot, wanted)
-    # A variance's damping depends on the step, so levels would differ by their weights. They go without.
-    sensitivities = Sensitivities(wanted, plain_chains, survey.pilot, mode, damps=False)
-    sensitivities = suited_to(request, sensitivities.with_mode_chosen(plain_chains(first, 0)), first)
-
-    def describe(problem: Problem) -> object:
-        own = identity_of_greeks(problem, first, sensitivities)
-        return describe_to_error(own, problem, target, statement.scheme, sampler, request)
-
-    resume(run, problem, describe)
-    survey = replace(survey, chain=sensitivities.chain)
-    outcome = on_nested_levels(survey, target, request or "auto", sampler or "sobol", FASTEST)
-    whole = as_estimate(outcome, "greeks", notes + precision_notes)
-    whole = replace(whole, _biases=outcome.controller.bias_of_each_output())
-    return whole, sensitivities, outcome.controller.first.chain
+class _Solved(NamedTuple):
+    whole: Estimate  # of all the chain's outputs
+    columns: np.ndarray  # as (entry of the payoff, quantity)
+    mode: str

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
 from gpu_vr._chain.problem import Problem, Statement
@@ -16,6 +16,7 @@ from gpu_vr._levels.first_grid import first_grid
 from gpu_vr._levels.settings import DEFAULT_MAX_STEPS, FASTEST, Target
 from gpu_vr._levels.summary import Summary
 from gpu_vr._levels.survey import Survey
+from gpu_vr._levels.tolerance import Tolerance
 from gpu_vr._methods.fitted import Fit, Fitted
 from gpu_vr._methods.method import Method
 from gpu_vr._model.contracts import Payoff
@@ -35,7 +36,8 @@ def multilevel(
     sde: SDE,
     payoff: Payoff,
     *,
-    rmse: float,
+    rmse: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
     scheme: str | Scheme = "milstein",
     antithetic: bool | None = None,
     method: Method | Fitted | str | None = None,
@@ -56,6 +58,8 @@ def multilevel(
 ) -> MultilevelEstimate:
     """Estimate what ``expectation`` does, for the SDE itself, to a root-mean-square error, step bias included.
 
+    ``rmse`` and the relative ``rtol`` are as in ``expectation``.
+
     Each level doubles the steps, from at least ``min_steps`` to at most ``max_steps``, and takes at most ``max_paths``
     paths. The grids hold the times at which the problem jumps or has a knot, and coarse ones that do harm are dropped.
     The scheme's noise must be normal. ``antithetic=None`` turns that coupling on where the noise does not commute.
@@ -63,7 +67,9 @@ def multilevel(
     With ``sampler="sobol"`` the levels share their points, and are not coupled in pairs. Once ``max_seconds``
     have passed, it returns its best so far, with ``converged=False``.
     """
-    target = Target.of(rmse, max_steps, _checks.count("max_paths", max_paths, 2), max_seconds)
+    if rmse is None and rtol is None:
+        raise TypeError("give the rmse to reach, as in rmse=1e-3, or the relative rtol")
+    target = Target.of(Tolerance.of(rmse, rtol), max_steps, _checks.count("max_paths", max_paths, 2), max_seconds)
     request = check_method(method)
     min_steps = _checks.step_count("min_steps", min_steps)
     if isinstance(request, Fit):
@@ -72,6 +78,7 @@ def multilevel(
         raise ValueError(f"max_steps must be at least the first level's {min_steps} steps, not {target.max_steps}")
     sampler = _checks.choice("sampler", sampler, SAMPLERS)
     problem = Problem.of(Statement(sde, scheme, payoff, discount, running))
+    target = target.for_shape(problem.terms.shape)
     if problem.scheme.noise != "normal":
         raise ValueError(
             f"multilevel cannot couple {problem.scheme.noise} noise: two fine draws do not add up to a coarse "
@@ -82,7 +89,7 @@ def multilevel(
 
     def describe(problem: Problem) -> object:
         coupling = is_antithetic if sampler == "random" else sampler
-        return identity(problem, asked_grid), target.rmse, coupling, describe_method(request, problem)
+        return identity(problem, asked_grid), target.tolerance.identity, coupling, describe_method(request, problem)
 
     with _checks.open_run(seed, device, dtype, threads, progress, client, checkpoint) as run:
         run, problem, notes = in_enough_precision(run, problem, asked_grid)
@@ -103,13 +110,13 @@ def multilevel(
             outcome = on_coupled_levels(survey, target, request, is_antithetic)
         summary = Summary.of(outcome)
 
-    summary.warn_if_missed("multilevel", target.rmse)
+    summary.warn_if_missed("multilevel", target.tolerance)
     corrections = summary.levels[1:]
     return MultilevelEstimate(
         **summary.fields(run),
         levels=summary.levels,
-        alpha=decay_rate([float(np.abs(level.mean).max()) for level in corrections]),
-        beta=decay_rate([float(np.max(level.variance)) for level in corrections]),
+        alpha=float(decay_rate([np.abs(level.mean).max() for level in corrections])),
+        beta=float(decay_rate([np.max(level.variance) for level in corrections])),
         cost=summary.cost,
         antithetic=is_antithetic,
         _notes=(*notes, *run.whereabouts),

@@ -1,6 +1,6 @@
 """``simulate``: the paths themselves."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpu_vr import _checks
 from gpu_vr._chain.chain import Chain, discretise
 from gpu_vr._chain.pilot import Pilot
-from gpu_vr._chain.problem import Problem, Statement
+from gpu_vr._chain.problem import Statement
 from gpu_vr._chain.program import build_program
 from gpu_vr._diagnostics.precision import in_enough_precision
 from gpu_vr._diagnostics.stability import warn_of_unsuitable_steps
@@ -16,6 +16,9 @@ from gpu_vr._model.sde import SDE
 from gpu_vr._qmc.points import SAMPLERS, Points
 from gpu_vr._results.paths import Paths
 from gpu_vr._schemes.custom import Scheme
+from gpu_vr._sweeps.paths import paths_of_scenarios
+from gpu_vr._sweeps.questions import asking
+from gpu_vr._sweeps.task import Task
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job
@@ -33,6 +36,7 @@ def simulate(
     *,
     steps: int | ArrayLike,
     paths: int,
+    scenarios: Any = None,
     scheme: str | Scheme = "euler",
     sampler: str = "random",
     first_path: int = 0,
@@ -47,28 +51,40 @@ def simulate(
 
     They are paths ``first_path`` onwards of those that ``expectation`` averages with the same seed and sampler, so one
     outlier can be replayed by its index. So a path that is not finite is returned, with a warning.
+
+    ``scenarios`` is as in ``expectation``, and puts its axes in front.
     """
     checked_steps = _checks.steps("steps", steps)
     paths = _checks.count("paths", paths)
     sampler = _checks.choice("sampler", sampler, SAMPLERS)
     most_paths = MOST_PATHS if sampler == "sobol" else 2**63 - 1
     first_path = _checks.count("first_path", first_path, 0, most_paths - paths)
-    problem = Problem.of(Statement(sde, scheme, payoff=0))
-    grid = problem.grid(checked_steps)
-    with _checks.open_run(seed, device, dtype, threads, progress, client) as run:
-        run, problem, _ = in_enough_precision(run, problem, grid)
-        chain = discretise(problem, grid, problem.jump_span(grid, sampler))
-        warn_of_unsuitable_steps(chain, Pilot(run, chain))
-        states = _states(run, chain, sampler, first_path, paths)
+    task = Task(False, None, sampler, scheme)
+    with (
+        _checks.open_run(seed, device, dtype, threads, progress, client) as run,
+        asking(task, Statement(sde, scheme, payoff=0), scenarios) as asked,
+    ):
+        problem = asked.only_problem
+        if asked.scenarios.variables:
+            states = paths_of_scenarios(run, asked, task, checked_steps, first_path, paths)
+        else:
+            grid = problem.grid(checked_steps)
+            run, problem, _ = in_enough_precision(run, problem, grid)
+            chain = discretise(problem, grid, problem.jump_span(grid, sampler))
+            warn_of_unsuitable_steps(chain, Pilot(run, chain))
+            states = _states(run, chain, sampler, first_path, paths)[None]
 
-    failed = np.flatnonzero(~np.isfinite(states[:, -1]).all(axis=1))
+    shape = asked.scenarios.shape
+    failed = np.argwhere(~np.isfinite(states[:, :, -1]).all(axis=2))
     if len(failed):
-        first = first_path + int(failed[0])
+        scenario, path = failed[0].tolist()
+        index = [int(n) for n in np.unravel_index(scenario, shape)]
+        where = f" in scenario {index} ({asked.scenarios.layout.place(index)})" if shape else ""
         _checks.warn(
-            f"{len(failed)} of {paths} paths turned NaN or infinite; the first has index {first}. "
-            + problem.advice_on_failure
+            f"{len(failed)} of {len(states) * paths} paths turned NaN or infinite; the first has index "
+            f"{first_path + path}{where}. {problem.advice_on_failure}"
         )
-    result = states.reshape(paths, chain.steps + 1, *problem.model.shape).view(Paths)
+    result = states.reshape(*shape, paths, -1, *problem.model.shape).view(Paths)
     result.seed = run.seed
     return result
 

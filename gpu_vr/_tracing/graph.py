@@ -79,7 +79,8 @@ class Node:
     a ``bump`` and a ``polyline`` have an array as their ``data``.
     """
 
-    __slots__ = ("op", "args", "value", "index", "data")
+    __slots__ = ("op", "args", "value", "index", "data", "owner")
+    owner: object  # a variable alone has one: see `variables.py`
 
     def __init__(
         self,

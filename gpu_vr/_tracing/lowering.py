@@ -120,6 +120,10 @@ class Lowering:
             columns = substitute(columns, series, series.values())
         return tabulate(columns, times)
 
+    def shared_part(self, results: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+        """What several rows can compute once, and the results as functions of that. Here there is one row."""
+        return [], list(results)
+
     def _slot(self, constant: Node) -> int:
         """The position of a constant among the parameters. A new one is added at the end."""
         number = self._formulas.number(constant)

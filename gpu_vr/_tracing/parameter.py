@@ -11,11 +11,11 @@ from gpu_vr import _checks
 from gpu_vr._tracing.graph import Node
 from gpu_vr._tracing.labels import is_pandas
 from gpu_vr._tracing.traced import Traced, TracedArray, elementwise, holds_traced, nodes_of, traced
-from gpu_vr._tracing.variables import bound, differentiated, variable, variables_in
+from gpu_vr._tracing.variables import Named, bound, differentiated, variable, variables_in
 
 
 class Parameter(Traced):
-    """A number or an array that ``greeks`` can differentiate by. Other solvers take it for its value.
+    """A number or an array that ``greeks`` can differentiate by and ``scenarios`` can sweep. Else it is its value.
 
     It goes wherever that number could: in traced functions, ``x0``, ``T``, a ready model's arguments, ``discount``,
     ``correlation``, and a ``Table``'s values. Arithmetic and NumPy's functions on it give expressions that go there
@@ -37,6 +37,8 @@ class Parameter(Traced):
         super().__init__(elementwise(variable, values))
         self.nodes.flags.writeable = False
         self.name = name
+        if name:
+            Named(name, self.nodes)
 
     def __hash__(self) -> int:
         return id(self)

@@ -14,7 +14,7 @@ from gpu_vr._tracing.graph import ZERO, Node, apply, evaluate, parameter
 from gpu_vr._tracing.interp import interpolator
 from gpu_vr._tracing.labels import align, is_pandas, is_tracing, order_for
 from gpu_vr._tracing.ufuncs import ARITHMETIC, PREDICATES, UFUNCS
-from gpu_vr._tracing.variables import bound, differentiated, variables_in
+from gpu_vr._tracing.variables import bound, differentiated, swept, variables_in
 from gpu_vr.host.errors import ModelError
 
 USE_TABLE = (
@@ -298,8 +298,16 @@ class Traced(NDArrayOperatorsMixin):
         """The number or the array that this is, if it depends on parameters alone."""
         if not self._is_constant:
             raise ModelError("this traced value differs from path to path, so it has no .value")
+        self._refuse_if_swept()
         values = evaluate(list(self.nodes.flat), []).reshape(self.shape)
         return values if self.ndim else float(values)
+
+    def _refuse_if_swept(self) -> None:
+        if is_tracing() and swept() and not swept().isdisjoint(variables_in(self.nodes.flat)):
+            raise ModelError(
+                "a Parameter that scenarios sweeps has no one value, so Python's `if`, max(), float() and .value "
+                "cannot take it. Use np.where, np.maximum and NumPy's other functions on the Parameter itself."
+            )
 
     def __bool__(self) -> bool:
         if self._is_constant:
@@ -312,6 +320,7 @@ class Traced(NDArrayOperatorsMixin):
     def __float__(self) -> float:
         variables = variables_in(self.nodes.flat)
         if variables and self._is_constant:
+            self._refuse_if_swept()
             if is_tracing() and variables.isdisjoint(differentiated()):
                 return float(self.value)
             raise ModelError(

@@ -32,15 +32,15 @@ _NORMAL = int(Draw.NORMAL)
 @inline
 def _make_jumps(
     model: Pointer, state: Pointer, following: Pointer, draws: Pointer, now: Pointer, params: Pointer,
-    seed: int, stream: int, path: Lanes,
+    row: Pointer, seed: int, stream: int, path: Lanes, share: float,
 ) -> None:  # fmt: skip
     """Take turns until no lane has time left. A turn leaves a lane that has none as it is."""
     size = model[_SLOT.state]
-    store(state, (size - 1) * LANES, zeros(state) + 1)
+    store(state, (size - 1) * LANES, zeros(state) + share)
     while any_lane(load(state, (size - 1) * LANES)):
         count = to_int64(load(state, (size - 2) * LANES))
         draw_words(draws, _NORMAL, model[_SLOT.jump_draws], seed, stream | JUMP_STREAM, path, count)
-        call(model[_SLOT.jump], now, state, draws, params, params, params, following)
+        call(model[_SLOT.jump], now, state, draws, params, params, row, following)
         for i in range(size):
             store(state, i * LANES, load(following, i * LANES))
 
@@ -62,6 +62,7 @@ def paths(
     source: Pointer, source_stride: int, loaded: int, carry: Pointer, carried: int,
     record: Pointer, record_every: int, out: Pointer, out_stride: int,
     tree: Pointer, turns: Pointer, mirrors: Pointer, nets: Pointer, tilts: Pointer, given: Pointer, given_stride: int,
+    runs: Pointer, run_count: int, row_width: int, stops: Pointer, stop_count: int, shares: Pointer,
 ) -> None:
     # fmt: on
     step = model[_SLOT.step]
@@ -82,17 +83,28 @@ def paths(
     sets = model[_SLOT.feature_sets]
     jump_draws = model[_SLOT.jump_draws]
     weight = model[_SLOT.weight]
-    room = max(size + 1 + terms + sets * features, outputs) * LANES
+    by_rows = model[_SLOT.by_rows]
+    shared = model[_SLOT.shared]
+    room = max(size + 1 + terms + sets * features, outputs + shared) * LANES
     state = scratch
     following = offset(scratch, room)
     for_jumps = offset(scratch, 2 * room)
     noise = offset(for_jumps, (jump_draws + 1) * LANES)
     for base in range(begin, end, LANES):
         live = end - base
-        path = counting_from(first_path + base)
+        place = base  # among the paths
+        first_row = 0
+        last_row = 1
+        if by_rows:
+            place = base // LANES // run_count * LANES
+            first_row = runs[base // LANES % run_count]
+            last_row = runs[base // LANES % run_count + 1]
+        path = counting_from(first_path + place)
         for i in range(size):
-            if i < loaded:
-                value = load_first(source, i * source_stride + base, live) if source_stride else spread(source, i)
+            if i < loaded and source_stride:
+                value = load_first(source, i * source_stride + base, live)
+            elif i < loaded:
+                value = spread(source, first_row * loaded + i)
             elif i < loaded + carried:
                 value = load_first(carry, (i - loaded) * source_stride + base, live)
             else:
@@ -101,49 +113,66 @@ def paths(
         xi = noise
         snapshot = 0
         due = first_step + record_every
-        for j in range(first_step, last_step + finish_draws):
-            if weight and not any_lane(load(state, (weight - 1) * LANES)):
+        record_stride = run_count * out_stride if by_rows else out_stride
+        reached = first_step
+        for stop in range(stop_count + 1):
+            until = stops[stop] if stop < stop_count else last_step
+            for j in range(reached, until + finish_draws):
+                if weight and not any_lane(load(state, (weight - 1) * LANES)):
+                    break
+                fresh = j == first_step
+                if origin == _SOBOL:
+                    xi = draw_bridged(
+                        noise, kind, draws, signs, bridged, tree, turns, mirrors, nets, tilts,
+                        seed, stream, first_path + place, j, fresh,
+                    )  # fmt: skip
+                elif origin == _GIVEN:
+                    for k in range(draws + signs):
+                        at = (j * (draws + signs) + k) * given_stride + place
+                        store(xi, k * LANES, load_first(given, at, live))
+                else:
+                    xi = draw(noise, kind, draws, signs, seed, stream, path, j, fresh)
+                if j == last_step:
+                    break
+                now = offset(schedule, j * schedule_width)
+                row = offset(table, j * table_width + first_row * row_width)
+                parts = offset(following, size * LANES)
+                if jump_draws:
+                    share = 1 - shares[j] if by_rows else 1.0
+                    _make_jumps(model, state, following, for_jumps, now, params, row, seed, stream, path, share)
+                call(step, now, state, xi, outcomes, params, row, following)
+                if controls:
+                    sums = offset(following, (size - controls) * LANES)
+                    for outcome in range(max(outcome_count, 1)):
+                        if outcome_count:
+                            extra = offset(outcomes, outcome * (draws + signs + 2))
+                            call(branch, now, state, xi, extra, params, row, parts)
+                        accumulate(sums, parts, row, control_stride, limit, controls, terms, features, sets, local)
+                state, following = following, state
+                if j + 1 == due:
+                    _record(offset(record, snapshot * size * record_stride + base), record_stride, live, state, size)
+                    snapshot += 1
+                    due += record_every
+            reached = until
+            if is_null(out) or (by_rows and stop == stop_count):
                 break
-            fresh = j == first_step
-            if origin == _SOBOL:
-                xi = draw_bridged(
-                    noise, kind, draws, signs, bridged, tree, turns, mirrors, nets, tilts,
-                    seed, stream, first_path + base, j, fresh,
-                )  # fmt: skip
-            elif origin == _GIVEN:
-                for k in range(draws + signs):
-                    store(xi, k * LANES, load_first(given, (j * (draws + signs) + k) * given_stride + base, live))
-            else:
-                xi = draw(noise, kind, draws, signs, seed, stream, path, j, fresh)
-            if j == last_step:
-                break
-            now = offset(schedule, j * schedule_width)
-            row = offset(table, j * table_width)
-            parts = offset(following, size * LANES)
-            if jump_draws:
-                _make_jumps(model, state, following, for_jumps, now, params, seed, stream, path)
-            call(step, now, state, xi, outcomes, params, row, following)
-            if controls:
-                sums = offset(following, (size - controls) * LANES)
-                for outcome in range(max(outcome_count, 1)):
-                    if outcome_count:
-                        extra = offset(outcomes, outcome * (draws + signs + 2))
-                        call(branch, now, state, xi, extra, params, row, parts)
-                    accumulate(sums, parts, row, control_stride, limit, controls, terms, features, sets, local)
-            state, following = following, state
-            if j + 1 == due:
-                _record(offset(record, snapshot * size * out_stride + base), out_stride, live, state, size)
-                snapshot += 1
-                due += record_every
+            now = offset(schedule, until * schedule_width)
+            if jump_draws and (by_rows or last_step > first_step):
+                share = shares[until] if by_rows else 1.0
+                row = offset(table, first_row * row_width)
+                _make_jumps(model, state, following, for_jumps, now, params, row, seed, stream, path, share)
+            for_finish = xi
+            if shared:
+                for_finish = offset(following, outputs * LANES)
+                row = offset(table, first_row * row_width)
+                call(model[_SLOT.share], now, state, xi, outcomes, params, row, for_finish)
+            for number in range(first_row, last_row):
+                row = offset(table, until * table_width + number * row_width)
+                call(finish, now, state, for_finish, outcomes, params, row, following)
+                for i in range(outputs):
+                    column = (number * stop_count + stop) * outputs + i
+                    store_first(out, column * out_stride + place, live, load(following, i * LANES))
         while record_every and due <= last_step:  # all lanes have ended early
-            _record(offset(record, snapshot * size * out_stride + base), out_stride, live, state, size)
+            _record(offset(record, snapshot * size * record_stride + base), record_stride, live, state, size)
             snapshot += 1
             due += record_every
-        if not is_null(out):
-            now = offset(schedule, last_step * schedule_width)
-            row = offset(table, last_step * table_width)
-            if jump_draws and last_step > first_step:
-                _make_jumps(model, state, following, for_jumps, now, params, seed, stream, path)
-            call(finish, now, state, xi, outcomes, params, row, following)
-            for i in range(outputs):
-                store_first(out, i * out_stride + base, live, load(following, i * LANES))

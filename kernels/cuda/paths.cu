@@ -19,6 +19,15 @@
 //   out       gets the results of `finish`, unless null
 //   tree, turns, mirrors, nets and tilts are for Sobol points: see `sobol.cuh`
 //   given     the noise itself, as (step, draw, path), if ORIGIN is GIVEN
+//
+// With BY_ROWS, a launch has many scenarios on the same draws. Each is a row of `table`, with `row_width` numbers, and a
+// row of `source` unless that has a stride. Rows whose paths are the same form a run, which takes its steps once. A warp
+// has 32 paths of one run, and the next warp has the same paths of the next run. At a stop, `share` computes
+// what the run's rows have in common, and `finish` reads that in place of the noise.
+//   runs      the first row of each of `run_count` runs, and then the number of rows
+//   stops     the `stop_count` steps after which `finish` is called for each row of the run
+//   shares    for each time, the share of the loop of jumps that comes before a stop there
+//   out       is (row, stop, output, path), and `record` is (entry, item) with `run_count` times its stride
 #include "noise.cuh"
 #include "control.cuh"
 
@@ -36,20 +45,25 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
     const real* source, i64 source_stride, i64 loaded, const real* carry, i64 carried,
     real* record, i64 record_every, real* out, i64 out_stride,
     const i64* __restrict__ tree, const real* __restrict__ turns, const real* __restrict__ mirrors,
-    const u32* __restrict__ nets, const real* __restrict__ tilts, const real* __restrict__ given, i64 given_stride) {
+    const u32* __restrict__ nets, const real* __restrict__ tilts, const real* __restrict__ given, i64 given_stride,
+    const i64* __restrict__ runs, i64 run_count, i64 row_width, const i64* __restrict__ stops, i64 stop_count,
+    const real* __restrict__ shares) {
     const i64 item = thread_item(begin);
     if (item >= end) return;
-    const u64 path = first_path + item;
+    const i64 run = BY_ROWS ? item / 32 % run_count : 0;
+    const i64 place = BY_ROWS ? item / 32 / run_count * 32 + item % 32 : item;  // among the paths
+    const i64 first_row = BY_ROWS ? runs[run] : 0;
+    const u64 path = first_path + place;
 
     real state[ROOM(STATE)];
 #pragma unroll
     for (int i = 0; i < STATE; i++) {
-        if (i < loaded) state[i] = source_stride ? source[i * source_stride + item] : source[i];
+        if (i < loaded) state[i] = source_stride ? source[i * source_stride + item] : source[first_row * loaded + i];
         else state[i] = i < loaded + carried ? carry[(i - loaded) * source_stride + item] : (real)0;
     }
 
-    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, tilts, given + item, given_stride);
-    const real* row = table + first_step * table_width;
+    auto noise = noise_from<ORIGIN>(tree, turns, mirrors, nets, tilts, given + place, given_stride);
+    const real* row = table + first_step * table_width + first_row * row_width;
     const real* now = schedule + first_step * schedule_width;
     record += item;
     // The compiler will not move a load out of the loop past the tests of a step's number, so a few are made here.
@@ -62,11 +76,11 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
 
     auto has_ended = [&]() { return WEIGHT > 0 && !(state[WEIGHT > 0 ? WEIGHT - 1 : 0] > 0); };
 
-    auto make_jumps = [&]() {
+    auto make_jumps = [&](real time_left) {
         if constexpr (JUMP_DRAWS > 0) {
             constexpr int count = STATE >= 2 ? STATE - 2 : 0;
             constexpr int left = STATE >= 1 ? STATE - 1 : 0;
-            state[left] = 1;
+            state[left] = time_left;
 #pragma unroll 1
             while (state[left] > 0) {
                 real draws[JUMP_DRAWS + 1];
@@ -79,8 +93,8 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
         }
     };
 
-    auto take_step = [&](const real* xi) {
-        make_jumps();
+    auto take_step = [&](const real* xi, int j) {
+        make_jumps(BY_ROWS && JUMP_DRAWS > 0 ? 1 - shares[j] : 1);
         real next[STATE + 1 + TERMS + FEATURE_SETS * FEATURES];
         real* controls = next + STATE - CONTROLS;
         step(now, state, xi, outcomes, preloaded ? numbers : params, row, next);
@@ -99,27 +113,54 @@ extern "C" __global__ void __launch_bounds__(PATHS_THREADS, BRANCH_LENGTH >= SHO
 
     // Where several short steps share a Philox block, a turn of the loop takes them all, and no draw has to be moved.
     constexpr int turn = STEP_LENGTH + BRANCH_LENGTH < SHORT_STEP && JUMP_DRAWS == 0 ? decltype(noise)::STEPS_A_BLOCK : 1;
-    const int stretch = (int)(record_every ? record_every : last_step - first_step);
-#pragma unroll 1
-    for (int first = (int)first_step; first < (int)last_step; first += stretch) {
-        const int last = first + stretch;
+    auto take_steps = [&](int first, int last) {
 #pragma unroll 1
         for (int j = first / turn * turn; j < last && !has_ended(); j += turn) {
             noise.draw(seed, (u32)stream, path, j, turn > 1 || j == (int)first_step);
 #pragma unroll
             for (int n = 0; n < turn; n++)
-                if (j + n >= first && j + n < last) take_step(noise.xi + n * DRAWS);
+                if (j + n >= first && j + n < last) take_step(noise.xi + n * DRAWS, j + n);
+        }
+    };
+
+    auto write_results = [&](const real* xi, const real* numbers_of_row, i64 first_column) {
+        real results[ROOM(OUTPUTS)];
+        finish(now, state, xi, outcomes, params, numbers_of_row, results);
+#pragma unroll
+        for (int i = 0; i < OUTPUTS; i++) out[(first_column + i) * out_stride + place] = results[i];
+    };
+
+    if constexpr (BY_ROWS) {
+        int reached = (int)first_step;
+#pragma unroll 1
+        for (int stop = 0;; stop++) {
+            const int until = (int)(stop < stop_count ? stops[stop] : last_step);
+            take_steps(reached, until);
+            if (stop == stop_count) break;
+            reached = until;
+            now = schedule + until * schedule_width;
+            make_jumps(JUMP_DRAWS > 0 ? shares[until] : 0);
+            real common[ROOM(SHARED)];
+            if constexpr (SHARED > 0) share(now, state, noise.xi, outcomes, params, row, common);
+#pragma unroll 1
+            for (i64 number = first_row; number < runs[run + 1]; number++)
+                write_results(SHARED ? common : noise.xi, table + number * row_width, (number * stop_count + stop) * OUTPUTS);
         }
 #pragma unroll
-        for (int i = 0; i < STATE && record_every; i++, record += out_stride) *record = state[i];
-    }
-
-    if (out == nullptr) return;
-    if constexpr (WEIGHT > 0) now = schedule + last_step * schedule_width;
-    if (last_step > first_step) make_jumps();
-    real results[ROOM(OUTPUTS)];
-    if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
-    finish(now, state, noise.xi, outcomes, params, row, results);
+        for (int i = 0; i < STATE && record_every; i++) record[i * run_count * out_stride] = state[i];
+    } else {
+        const int stretch = (int)(record_every ? record_every : last_step - first_step);
+#pragma unroll 1
+        for (int first = (int)first_step; first < (int)last_step; first += stretch) {
+            take_steps(first, first + stretch);
 #pragma unroll
-    for (int i = 0; i < OUTPUTS; i++) out[i * out_stride + item] = results[i];
+            for (int i = 0; i < STATE && record_every; i++, record += out_stride) *record = state[i];
+        }
+
+        if (out == nullptr) return;
+        if constexpr (WEIGHT > 0) now = schedule + last_step * schedule_width;
+        if (last_step > first_step) make_jumps(1);
+        if constexpr (FINISH_DRAWS) noise.draw(seed, (u32)stream, path, (u32)last_step, true);
+        write_results(noise.xi, row, 0);
+    }
 }

@@ -40,7 +40,18 @@ def test_wide_srmdp_rows(cuda):
     np.testing.assert_allclose(result._fit.table, reference._fit.table, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("name", ["simulate", "euler", "SRCV", "MilsteinTretyakov", "SRMDP LP1"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "simulate",
+        "euler",
+        "SRCV",
+        "MilsteinTretyakov",
+        "SRMDP LP1",
+        "scenarios and times",
+        "jumps in a loop, over time",
+    ],
+)
 def test_short_launches_change_no_bit(emulator, monkeypatch, name):
     whole, count = CASES[name](1, seed=3, device="cuda"), len(emulator.launches)
     start = Cuda.__init__

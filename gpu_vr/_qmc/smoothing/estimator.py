@@ -1,6 +1,5 @@
 """A smoothed integrand with its controls and its tilt, as a sampler for each level."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,17 +15,13 @@ from gpu_vr._qmc.points import Points
 from gpu_vr._qmc.smoothing import hermite
 from gpu_vr._qmc.smoothing.hermite import Choice, Polynomials
 from gpu_vr._qmc.smoothing.integrand import Direction, Integrand
-from gpu_vr._qmc.smoothing.leading_draws import likelihood_ratio, log_ratio_coefficients
-from gpu_vr._qmc.smoothing.preintegration import preintegrated
+from gpu_vr._qmc.smoothing.preintegration import INTEGRATED_TILT, preintegrated
 from gpu_vr._qmc.smoothing.survival import with_one_step_survival
-from gpu_vr._tracing.graph import Node, literal
+from gpu_vr._tracing.graph import Node
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.host.sobol import FEW_SCRAMBLES, Tilt
 from gpu_vr.kernels.interface import Origin
-
-# The preintegrated draw only corrects a curve, which is poorest in the tails. So it is spread wider too.
-_INTEGRATED_TILT = Tilt(np.zeros(1), np.full(1, math.sqrt(2)))
 
 
 class Estimator(ABC):
@@ -55,10 +50,10 @@ class Estimator(ABC):
         if k not in self._programs:
             chain = self.chain(k)
             noise = replace(chain.noise, leading=self._leading)
-            start, next_state, values, hides_jumps = self._integrand(k, noise.leading_draws)
-            self._hides_jumps = self._hides_jumps | hides_jumps
-            values = hermite.controlled(values, self.polynomials, noise.leading_draws[self.integrated :])
-            self._programs[k] = build_program(chain, start, next_state, values, noise=noise)
+            integrand = self._integrand(k, noise.leading_draws)
+            self._hides_jumps = self._hides_jumps | integrand.hides_jumps
+            values = hermite.controlled(integrand.values, self.polynomials, noise.leading_draws[self.integrated :])
+            self._programs[k] = build_program(chain, integrand.start_values, integrand.next_state, values, noise=noise)
         return self._programs[k]
 
     @property
@@ -70,7 +65,7 @@ class Estimator(ABC):
     def _drawn(self, k: int, tilt: Tilt, scrambles: int) -> Program:
         """``tilt`` is that of the dimensions after the integrated one."""
         if self.integrated:
-            tilt = Tilt(*map(np.append, _INTEGRATED_TILT, tilt))
+            tilt = Tilt(*map(np.append, INTEGRATED_TILT, tilt))
         bridge = replace(self.points.bridge(k, self._leading, tilt), scrambles=scrambles)
         return self._program(k).drawing(Origin.SOBOL, bridge)
 
@@ -96,7 +91,7 @@ class Estimator(ABC):
         if not events:
             return []
         tilt, _ = self._tilt_and_coefficients(0)
-        weight = float(np.prod(tilt.spreads) * np.prod(_INTEGRATED_TILT.spreads[: self.integrated]))
+        weight = float(np.prod(tilt.spreads) * np.prod(INTEGRATED_TILT.spreads[: self.integrated]))
         return [RareEvent(each.size * weight, each.likely / weight, each.possible / weight) for each in events]
 
 
@@ -153,9 +148,7 @@ class Preintegrated(WithControls):
     removes_jumps = True
 
     def _integrand(self, k: int, leading_draws: list[Node]) -> Integrand:
-        z = leading_draws[0]
-        weight = likelihood_ratio([z], [literal(each) for each in log_ratio_coefficients(_INTEGRATED_TILT)])
-        return preintegrated(self.chain(k), Direction(*self.points.direction(k)), z, weight)
+        return preintegrated(self.chain(k), Direction(*self.points.direction(k)), leading_draws[0])
 
 
 class WithSurvival(WithControls):

@@ -14,7 +14,7 @@ those only add variance.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -23,11 +23,16 @@ from gpu_vr._qmc.smoothing.along_draw import AlongDraw, Form, Piece, as_flag, sl
 from gpu_vr._qmc.smoothing.forms import Curve, Exponential, Line, Smooth, as_kind, common_kind, with_parts
 from gpu_vr._qmc.smoothing.integrand import Direction, Integrand
 from gpu_vr._qmc.smoothing.intervals import Flag, Interval
-from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entry, parameter, select, series, total, walk
+from gpu_vr._qmc.smoothing.leading_draws import likelihood_ratio, log_ratio_coefficients
+from gpu_vr._tracing.graph import ONE, ZERO, Node, apply, entry, literal, parameter, select, series, total, walk
 from gpu_vr._tracing.schedule import of_time_alone, tabulate
 from gpu_vr._tracing.variables import bound
+from gpu_vr.host.sobol import Tilt
 
 Kept = Smooth | Flag
+
+# The integrated draw only corrects a curve, which is poorest in the tails. So it is spread wider.
+INTEGRATED_TILT = Tilt(np.zeros(1), np.full(1, math.sqrt(2)))
 
 
 class _State:
@@ -35,18 +40,17 @@ class _State:
 
     def __init__(self, chain: Chain) -> None:
         self.first = len(chain.path_start)
-        self.start: list[float] = []
+        self.start: list[Node] = []
         self.steps: dict[Node, Node] = {}
         self.has_exact_flags = True
 
     def new_entry(self, start: Node) -> Node:
-        assert start.value is not None
-        self.start.append(start.value)
+        self.start.append(start)
         node = entry("x", self.first + len(self.steps))
         self.steps[node] = node
         return node
 
-    def kept(self, like: Kept, plain: Node, start: float) -> Kept:
+    def kept(self, like: Kept, plain: Node, start: Node) -> Kept:
         """A form of this kind in new entries, which begins as a constant. A rate that is a series needs no entry."""
         if isinstance(like, Node):
             return plain
@@ -54,8 +58,8 @@ class _State:
             return Flag(Interval(*map(self.new_entry, Interval())), like.is_inverted)
         if isinstance(like, Exponential):
             rate = like.rate if like.rate.op == "series" else self.new_entry(ZERO)
-            return Exponential(self.new_entry(parameter(start)), rate)
-        begun = as_kind(parameter(start), type(like))
+            return Exponential(self.new_entry(start), rate)
+        begun = as_kind(start, type(like))
         assert not isinstance(begun, Node)
         return with_parts(like, [self.new_entry(part) for part in begun.parts])
 
@@ -141,13 +145,14 @@ def _moved_noise(graphs: Sequence[Node], chain: Chain, direction: Direction, z: 
     return lines
 
 
-def preintegrated(chain: Chain, direction: Direction, z: Node, weight: Node) -> Integrand:
-    """``z`` may have been drawn from a wider law than the normal. ``weight`` is then its likelihood ratio."""
+def preintegrated(chain: Chain, direction: Direction, z: Node, swept: Collection[Node] = ()) -> Integrand:
+    """``z`` must be drawn with ``INTEGRATED_TILT``. The ``swept`` variables are kept, and the others are numbers."""
+    weight = likelihood_ratio([z], [literal(each) for each in log_ratio_coefficients(INTEGRATED_TILT)])
     plain = Integrand.plain(chain)
     discount = chain.discount(chain.path_state)
     entries = chain.x if discount is ONE else [*chain.x, discount]
     rewards = [discount * reward for reward in chain.reward]
-    graphs = with_simple_comparisons(bound([*plain.next_state[: len(entries)], *rewards]))
+    graphs = with_simple_comparisons(bound([*plain.next_state[: len(entries)], *rewards], swept))
     next_entries = graphs[: len(entries)]
     noise = _moved_noise(graphs, chain, direction, z)
 
@@ -174,7 +179,8 @@ def preintegrated(chain: Chain, direction: Direction, z: Node, weight: Node) -> 
         state.set_step(form, next_form)
 
     at_the_end = AlongDraw(dict(zip(entries, map(_at_the_end, kept), strict=True)))
-    payoffs = with_simple_comparisons(bound([discount * payoff for payoff in chain.payoff] + chain.problem.martingales))
+    paid = [discount * payoff for payoff in chain.payoff] + chain.problem.martingales
+    payoffs = with_simple_comparisons(bound(paid, swept))
     reward_pieces += [[]] * len(chain.problem.martingales)
     values = []
     are_exact = []

@@ -76,7 +76,7 @@ class Shifted(Estimator):
     def _spread(self) -> float:
         return math.sqrt(max(self._distance**2 - self._mean**2, 1))
 
-    def finds_all(self, error: float) -> bool:
+    def finds_all(self, errors: np.ndarray | float) -> bool:
         """Whether the shift leads to all that could matter at this error, and so does not lead away from some of it.
 
         The other draws are spread until the rarest event of theirs that could matter would be in sight. Nothing may
@@ -84,7 +84,7 @@ class Shifted(Estimator):
         """
         if self._distance <= 1:
             return False
-        negligible = _NEGLIGIBLE_SHARE * error
+        negligible = _NEGLIGIBLE_SHARE * float(np.min(errors))
         farthest = math.sqrt(self._distance**2 + 2 * math.log(max(self._departure / negligible, 1)))
         masses = self._masses(self._pilot(others_spread=max(farthest / _IN_SIGHT, 1)))[: self.chain(0).outputs]
         is_left_behind = np.abs(self._draws - self._mean) > _COVERED * self._spread

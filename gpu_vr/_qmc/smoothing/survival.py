@@ -130,11 +130,11 @@ def with_one_step_survival(chain: Chain, axis: np.ndarray) -> Integrand | None:
     values = [
         so_far + last_weight * total(map(Piece.integral, pieces)) for so_far, pieces in zip(accrued, last, strict=True)
     ]
-    return Integrand(start, next_state, [tainted(values[0], chain.x), *values[1:]])
+    return Integrand(list(map(parameter, start)), next_state, [tainted(values[0], chain.x), *values[1:]])
 
 
 def _without_last_step(chain: Chain, start: list[float], next_state: list[Node]) -> Integrand:
     """The payoff is taken where the path ends."""
     weight, *accrued = (entry("x", i) for i in range(len(chain.x), len(start)))
     values = [so_far + weight * payoff for so_far, payoff in zip(accrued, chain.payoff, strict=True)]
-    return Integrand(start, next_state, [tainted(values[0], chain.x), *values[1:]])
+    return Integrand(list(map(parameter, start)), next_state, [tainted(values[0], chain.x), *values[1:]])
