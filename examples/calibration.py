@@ -1,4 +1,4 @@
-"""Calibrate Heston's model to a grid of calls. A run gives all prices and their Jacobian. Only the first compiles."""
+"""Calibrate Heston's model to a surface of calls. One call gives all prices and their Jacobian at a trial point."""
 
 import functools
 
@@ -19,20 +19,28 @@ QUOTES = np.array(
 )
 
 
+parameters = vr.Parameter([0.02, 1.0, 0.03, 0.3, -0.3])
+v0, kappa, theta, xi, rho = parameters
+heston = vr.models.Heston(100, v0, 0, kappa, theta, xi, rho, T=2)
+surface = vr.At(DATES, lambda x: np.maximum(x[0] - STRIKES, 0))
+# A fixed grid and seed make the prices a steady function of the parameters.
+WORK = {"steps": 32, "scheme": "auto", "sampler": "sobol", "seed": 1}
+
+# Fifty trial points in one call, to start from the best.
+trials = np.random.default_rng(0).uniform([0.01, 0.5, 0.01, 0.1, -0.9], [0.1, 4, 0.1, 1, 0], (50, 5))
+prices = vr.expectation(heston, surface, scenarios={parameters: trials}, paths=2**12, **WORK)
+start = trials[((prices.value - QUOTES) ** 2).sum(axis=(1, 2)).argmin()]
+
+
 @functools.lru_cache(1)  # the optimiser asks for the residuals and the Jacobian in turn
 def calls(*values):
-    p = vr.Parameter(values)
-    v0, kappa, theta, xi, rho = p
-    grid = vr.Path(DATES, 0, cashflow=lambda t, x, a: np.outer(t == DATES, np.maximum(x[0] - STRIKES, 0)))
-    sde = vr.models.Heston(100, v0, 0, kappa, theta, xi, rho, T=2)
-    # A fixed grid and seed make the prices a steady function of the parameters.
-    result = vr.greeks(sde, grid, wrt=p, steps=32, paths=2**16, scheme="auto", sampler="sobol", mode="tangent", seed=1)
-    return result.price, result[p]
+    result = vr.greeks(heston, surface, wrt=parameters, scenarios={parameters: values}, paths=2**16, **WORK)
+    return result.price, result[parameters]
 
 
 fit = least_squares(
     lambda values: (calls(*values)[0].value - QUOTES).ravel(),
-    x0=[0.02, 1.0, 0.03, 0.3, -0.3],
+    x0=start,
     jac=lambda values: calls(*values)[1].value.reshape(-1, len(NAMES)),
     bounds=([1e-3, 0.1, 1e-3, 0.05, -0.95], [1, 10, 1, 2, 0.95]),
     x_scale="jac",
