@@ -24,6 +24,8 @@ from bench import (
     speed,
     srmdp_tables,
     stopping,
+    sweep_errors,
+    sweeps,
     true_error,
 )
 from bench.audit import run as audit
@@ -53,6 +55,7 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
             nvrtc.registers,
         ),
         *(contracts.contracts, greeks.greeks, stopping.stopping, stopping.stopping_bounds),
+        *(sweeps.many_questions, sweeps.sweeps, sweeps.sweep_scaling, sweep_errors.sweep_errors),
         *(card.card, card.card_host, card.card_compile),
     )
 }

@@ -44,8 +44,8 @@ class Rows(NamedTuple):
 class RowSampler:
     """All that a device, here or on a worker, needs to run rows.
 
-    The program makes its own draws, or reads those that ``draws`` records for all rows, or those that are ``given``
-    as (step, draw, path) with a weight for each path.
+    The program makes its own draws, or reads what ``draws`` records for all rows. Either may take its noise as
+    ``given``, which is (step, draw, path) with a weight for each path.
     """
 
     program: Program
@@ -90,6 +90,8 @@ class RowLauncher(Launcher):
         self.shares = device.upload(sampler.shares, self.dtype)
         self.drawer = Launcher(device, sampler.draws, self.dtype, self.seed, self.stream) if sampler.draws else None
         self.given = None if sampler.given is None else device.upload(sampler.given, self.dtype)
+        if self.drawer and self.given is not None:
+            self.drawer.noise = {"given": self.given, "given_stride": self.given.shape[2]}
 
     def _stages_and_stops(self, most_stops: int) -> Iterator[tuple[int, int, slice]]:
         """Each stage's steps, and its stops. A stop between two stages falls to the later one."""

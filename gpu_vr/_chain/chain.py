@@ -39,7 +39,6 @@ from gpu_vr._tracing.graph import (
     symbols,
     tainted,
 )
-from gpu_vr._tracing.lowering import Lowering
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.paths import Program, Sampler
 from gpu_vr.host.run import Run
@@ -227,24 +226,25 @@ class Chain:
         terms = problem.terms
         return JumpLoop(problem.model.jumps, terms.inside, self.grid, bool(terms.memory.entries), problem.turns_a_path)
 
-    def program_for(self, results: list[Node], lower: Lowering | None = None) -> Program:
-        """With these functions of the last path state as its outputs."""
-        weight = self.discount(self.path_state) if self.problem.terms.inside and self._discounts else None
+    @property
+    def weight(self) -> Node | None:
+        """The entry of the path state that is zero once a path has left a barrier, if there is one."""
+        return self.discount(self.path_state) if self.problem.terms.inside and self._discounts else None
+
+    def _program(self, results: list[Node]) -> Program:
         next_state = self.advance(self.path_state)
-        return build_program(
-            self, self.path_start, next_state, results, lower=lower, jumps=self.jump_loop, weight=weight
-        )
+        return build_program(self, self.path_start, next_state, results, jumps=self.jump_loop, weight=self.weight)
 
     @cached_property
     def program(self) -> Program:
         """Plain Monte Carlo: its outputs are a path's V_0."""
-        return self.program_for(self.value(self.path_state))
+        return self._program(self.value(self.path_state))
 
     @cached_property
     def program_with_martingales(self) -> Program:
         """The problem's martingales follow V_0."""
         martingales = self.problem.martingales
-        return self.program_for(self.value(self.path_state) + martingales) if martingales else self.program
+        return self._program(self.value(self.path_state) + martingales) if martingales else self.program
 
     @cached_property
     def forward(self) -> Program:

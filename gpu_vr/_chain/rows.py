@@ -1,8 +1,7 @@
 """A chain's program for many scenarios at once. What depends on the swept variables is read from each one's row."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from gpu_vr._chain.chain import Chain
 from gpu_vr._chain.kahan import Compensation
 from gpu_vr._chain.program import build_program
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import Node, entries, entry, gather, rebuild, substitute, walk
-from gpu_vr._tracing.lowering import Formulas, Lowering, cost
+from gpu_vr._tracing.graph import Node, entries, entry, evaluate, gather, rebuild, substitute, walk
+from gpu_vr._tracing.lowering import Formulas, Lowering, cost, operation_cost
 from gpu_vr._tracing.variables import at_values, bound, changes_in_table, constants_in, variables_in
 from gpu_vr.host.paths import Program
 from gpu_vr.host.rows import Rows, RowSampler
@@ -21,6 +20,7 @@ from gpu_vr.kernels.interface import CHUNK, Listing, Origin, Source
 
 Values = Mapping[Node, np.ndarray]  # of each swept variable, in each scenario
 MOST_SHARED_DRAWS = (1 << 22) // CHUNK  # of a path. A chunk's then take 32 MB.
+_READING_COST = 0.3  # modelled, of a shared draw
 
 
 class _RowLowering(Lowering):
@@ -84,26 +84,76 @@ def variables_of_paths(chain: Chain) -> set[Node]:
     return variables_in([*chain.path_start_graphs, *chain.advance(chain.path_state), *of_jumps])
 
 
+def _of_draws_alone(next_state: Sequence[Node], swept: Collection[Node]) -> tuple[list[Node], float]:
+    """The largest parts of a step that read its draws and are the same in every row, and their modelled cost."""
+    order = walk(next_state)
+    own: set[Node] = set()
+    common: set[Node] = set()
+    for node in order:
+        if node.op in ("x", "bump") or node in swept or not own.isdisjoint(node.args):
+            own.add(node)
+        elif node.op == "xi" or not common.isdisjoint(node.args):
+            common.add(node)
+    read = [*next_state, *(arg for node in order if node in own for arg in node.args)]
+    largest = list(dict.fromkeys(node for node in read if node in common))
+    return largest, sum(operation_cost(node.op) for node in common if node.args)
+
+
 class RowProgram:
-    """It stops at ``times``, or else at T. ``build`` makes the program with a lowering, and ``start`` is its start."""
+    """A path's ``start``, its step and its ``results``, which are taken at ``times`` or else at T.
+
+    Unless they are too many, the draws are made once for all rows of a launch. So is what depends on them alone.
+    """
 
     def __init__(
         self,
         chain: Chain,
         swept: Collection[Node],
         times: np.ndarray,
-        build: Callable[[Lowering], Program],
         start: Sequence[Node],
+        next_state: Sequence[Node],
+        results: Sequence[Node],
         noise: Noise,
     ) -> None:
         self.chain = chain
-        self.noise = noise
+        self.draws_a_step = sum(noise.drawn[1:])
         self.stops = chain.grid.nearest(times) if len(times) else np.array([chain.steps])
         self._start = start
         self._lower = _RowLowering(swept, variables_of_paths(chain))
-        program = build(self._lower)
-        sizes = program.source.sizes._replace(by_rows=1)
-        self.program = replace(program, source=Source(program.source.functions, sizes))
+
+        self._draws: Program | None = None
+        recorded = entries("xi", self.draws_a_step)
+        common, saved_cost = _of_draws_alone(next_state, frozenset(swept))
+        common = list(dict.fromkeys([*common, *noise.leading_draws]))
+        if saved_cost > _READING_COST * max(len(common) - len(recorded), 1):
+            recorded = common
+        if swept and len(recorded) * chain.steps <= MOST_SHARED_DRAWS:
+            self._draws = build_program(
+                chain, np.zeros(len(recorded)), recorded, [], noise=noise, compensation=Compensation.NONE
+            )
+            noise = Noise("normal", 0, leading=len(recorded))  # the program only reads them
+            graphs = substitute([*next_state, *results], recorded, noise.leading_draws)
+            next_state, results = graphs[: len(next_state)], graphs[len(next_state) :]
+
+        program = build_program(
+            chain,
+            evaluate(start, []),
+            next_state,
+            results,
+            noise=noise,
+            lower=self._lower,
+            jumps=chain.jump_loop,
+            weight=chain.weight,
+        )
+        source = Source(program.source.functions, program.source.sizes._replace(by_rows=1))
+        self.program = replace(program, source=source)
+        if self._draws:
+            step_cost = program.step_cost + _READING_COST * len(recorded)
+            self.program = replace(
+                self.program.drawing(Origin.GIVEN),
+                step_cost=step_cost,
+                finish_cost=program.finish_cost - noise.leading_cost,
+            )
 
     @classmethod
     def of(
@@ -111,12 +161,7 @@ class RowProgram:
     ) -> "RowProgram":
         """Its outputs are ``results``, or else the chain's values and martingales."""
         results = results or chain.value(chain.path_state) + chain.problem.martingales
-        return cls(chain, swept, times, partial(chain.program_for, results), chain.path_start_graphs, chain.noise)
-
-    @property
-    def draws_a_step(self) -> int:
-        sizes = self.program.source.sizes
-        return sizes.draws + sizes.signs
+        return cls(chain, swept, times, chain.path_start_graphs, chain.advance(chain.path_state), results, chain.noise)
 
     def rows(self, values: Values, paths_id: np.ndarray) -> Rows:
         lower = self._lower
@@ -131,24 +176,11 @@ class RowProgram:
             numbers[:, place : place + len(nodes)] = changes_in_table(nodes, values).T
         return Rows(starts, numbers, paths_id)
 
-    def _sampler(self, run: Run, program: Program, stream: int) -> RowSampler:
+    def sampler(self, run: Run, stream: int, origin: Origin, bridge: Bridge | None = None) -> RowSampler:
         loop = self.chain.jump_loop
         shares = loop.shares_before(self.stops) if loop else np.zeros(1)
-        return RowSampler(
-            program, self.stops, shares, run.dtype, run.seed, stream, cost(program.source.functions.share)
-        )
-
-    def sampler(self, run: Run, stream: int, bridge: Bridge | None, shares_draws: bool) -> RowSampler:
-        """With Philox's draws, or through a bridge. ``shares_draws`` makes them once for all rows of a launch."""
-
-        def drawing(program: Program) -> Program:
-            return program.drawing(Origin.SOBOL, bridge) if bridge else program
-
-        if not shares_draws or self.draws_a_step * self.chain.steps > MOST_SHARED_DRAWS:
-            return self._sampler(run, drawing(self.program), stream)
-        xi = entries("xi", self.draws_a_step)
-        draws = build_program(self.chain, np.zeros(len(xi)), xi, [], noise=self.noise, compensation=Compensation.NONE)
-        return replace(self._sampler(run, self.program.drawing(Origin.GIVEN), stream), draws=drawing(draws))
-
-    def on_given_noise(self, run: Run, stream: int, noise: np.ndarray, weights: np.ndarray) -> RowSampler:
-        return replace(self._sampler(run, self.program.drawing(Origin.GIVEN), stream), given=noise, weights=weights)
+        share_cost = cost(self.program.source.functions.share)
+        sampler = RowSampler(self.program, self.stops, shares, run.dtype, run.seed, stream, share_cost)
+        if self._draws:
+            return replace(sampler, draws=self._draws.drawing(origin, bridge))
+        return replace(sampler, program=self.program.drawing(origin, bridge))

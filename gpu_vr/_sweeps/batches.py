@@ -55,7 +55,7 @@ class Batches:
         self.probed = probed
         self.kind = probed.kind
         self.goal = goal.for_sobol() if isinstance(goal, Goal) and self.kind.sampler == "sobol" else goal
-        self.grids = grids_of(self.kind, first, shares_draws=len(probed.numbers) > 1)
+        self.grids = grids_of(self.kind, first)
         self.numbers, self._paths_id = self.kind.sorted_by_paths(probed.numbers)
         self.columns = self.kind.rows.times * self.grids.chain.outputs
         self._anchors: _Anchors | None = None
@@ -196,7 +196,7 @@ class Batches:
         weights = polynomials.weights(levels.values, anchors.values, is_sound)
         levels.control = Control(anchors, weights, means.offsets(weights))
         figures = self._controller(levels, self.numbers[places]).run()
-        missed = np.flatnonzero(~figures.are_done)
+        missed = np.flatnonzero(~figures.are_done & (figures.outcome != Outcome.OUT_OF_TIME).all(axis=1))
         if len(missed):
             plain = self._controller(self._levels(places[missed], title), self.numbers[places[missed]]).run()
             for kept, figure in zip(figures, plain, strict=True):

@@ -248,8 +248,10 @@ class RowController:
         paths = np.array([judged.own[0].paths[rows], *(term.paths[rows] for term in judged.corrections.values())])
         for k, term in enumerate(judged.own):
             paths[k] = np.where(first == k, term.paths[rows], paths[k])
+        is_capped = (paths >= self.limits.paths) & (factors > 1)
         factors = np.where(paths < self.limits.paths, factors, 0)
-        is_neediest = (factors == factors.max(axis=0)) & (factors > 0.5)
+        # Some term must grow, unless the cap holds back one that matters more.
+        is_neediest = (factors == factors.max(axis=0)) & (factors > is_capped.any(axis=0))
         leaps = np.where(factors > 2 * _WORTH_DOUBLING, 4, 2 * ((factors > _WORTH_DOUBLING) | is_neediest)) * is_short
         self.first[rows[is_short]] = first[is_short]
         for k in range(finest + 1):

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_vr._chain.program import build_program
 from gpu_vr._chain.rows import RowProgram
 from gpu_vr._levels.expansion import FOR_TERMS, bridge_of
 from gpu_vr._levels.nested import rotation_for
@@ -20,12 +19,10 @@ from gpu_vr._qmc.wide_pilot import SPREAD_DIMENSIONS
 from gpu_vr._sampling.scrambles import MEAN_ROUNDING, ScrambleError, may_jump
 from gpu_vr._sweeps.kinds import Kind
 from gpu_vr._sweeps.tails import can_be_spread, over_horizons, wide_paths
-from gpu_vr._tracing.lowering import Lowering
-from gpu_vr.host.paths import Program
 from gpu_vr.host.rows import RowJob
 from gpu_vr.host.run import Purpose
 from gpu_vr.host.sobol import Bridge
-from gpu_vr.kernels.interface import SCRAMBLES
+from gpu_vr.kernels.interface import SCRAMBLES, Origin
 
 _SCRAMBLES = (
     16  # of a run to an error. Fewer converge sooner, but give too rough a spread to stop thousands of rows by.
@@ -33,15 +30,14 @@ _SCRAMBLES = (
 
 
 class Grids:
-    """Level k halves ``first`` k times. ``shares_draws`` has the draws made once for all rows of a launch."""
+    """Level k halves ``first`` k times."""
 
     smoothing = ""  # in words: what is done to the payoff, if anything
     settings = FASTEST
 
-    def __init__(self, kind: Kind, first: TimeGrid, shares_draws: bool) -> None:
+    def __init__(self, kind: Kind, first: TimeGrid) -> None:
         self.kind = kind
         self.first = first
-        self.shares_draws = shares_draws
         self.chain = kind.chain(first, 0)
         self.is_sobol = kind.sampler == "sobol"
         self.scrambles = _SCRAMBLES if kind.survey and self.is_sobol else SCRAMBLES
@@ -69,7 +65,8 @@ class Grids:
         if level not in self._jobs:
             run = self.kind.run
             stream = (Purpose.LEVEL if self.kind.survey else Purpose.TEST).stream()
-            sampler = self.program(level).sampler(run, stream, self._bridge(level), self.shares_draws)
+            bridge = self._bridge(level)
+            sampler = self.program(level).sampler(run, stream, Origin.SOBOL if bridge else Origin.PHILOX, bridge)
             self._jobs[level] = RowJob(run, replace(sampler, scrambles=SCRAMBLES if with_scrambles else 0))
         return self._jobs[level]
 
@@ -122,15 +119,15 @@ class _ExpansionGrids(Grids):
         return [np.eye(program.chain.steps * program.draws_a_step)[places[:SPREAD_DIMENSIONS]]]
 
 
-def grids_of(kind: Kind, first: TimeGrid, shares_draws: bool) -> Grids:
-    return (_ExpansionGrids if kind.expansion else Grids)(kind, first, shares_draws)
+def grids_of(kind: Kind, first: TimeGrid) -> Grids:
+    return (_ExpansionGrids if kind.expansion else Grids)(kind, first)
 
 
 class _PreintegratedGrids(Grids):
     smoothing = "preintegration"
 
     def __init__(self, plain: Grids) -> None:
-        super().__init__(plain.kind, plain.first, plain.shares_draws)
+        super().__init__(plain.kind, plain.first)
         rotation = to_integrate_along(plain.points.rotation, self.chain)
         self.points = Points(self.chain, rotation, scrambles=self.scrambles, never_halved=self.kind.is_exact)
         self.error = ScrambleError(self.chain, ROUNDING_FACTOR * MEAN_ROUNDING[self.kind.run.dtype])
@@ -148,13 +145,10 @@ class _PreintegratedGrids(Grids):
         if level not in self._programs:
             chain = self.kind.chain(self.first, level)
             integrand = self.integrand(level)
-            noise = replace(chain.noise, leading=1)
-
-            def build(lower: Lowering) -> Program:
-                start = integrand.start_values
-                return build_program(chain, start, integrand.next_state, integrand.values, noise=noise, lower=lower)
-
-            self._programs[level] = RowProgram(chain, self.kind.swept, np.empty(0), build, integrand.start, noise)
+            graphs = integrand.start, integrand.next_state, integrand.values
+            self._programs[level] = RowProgram(
+                chain, self.kind.swept, np.empty(0), *graphs, replace(chain.noise, leading=1)
+            )
         return self._programs[level]
 
     def _bridge(self, level: int) -> Bridge:

@@ -15,13 +15,15 @@ from gpu_vr._sweeps.task import Steps, Task
 from gpu_vr.host import memory
 from gpu_vr.host.rows import RowJob
 from gpu_vr.host.run import Purpose, Run
-from gpu_vr.kernels.interface import LANES
+from gpu_vr.kernels.interface import LANES, Origin
 
 
 def _fill(states: np.ndarray, kind: Kind, numbers: np.ndarray, first_path: int) -> None:
     program = kind.program_of_states()
     bridge = Points(program.chain).bridge() if kind.sampler == "sobol" else None
-    job = RowJob(kind.run, program.sampler(kind.run, Purpose.TEST.stream(), bridge, shares_draws=len(numbers) > 1))
+    job = RowJob(
+        kind.run, program.sampler(kind.run, Purpose.TEST.stream(), Origin.SOBOL if bridge else Origin.PHILOX, bridge)
+    )
     rows = program.rows(kind.values(numbers), np.arange(len(numbers)))
     _, paths, times, dimension = states.shape
     states[numbers, :, 0] = rows.starts[:, None, :dimension]

@@ -7,6 +7,7 @@ early time has little part in the draws for T, so the spread is a mixture over s
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gpu_vr._qmc.points import Rotation
 from gpu_vr._qmc.wide_pilot import SPREAD, SPREAD_DIMENSIONS
 from gpu_vr.host.rows import RowJob
 from gpu_vr.host.run import Purpose, Run
+from gpu_vr.kernels.interface import Origin
 
 _PATHS = 512
 _HORIZON_RATIO = 3  # of one to the next: a time a third as long still has its own draw spread 1.7 times
@@ -82,4 +84,5 @@ def wide_paths(
     if integrated:
         by_step, axis = integrated
         noise[:, -1] = np.einsum("s,k,skp->p", by_step, axis, noise[:, : len(axis)])
-    return RowJob(run, program.on_given_noise(run, Purpose.PILOT.stream(), noise, weights))
+    sampler = program.sampler(run, Purpose.PILOT.stream(), Origin.GIVEN)
+    return RowJob(run, replace(sampler, given=noise, weights=weights))

@@ -51,6 +51,10 @@ def _rewritten(roots: list[Node], op: str, rewrite: Callable[[Node], Node]) -> l
     return [done.get(root, root) for root in roots]
 
 
+def operation_cost(op: str) -> float:
+    return _COSTS.get(op, SIMPLE_COST)
+
+
 def cost(listing: Listing) -> float:
     """The modelled time of one call, in nanoseconds."""
     return sum([_COSTS.get(instruction[0], SIMPLE_COST) for instruction in listing.instructions])
