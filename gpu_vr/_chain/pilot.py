@@ -67,8 +67,10 @@ class Pilot:
 
     def first(self, paths: int) -> "Pilot":
         """Its first paths alone, for what needs no more. They are not run again for the whole."""
-        if paths >= self._watched:
+        if paths >= self._watched or "record" in vars(self):
             return self
+        if self._first and self._first.paths >= paths:
+            return self._first
         self._first = Pilot(self.run, self.chain, self.snapshots, paths, launcher=self._launcher)
         return self._first
 

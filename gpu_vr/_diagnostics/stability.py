@@ -131,7 +131,7 @@ def _pilot_points(pilot: Pilot, times: np.ndarray) -> np.ndarray:
 
     A path that has blown up says nothing of what a stable one meets, so it gives its last state before it did.
     """
-    states = pilot.states_from_start[: pilot.chain.problem.model.dimension, :, : len(times)]
+    states = pilot.first(len(times)).states_from_start[: pilot.chain.problem.model.dimension, :, : len(times)]
     moves = np.abs(np.diff(states, axis=1))
     usual_move = np.median(np.nan_to_num(moves[:, 0]), axis=1)
     limits = _BLOWN_UP * (usual_move + np.abs(states[:, 0, 0]) + 1)
