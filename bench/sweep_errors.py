@@ -90,7 +90,7 @@ def sweep_errors(long: bool) -> Rows:
             "grid": name,
             "entries": truth.size,
             "seconds": float(np.median([each.seconds for each in results])),
-            "flagged": sum(np.count_nonzero(~each.converged_entries) for each in results),
+            "flagged": sum(int(np.count_nonzero(~each.converged_entries)) for each in results),
             "root mean square": float(np.sqrt((shares**2).mean())),
             "that of the worst entry": float(np.sqrt((shares**2).mean(axis=0)).max()),
             "largest": float(shares.max()),
