@@ -12,7 +12,7 @@ import gpu_vr as vr
 
 STRIKES = np.linspace(80, 120, 40)
 MATURITIES = np.array([0.25, 0.5, 1, 2, 3])
-SURFACE_MODEL = {"s0": 100, "v0": 0.04, "mu": 0, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.7}
+SURFACE_MODEL: dict[str, Any] = {"s0": 100, "v0": 0.04, "mu": 0, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.7}
 NOISES = np.linspace(0.3, 1, 200)
 WELL_WORK: dict[str, Any] = {"steps": 500, "paths": 1000, "seed": 1, "threads": 1}
 TIMED_SCENARIOS = 100  # of the thousand; the loop's time is scaled up

@@ -14,7 +14,9 @@ from gpu_vr._methods.rcv import RCV
 from gpu_vr._methods.rrcv import RRCV
 from gpu_vr._methods.srcv import SRCV
 from gpu_vr._model.contracts import At, Barrier, Extremes, Path
+from gpu_vr._model.impulses import Impulses
 from gpu_vr._model.jumps import Jumps
+from gpu_vr._model.random_start import Random
 from gpu_vr._model.sde import SDE
 from gpu_vr._results.book import Book
 from gpu_vr._results.bounds import Bounds
@@ -48,6 +50,7 @@ __all__ = [
     "Extremes",
     "GradientCV",
     "Greeks",
+    "Impulses",
     "JointCV",
     "Jumps",
     "MilsteinTretyakov",
@@ -60,6 +63,7 @@ __all__ = [
     "Polynomial",
     "RCV",
     "RRCV",
+    "Random",
     "SDE",
     "SRCV",
     "Scheme",

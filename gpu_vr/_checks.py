@@ -77,13 +77,22 @@ def steps(name: str, value: Any) -> int | np.ndarray:
     times = array(name, value)
     if times.ndim != 1 or not 0 < len(times) <= MAX_STEPS + 1:
         raise ValueError(f"{name} must be a count, or from 1 to {MAX_STEPS:,} times in a row, not shape {times.shape}")
-    if times[0] < 0:
-        raise ValueError(f"{name} must hold no time before 0, but starts with {times[0]:g}")
     faults = np.flatnonzero(np.diff(times) <= 0)
     if len(faults):
         first, second = times[faults[0] : faults[0] + 2]
         raise ValueError(f"{name} must be increasing times, but {second:g} follows {first:g}. np.unique sorts them.")
     return times
+
+
+def distinct_dates(value: Any) -> np.ndarray:
+    """In order."""
+    dates = np.sort(array("dates", value), axis=None)
+    if np.ndim(value) > 1:
+        raise ValueError(f"dates must be a list of different times, but has shape {np.shape(value)}")
+    repeated = dates[1:][np.diff(dates) == 0]
+    if len(repeated):
+        raise ValueError(f"dates must be a list of different times, but holds {repeated[0]:g} twice")
+    return dates
 
 
 def real(name: str, value: Any, least: float = -math.inf) -> float:

@@ -1,4 +1,7 @@
-"""Ready-made SDEs. Each parameter that belongs to an asset is a number, or one per asset."""
+"""Ready-made SDEs. Each parameter that belongs to an asset is a number, or one per asset.
+
+A start may also be ``Random``. ``t0``, ``reflect`` and ``impulses`` are those of ``SDE``, and see the whole state.
+"""
 
 import sys as _sys
 from collections.abc import Callable as _Callable
@@ -10,7 +13,11 @@ from numpy.typing import ArrayLike as _ArrayLike
 from gpu_vr import _checks
 from gpu_vr._model.functions import Number as _Number
 from gpu_vr._model.functions import Value as _Value
+from gpu_vr._model.impulses import Impulses as _Impulses
 from gpu_vr._model.jumps import Jumps as _Jumps
+from gpu_vr._model.random_start import Random as _Random
+from gpu_vr._model.random_start import central as _central
+from gpu_vr._model.random_start import combined as _combined
 from gpu_vr._model.sde import SDE as _SDE
 from gpu_vr._model.sde import keeping_not_negative as _keeping_not_negative
 from gpu_vr._tracing.labels import VARIANCE as _VARIANCE
@@ -29,11 +36,19 @@ def _real(name: str, value: _Number, least: float = -_np.inf) -> _Value:
     return _checked(_checks.real, name, value, least)
 
 
-def _per_asset(not_negative: tuple[str, ...], correlation: _ArrayLike | None, **given: _ArrayLike) -> list[_Value]:
+def _start(name: str, value: _Number | _Random, least: float = -_np.inf) -> _Value:
+    """A start that is one number."""
+    number = _real(name, _central(value), least)
+    return value if isinstance(value, _Random) else number
+
+
+def _per_asset(not_negative: tuple[str, ...], correlation: _ArrayLike | None, **given: _Any) -> list[_Value]:
     """The parameters as arrays, and then the correlation. The first, the start, gets an entry for each asset.
 
     pandas objects are put in the start's order, or if that is one number, in the order of the first of them.
     """
+    start_name, given_start = next(iter(given.items()))
+    given[start_name] = _central(given_start)
     everything = {**given, "correlation": correlation}
     with_an_axis = [name for name, value in everything.items() if _np.ndim(_plain(value))]
     leader = with_an_axis[0] if with_an_axis else next(iter(given))
@@ -50,7 +65,10 @@ def _per_asset(not_negative: tuple[str, ...], correlation: _ArrayLike | None, **
 
     start, *rest = arrays.values()
     start = _np.broadcast_to(start, _np.broadcast_shapes(*shapes.values()))
-    if labels.names and start.ndim:
+    if isinstance(given_start, _Random):
+        shape = start.shape
+        start = _combined(lambda drawn: drawn * _np.ones(shape), given_start)
+    elif labels.names and start.ndim:
         if _holds_parameters(start):
             raise TypeError(f"a Parameter has no labels. Pass {leader} as .to_numpy(), in the order that you want.")
         start = _sys.modules["pandas"].Series(start, labels.names)
@@ -58,39 +76,71 @@ def _per_asset(not_negative: tuple[str, ...], correlation: _ArrayLike | None, **
 
 
 def GBM(
-    x0: _ArrayLike, mu: _ArrayLike, sigma: _ArrayLike, T: _Number, *, correlation: _ArrayLike | None = None
+    x0: _ArrayLike | _Random,
+    mu: _ArrayLike,
+    sigma: _ArrayLike,
+    T: _Number,
+    *,
+    correlation: _ArrayLike | None = None,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """Geometric Brownian motion: dX = mu·X dt + sigma·X dW."""
     start, growth, volatility, correlation = _per_asset(("sigma",), correlation, x0=x0, mu=mu, sigma=sigma)
-    sde = _SDE(lambda t, x: growth * x, lambda t, x: volatility * x, start, T, correlation=correlation)
+    sde = _SDE(
+        lambda t, x: growth * x,
+        lambda t, x: volatility * x,
+        start,
+        T,
+        correlation=correlation,
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
+    )
     return _keeping_not_negative(sde, sigma=volatility)
 
 
 def OrnsteinUhlenbeck(
-    x0: _ArrayLike,
+    x0: _ArrayLike | _Random,
     kappa: _ArrayLike,
     theta: _ArrayLike,
     sigma: _ArrayLike,
     T: _Number,
     *,
     correlation: _ArrayLike | None = None,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """dX = kappa·(theta − X) dt + sigma dW."""
     x0, kappa, theta, sigma, correlation = _per_asset(
         ("sigma",), correlation, x0=x0, kappa=kappa, theta=theta, sigma=sigma
     )
-    sde = _SDE(lambda t, x: kappa * (theta - x), sigma, x0, T, correlation=correlation)
+    sde = _SDE(
+        lambda t, x: kappa * (theta - x),
+        sigma,
+        x0,
+        T,
+        correlation=correlation,
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
+    )
     return _keeping_not_negative(sde, sigma=sigma)
 
 
 def CIR(
-    x0: _ArrayLike,
+    x0: _ArrayLike | _Random,
     kappa: _ArrayLike,
     theta: _ArrayLike,
     sigma: _ArrayLike,
     T: _Number,
     *,
     correlation: _ArrayLike | None = None,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """Cox–Ingersoll–Ross with full truncation: dX = kappa·(theta − X⁺) dt + sigma·√X⁺ dW.
 
@@ -105,6 +155,9 @@ def CIR(
         x0,
         T,
         correlation=correlation,
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
     )
     return _keeping_not_negative(sde, x0=x0, kappa=kappa, theta=theta, sigma=sigma)
 
@@ -126,8 +179,8 @@ def _joint_correlation(assets: int, among_assets: _ArrayLike | None, rho: _Value
 
 
 def Heston(
-    s0: _ArrayLike,
-    v0: _Number,
+    s0: _ArrayLike | _Random,
+    v0: _Number | _Random,
     mu: _ArrayLike,
     kappa: _Number,
     theta: _Number,
@@ -137,6 +190,9 @@ def Heston(
     *,
     sigma: _ArrayLike = 1.0,
     correlation: _ArrayLike | None = None,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """Assets that share one variance, with full truncation. The state is the assets, and then the variance v.
 
@@ -146,14 +202,14 @@ def Heston(
     assets, growth, leverage, volatility, correlation = _per_asset(
         ("sigma",), correlation, s0=s0, mu=mu, rho=rho, sigma=sigma
     )
-    v0 = _real("v0", v0, 0)
+    v0 = _start("v0", v0, 0)
     kappa = _real("kappa", kappa, 0)
     theta = _real("theta", theta, 0)
     xi = _real("xi", xi, 0)
-    joint_correlation = _joint_correlation(assets.size, correlation, leverage)
-    if _is_pandas(assets) and _holds_parameters(v0):
-        raise TypeError("a Parameter has no labels, so with one as v0, pass s0 as .to_numpy().")
-    start = _np.append(assets, v0)
+    joint_correlation = _joint_correlation(_central(assets).size, correlation, leverage)
+    if _is_pandas(assets) and (_holds_parameters(v0) or isinstance(v0, _Random)):
+        raise TypeError("a Parameter or a Random has no labels, so with one as v0, pass s0 as .to_numpy().")
+    start = _combined(_np.append, assets, v0)
     if _is_pandas(assets):
         start = type(assets)(start, [*assets.index, _VARIANCE])
     sde = _SDE(
@@ -162,6 +218,9 @@ def Heston(
         start,
         T,
         correlation=joint_correlation,
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
     )
     return _keeping_not_negative(sde, v0=v0, kappa=kappa, theta=theta, xi=xi, sigma=volatility)
 
@@ -177,18 +236,37 @@ def _log_normal_jumps(
 
 
 def Merton(
-    x0: _Number, mu: _Number, sigma: _Number, rate: _Number, jump_mean: _Number, jump_std: _Number, T: _Number
+    x0: _Number | _Random,
+    mu: _Number,
+    sigma: _Number,
+    rate: _Number,
+    jump_mean: _Number,
+    jump_std: _Number,
+    T: _Number,
+    *,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """Geometric Brownian motion with normal jumps in log X, compensated so that X grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
-    smooth = GBM(_real("x0", x0), _real("mu", mu) + compensation, _real("sigma", sigma), T)
-    sde = _SDE(smooth.drift, smooth.diffusion, x0, T, jumps=_Jumps(rate, lambda t, x, z: x * relative(z)))
+    smooth = GBM(_start("x0", x0), _real("mu", mu) + compensation, _real("sigma", sigma), T, t0=t0)
+    sde = _SDE(
+        smooth.drift,
+        smooth.diffusion,
+        x0,
+        T,
+        jumps=_Jumps(rate, lambda t, x, z: x * relative(z)),
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
+    )
     return _keeping_not_negative(sde, smooth, rate=rate, jump_std=jump_std)
 
 
 def Bates(
-    s0: _Number,
-    v0: _Number,
+    s0: _Number | _Random,
+    v0: _Number | _Random,
     mu: _Number,
     kappa: _Number,
     theta: _Number,
@@ -198,10 +276,24 @@ def Bates(
     jump_mean: _Number,
     jump_std: _Number,
     T: _Number,
+    *,
+    t0: float = 0.0,
+    reflect: tuple[_Any, _Any] | None = None,
+    impulses: _Impulses | None = None,
 ) -> _SDE:
     """``Heston`` for one asset with normal jumps in log S, compensated so that S grows at ``mu``."""
     relative, compensation = _log_normal_jumps(rate, jump_mean, jump_std)
-    smooth = Heston(_real("s0", s0), v0, _real("mu", mu) + compensation, kappa, theta, xi, rho, T)
+    smooth = Heston(_start("s0", s0), v0, _real("mu", mu) + compensation, kappa, theta, xi, rho, T, t0=t0)
     jumps = _Jumps(rate, lambda t, x, z: [x[0] * relative(z), 0])
-    sde = _SDE(smooth.drift, smooth.diffusion, smooth.x0, T, correlation=smooth.correlation, jumps=jumps)
+    sde = _SDE(
+        smooth.drift,
+        smooth.diffusion,
+        smooth.x0,
+        T,
+        correlation=smooth.correlation,
+        jumps=jumps,
+        t0=t0,
+        reflect=reflect,
+        impulses=impulses,
+    )
     return _keeping_not_negative(sde, smooth, rate=rate, jump_std=jump_std)

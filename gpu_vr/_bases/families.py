@@ -38,7 +38,7 @@ class OwnFunctions(Family):
     def _traced(self, problem: Problem) -> list[Node]:
         model = problem.model
         memory = problem.terms.memory
-        arguments: dict[str, Any] = {"t": ROW_TIME, "x": shaped(model.x, model.shape)}
+        arguments: dict[str, Any] = {"t": model.origin + ROW_TIME, "x": shaped(model.x, model.shape)}
         if memory.entries and _needs_more_than_t_and_x(self.function):
             arguments["a"] = memory.as_argument
         return list(trace(self.function, "basis", labels=model.labels, flatten=True, **arguments).flat)

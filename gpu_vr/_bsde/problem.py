@@ -68,7 +68,9 @@ class UsersFunctions(NamedTuple):
         x = shaped(model.x, model.shape)
         y, *z = _unknowns(model)
         terminal = _scalar(trace(self.terminal, "terminal", labels=model.labels, x=x), "terminal")
-        driver = trace(self.driver, "driver", labels=model.labels, t=TIME, x=x, y=y, z=shaped(z, model.noise_shape))
+        driver = trace(
+            self.driver, "driver", labels=model.labels, t=model.origin + TIME, x=x, y=y, z=shaped(z, model.noise_shape)
+        )
         return [_scalar(driver, "driver"), terminal]
 
 
@@ -91,6 +93,12 @@ class Bsde:
             raise ModelError(
                 "solve_bsde takes no jumps. With a driver that is linear in y, use expectation with a discount."
             )
+        if forward.model.random_start:
+            raise ModelError(
+                "solve_bsde takes no Random start, as y0 belongs to one x0. Start there, and read y(t, x)."
+            )
+        if forward.draws_of_an_impulse:
+            raise ModelError("solve_bsde takes no impulses with draws, as z could not hedge them. Set normals=0.")
         forward = replace(forward, scheme=forward.scheme._replace(keeps_draws=True))  # z has an entry for each draw
         functions = UsersFunctions(driver, terminal)
         traced_driver, traced_terminal = functions.traced(forward.model)

@@ -37,12 +37,15 @@ _PLOTTED_TIMES = (0.06, 0.25, 0.5, 0.75, 1)  # as shares of T
 
 def _first_grid(bsde: Bsde, steps: int | np.ndarray | None, max_steps: int) -> TimeGrid:
     """It holds the times at which the BSDE switches, if levels still have room."""
-    T = bsde.model.T
-    plain = TimeGrid.of(_FIRST_STEPS if steps is None else steps, T)
+    model = bsde.model
+    plain = bsde.forward.grid(_FIRST_STEPS if steps is None else steps)
     if ROOM_FOR_LEVELS * plain.steps > max_steps:
         raise ValueError(f"max_steps must be at least {ROOM_FOR_LEVELS * plain.steps}, for four grids, not {max_steps}")
     times = switching_times(bsde.with_driver_as_reward)
-    with_times = TimeGrid.through(times, T, _FIRST_STEPS) if steps is None else plain.with_dates(times)
+    with_times = plain.with_dates(times)
+    if steps is None:
+        inner_times = bsde.forward.grid(1).with_dates(times).times[1:-1]
+        with_times = TimeGrid.through(inner_times, model.T, _FIRST_STEPS, model.t0)
     return with_times if ROOM_FOR_LEVELS * with_times.steps <= max_steps else plain
 
 
@@ -84,6 +87,7 @@ def _feature_fit(levels: FittedLevels, k: int) -> FeatureFit:
         ranges=np.stack(near_range(low, high), axis=1),
         sample_times=statistics.times[plotted],
         samples=statistics.states[:, plotted, :_PLOTTED_PATHS],
+        before_impulses=levels.grid(k).nearest(model.dates) - 1,
     )
 
 
@@ -127,7 +131,7 @@ def solve_to_error(
         Estimate(**summary.fields(run), _notes=(*notes, *run.whereabouts)),
         as_result(z0, model.noise_shape),
         as_result(z0_change, model.noise_shape),
-        levels.grid(finest).times,
+        model.t0 + levels.grid(finest).times,
         model.start.reshape(model.shape),
         _feature_fit(levels, finest),
         model.labels.names,

@@ -23,12 +23,13 @@ from gpu_vr._results.estimate import Estimate, as_result
 from gpu_vr._results.fits import StrataFit
 from gpu_vr._results.solution import Y0_NOTE, Solution
 from gpu_vr._sampling.checkpoints import identity, resume
-from gpu_vr._schemes.implicit import implicit
+from gpu_vr._schemes.catalogue import as_stepper
 from gpu_vr._schemes.noise import Noise
 from gpu_vr._tracing.calculus import gradient
 from gpu_vr._tracing.graph import Node, dot, entries, inputs, parameter, sqrt, substitute, tainted
 from gpu_vr._tracing.lowering import Lowering, cost
 from gpu_vr.host import srmdp
+from gpu_vr.host.errors import ModelError
 from gpu_vr.host.moments import MAX_PATHS
 from gpu_vr.host.run import PATHS, Run
 from gpu_vr.kernels.interface import Source
@@ -100,9 +101,14 @@ def _step(chain: Chain) -> tuple[list[Node], list[str]]:
         raise ValueError(
             f'strata need normal noise, and this scheme\'s is {chain.noise.kind}. Use "euler" or "auto", or give rmse.'
         )
+    if model.walls.entries:
+        raise ModelError("strata take no reflect, as a wall needs further draws. Give rmse in place of strata.")
     if chain.noise.count == model.noises:
         return chain.next_x, []
-    return implicit(model, chain.grid), ['It took the scheme "implicit", as an exact linear step needs further draws.']
+    problem = replace(chain.problem, scheme=as_stepper("implicit")._replace(keeps_draws=True))
+    return discretise(problem, chain.grid).next_x, [
+        'It took the scheme "implicit", as an exact linear step needs further draws.'
+    ]
 
 
 class _Listings:
@@ -252,7 +258,7 @@ def solve_on_strata(run: Run, bsde: Bsde, settings: SrmdpSettings) -> Solution:
         estimate,
         as_result(np.array(z0), model.noise_shape),
         as_result(moments.stderr[:-1], model.noise_shape),
-        grid.times,
+        model.t0 + grid.times,
         model.start.reshape(model.shape),
         StrataFit(strata, device.download(solver.table), np.array(bsde.truncation), bsde.terminal),
         model.labels.names,

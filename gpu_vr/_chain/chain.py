@@ -38,6 +38,7 @@ from gpu_vr._tracing.graph import (
     substitute,
     symbols,
     tainted,
+    where,
 )
 from gpu_vr._tracing.schedule import resampled
 from gpu_vr.host.paths import Program, Sampler
@@ -111,8 +112,8 @@ class Chain:
         return self.problem.plain_sums.compensation(self.steps)
 
     def on_grid(self, grid: TimeGrid) -> "Chain":
-        """The same chain on another grid, to which the contract's dates are added."""
-        grid = grid.with_dates(self.problem.terms.dates)
+        """The same chain on another grid, to which the problem's dates are added."""
+        grid = grid.with_dates(self.problem.dates)
         return self.derivatives.on_grid(grid) if self.derivatives else discretise(self.problem, grid)
 
     # A chain for Greeks, and the one that it differentiates.
@@ -224,7 +225,10 @@ class Chain:
         if not (problem.jumps_in_a_loop and problem.model.jumps):
             return None
         terms = problem.terms
-        return JumpLoop(problem.model.jumps, terms.inside, self.grid, bool(terms.memory.entries), problem.turns_a_path)
+        model = problem.model
+        has_dates = len(terms.memory.entries) > len(terms.lots) or model.impulses is not None
+        is_start_drawn = model.random_start is not None
+        return JumpLoop(problem.model.jumps, terms.inside, self.grid, has_dates, is_start_drawn, problem.turns_a_path)
 
     @property
     def weight(self) -> Node | None:
@@ -257,10 +261,22 @@ class Chain:
     def forward_with_survival(self) -> Program:
         """x is followed by the chance of having stayed inside a barrier."""
         alive = entry("x", len(self.x))
-        next_state = [*self.next_x, alive * self.step.settlement.survival]
+        next_state = [*self.next_x, alive * self.step.started([self.step.settlement.survival])[0]]
         return build_program(
             self, [*self.start, 1], next_state, [], compensation=Compensation.NONE, jumps=self.jump_loop
         )
+
+    def with_its_start(self) -> tuple[list[Node], list[Node]]:
+        """A start and a step for x, followed where the start is random by a copy of that."""
+        model = self.problem.model
+        start = self.path_start_graphs[: len(self.x)]
+        if not model.random_start:
+            return start, self.next_x
+        copy = entries("x", model.dimension, len(self.x))
+        drawn = self.step.started(model.x)
+        return start + model.x0, self.next_x + [
+            where(self.grid.first_step, *pair) for pair in zip(drawn, copy, strict=True)
+        ]
 
     def plain_sampler(self, run: Run, stream: int) -> Sampler:
         return Sampler(self.program, run.dtype, run.seed, stream)
@@ -294,8 +310,8 @@ def step_means(
 def discretise(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: Step | None = None) -> Chain:
     """The problem's chain on a grid that holds the contract's dates. ``whole_step`` explains the last arguments."""
     step = whole_step(problem, grid, jump_span, half_step)
-    next_x, survival, paid_at_start, paid_on_exit, paid_at_end, exit_time = step.settlement
-    log_discount, decay, running = step_means(problem, grid, next_x, problem.running)
+    next_x, survival, paid_at_start, paid_on_exit, paid_at_end, before_impulse, exit_time = step.settlement
+    log_discount, decay, running = step_means(problem, grid, before_impulse, problem.running)
 
     time_lost = (1 - survival) * ((1 - exit_time) * grid.dt)  # a path that leaves a barrier earns nothing after that
     rewards = []
@@ -307,6 +323,8 @@ def discretise(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: 
     if survival is not ONE:
         log_factor = log_discount + log(survival)
         decay = select(survival, DEAD, -1, decay - (1 + decay) * (1 - survival))  # the weight ends at exactly zero
+    log_factor, decay, *started = step.started([log_factor, decay, *next_x, *rewards])
+    next_x, rewards = started[: len(next_x)], started[len(next_x) :]
     return Chain(
         problem, grid, step, problem.start, next_x, problem.payoff, rewards, log_factor, decay, problem.terms.shape
     )

@@ -149,7 +149,7 @@ def suitable_asset(problem: Problem, grid: TimeGrid) -> Asset | None:
     """The one entry that the payoff reads, if that is an asset whose own noise nothing else depends on."""
     model = problem.model
     read = inputs(problem.payoff, "x")
-    if not problem.terms.is_plain or len(read) != 1 or model.dimension < 2:
+    if not problem.terms.is_plain or len(read) != 1 or model.dimension < 2 or not model.is_free:
         return None
     (i,) = read
     asset = square_root_entries(model, grid, True).assets.get(i)

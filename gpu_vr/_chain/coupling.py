@@ -24,7 +24,7 @@ def _two_steps(fine: Chain, state: list[Node], first_draws: list[Node], second_d
 
 def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
     """Its outputs are the fine values less the coarse ones, and then the fine values."""
-    if fine.step.arrivals:
+    if fine.noise.for_jumps:
         coarse = discretise(coarse.problem, coarse.grid, half_step=fine.step)
     draws = len(fine.noise.all_draws)
     early = entries("xi", draws)
@@ -39,7 +39,8 @@ def coupled(fine: Chain, coarse: Chain, antithetic: bool) -> Program:
     if antithetic:
         twin_state = entries("x", size, size)
         initial += fine.path_start
-        next_state += _two_steps(fine, twin_state, late, early)
+        swapped = draws - len(fine.step.dated_draws)
+        next_state += _two_steps(fine, twin_state, late[:swapped] + early[swapped:], early[:swapped] + late[swapped:])
         means = [0.5 * (own + twin) for own, twin in zip(fine_values, fine.value(twin_state), strict=True)]
 
     brownian = fine.noise.count

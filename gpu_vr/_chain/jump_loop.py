@@ -40,7 +40,8 @@ class JumpLoop(NamedTuple):
     jumps: JumpLaw
     inside: list[Node]  # a barrier's boundaries; a path that is outside jumps no more
     grid: TimeGrid
-    has_memory: bool  # a contract's dates and extremes must see all of a step's jumps at its end
+    has_dates: bool  # a contract's memory and an impulse must see all of a step's jumps at its end
+    is_start_drawn: bool  # by the first step, so that no run can come before that
     turns_a_path: float  # for the modelled cost
 
     @property
@@ -50,22 +51,27 @@ class JumpLoop(NamedTuple):
 
     @property
     def _covers_the_next_step(self) -> bool:
-        return self.has_memory or bool(switches_in_time([self.jumps.rate, *self.jumps.size]))
+        return self.has_dates or bool(switches_in_time([self.jumps.rate, *self.jumps.size]))
+
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the run at each of the grid's times: how much it covers of the step before, and of the step after."""
+        dts = self.grid.dts
+        after = np.append(dts if self._covers_the_next_step else dts / 2, 0)
+        if self.is_start_drawn:
+            after[0] = 0
+        return np.append(0, dts - after[:-1]), after
 
     def shares_before(self, stops: np.ndarray) -> np.ndarray:
         """For each of the grid's times: the share of its run that comes before a value is taken there, if one is."""
+        before, after = self._parts()
         shares = np.zeros(self.grid.steps + 1)
-        if not self._covers_the_next_step:
-            before = np.append(0, self.grid.dts)
-            shares[stops] = (before / (before + np.append(self.grid.dts, 0)))[stops]
+        shares[stops] = np.divide(before, before + after, out=np.zeros_like(shares), where=before > 0)[stops]
         return shares
 
     def _durations_and_time(self) -> tuple[Node, Node]:
         """How long each run of the loop lasts, and the time at which it reads the model."""
-        dts = self.grid.dts
-        if self._covers_the_next_step:
-            return series(np.append(dts, 0)), TIME + 0.5 * self.grid.dt
-        return series((np.append(0, dts) + np.append(dts, 0)) / 2), TIME
+        before, after = self._parts()
+        return series(before + after), TIME + 0.5 * self.grid.dt if self._covers_the_next_step else TIME
 
     def turn(self, state: Sequence[Node]) -> list[Node]:
         """The state after the next jump, or at the end of the time. The kernel goes on while any time is left."""

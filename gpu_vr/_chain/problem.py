@@ -86,9 +86,11 @@ class Problem:
         """Raise unless the contract suits the scheme, and has at most so many values."""
         if not 0 < len(self.payoff) <= most_values:
             raise ModelError(f"payoff returns {len(self.payoff):,} values. It must return from 1 to {most_values:,}.")
-        if self.scheme.noise != "normal" and (self.model.jumps or self.terms.is_watched_continuously):
+        has_draws = self.model.jumps or self.model.walls.entries or self.draws_at_the_start or self.draws_of_an_impulse
+        if self.scheme.noise != "normal" and (has_draws or self.terms.is_watched_continuously):
             raise ValueError(
-                f"jumps, a Barrier and Extremes need normal noise, and this scheme's is {self.scheme.noise}. Use "
+                "jumps, reflect, a Random start, random impulses, a Barrier and Extremes need normal noise, and this "
+                f"scheme's is {self.scheme.noise}. Use "
                 '"auto", "euler" or "milstein", with GradientCV or method="auto" in place of SRCV or RRCV.'
             )
         return self
@@ -147,11 +149,17 @@ class Problem:
         nodes = [*model.drift, *model.diffusion, *cholesky, *self.payoff, *self.running, self.rate]
         if model.jumps:
             nodes += [model.jumps.rate, *substitute(model.jumps.size, model.jumps.z, entries("xi", len(model.jumps.z)))]
-        return nodes + self.terms.contract_nodes()
+        return nodes + self.terms.contract_nodes() + model.nodes_beside_the_equation()
+
+    @property
+    def dates(self) -> np.ndarray:
+        """All that a grid must hold: the contract's and the impulses'."""
+        return np.union1d(self.terms.dates, self.model.dates) if self.model.impulses else self.terms.dates
 
     def grid(self, steps: int | np.ndarray) -> TimeGrid:
-        """The grid for a user's ``steps``, with the contract's dates added, and those on which a barrier changes."""
-        grid = TimeGrid.of(steps, self.model.T).with_dates(self.terms.dates)
+        """The grid for a user's ``steps``, with the problem's dates added, and those on which a barrier changes."""
+        model = self.model
+        grid = TimeGrid.of(steps, model.T, model.t0).with_dates(self.terms.dates).with_dates(model.dates)
         return grid.with_dates(self._barriers_dates) if len(self._barriers_dates) else grid
 
     @cached_property
@@ -166,13 +174,32 @@ class Problem:
             return 1
         return max(1, math.ceil(self.model.highest_jump_rate * self.model.T / _JUMPS_A_STEP))
 
-    def jump_span(self, grid: TimeGrid, sampler: str) -> int:
-        """How many steps in a row share their draws for jumps, or 0 if each has its own.
+    @property
+    def draws_at_the_start(self) -> int:
+        return len(self.model.random_start.z if self.model.random_start else ()) + len(self.terms.lots)
 
-        With Sobol points these are the steps that expect about one jump in all, so that jumps take few dimensions.
+    @property
+    def draws_of_an_impulse(self) -> int:
+        return len(self.model.impulses.z) if self.model.impulses else 0
+
+    def jump_span(self, grid: TimeGrid, sampler: str) -> int:
+        """How many steps in a row share their draws for jumps and their dated ones, or 0 if each has its own.
+
+        With Sobol points these are the steps that expect about one jump in all, so that jumps take few dimensions. No
+        more than one of them may end on a random impulse.
         """
-        if sampler != "sobol" or not self.model.jumps or self.model.jump_rate_depends_on_x or self.jumps_in_a_loop:
+        model = self.model
+        has_jumps = model.jumps is not None and not self.jumps_in_a_loop
+        if sampler != "sobol" or (has_jumps and model.jump_rate_depends_on_x):
             return 0
+        spans = [self._steps_for_one_jump(grid)] if has_jumps else []
+        if self.draws_at_the_start:
+            spans.append(grid.steps)
+        if model.impulses and model.impulses.z:
+            spans.append(model.impulses.fewest_steps_apart(grid))
+        return min(spans, default=0)
+
+    def _steps_for_one_jump(self, grid: TimeGrid) -> int:
         jumps_a_step = self.model.highest_jump_rate * grid.dts.max()
         if jumps_a_step * grid.steps <= 1:
             return grid.steps

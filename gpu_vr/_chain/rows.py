@@ -156,11 +156,9 @@ class RowProgram:
             )
 
     @classmethod
-    def of(
-        cls, chain: Chain, swept: Collection[Node], times: np.ndarray, results: list[Node] | None = None
-    ) -> "RowProgram":
-        """Its outputs are ``results``, or else the chain's values and martingales."""
-        results = results or chain.value(chain.path_state) + chain.problem.martingales
+    def of(cls, chain: Chain, swept: Collection[Node], times: np.ndarray) -> "RowProgram":
+        """Its outputs are the chain's values and martingales."""
+        results = chain.value(chain.path_state) + chain.problem.martingales
         return cls(chain, swept, times, chain.path_start_graphs, chain.advance(chain.path_state), results, chain.noise)
 
     def rows(self, values: Values, paths_id: np.ndarray) -> Rows:

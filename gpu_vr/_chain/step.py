@@ -1,6 +1,7 @@
-"""One whole step: the scheme's move, the jumps, and the contract's part, with the draws that they need.
+"""One whole step: the scheme's move, the walls, the jumps, an impulse and the contract's part, with their draws.
 
-The draws are numbered in that order: the scheme's, two for ``Extremes``, and those for jumps.
+The draws are numbered in this order: the scheme's, two for ``Extremes``, two for each entry with a wall, those for
+jumps, and the *dated* ones. Only one step reads these: the first for a random start and for lots, or an impulse's.
 """
 
 from typing import NamedTuple
@@ -8,19 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._chain.problem import Problem
-from gpu_vr._model.bridge import StepEnds
+from gpu_vr._model.bridge import StepEnds, reflected
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.jumps import Arrival, JumpLaw, room_for
+from gpu_vr._model.sde import Dynamics
 from gpu_vr._model.settlement import Settlement, settle
 from gpu_vr._schemes.noise import Noise
-from gpu_vr._tracing.graph import Node, entries, entry, inputs, substitute
+from gpu_vr._tracing.graph import Node, entries, entry, inputs, substitute, where
 
 
 class Step(NamedTuple):
     settlement: Settlement
     noise: Noise
     arrivals: list[Arrival]
-    jump_span: int  # steps in a row that may share their draws for jumps, or 0
+    jump_span: int  # steps in a row that may share their draws for jumps and their dated ones, or 0
+    dated_draws: list[Node]
+    drawn: dict[Node, Node]  # what takes the place of x and of the lots, where the first step draws them
+
+    def started(self, nodes: list[Node]) -> list[Node]:
+        """The settlement's graphs, or any others of the step's start, with what is drawn put in."""
+        return substitute(nodes, self.drawn, self.drawn.values()) if self.drawn else nodes
 
 
 def _scheme_move(problem: Problem, grid: TimeGrid) -> tuple[list[Node], Noise]:
@@ -47,34 +55,71 @@ def _shared_arrivals(jumps: JumpLaw, rate: float, grid: TimeGrid, span: int, fir
     return jumps.shared_arrivals(grid, span, room, draws), len(draws)
 
 
-def _own_arrivals(jumps: JumpLaw, lengths: list[Node], room: int, first: int) -> tuple[list[Arrival], int]:
-    """The same, for parts of a step that each have their own draws."""
+def _jumps(
+    problem: Problem, grid: TimeGrid, first: int, span: int, half_step: Step | None
+) -> tuple[list[Arrival], int]:
+    """The arrivals, and the number of draws from ``first`` on that they take in a step, or in each half of one."""
+    model = problem.model
+    jumps = model.jumps
+    if jumps is None or problem.jumps_in_a_loop:
+        return [], 0
+    if span:
+        return _shared_arrivals(jumps, model.highest_jump_rate, grid, span, first)
+    room = len(half_step.arrivals) if half_step else room_for(model.highest_jump_rate * grid.dts.max())
     each = jumps.draws_in_a_step(room)
-    arrivals = []
-    for number, length in enumerate(lengths):
-        arrivals += jumps.arrivals(length, room, entries("xi", each, first + number * each))
-    return arrivals, each * len(lengths)
+    if not half_step:
+        return jumps.arrivals(grid.dt, room, entries("xi", each, first)), each
+    halves = (entries("xi", each, first + half * half_step.noise.for_jumps) for half in range(2))
+    return [arrival for draws in halves for arrival in jumps.arrivals(0.5 * grid.dt, room, draws)], each
+
+
+def _drawn_at_the_start(problem: Problem, grid: TimeGrid, draws: list[Node]) -> dict[Node, Node]:
+    model = problem.model
+    lots = problem.terms.lots
+    drawn = dict(zip(lots, draws[len(draws) - len(lots) :], strict=True))
+    if model.random_start:
+        start = model.walls.clipped(model.random_start.at(draws[: len(draws) - len(lots)]))
+        drawn |= {x: where(grid.first_step, start[x.index], x) for x in model.x}
+    return drawn
+
+
+def _after_impulse(model: Dynamics, grid: TimeGrid, state: list[Node], draws: list[Node]) -> list[Node]:
+    if model.impulses is None:
+        return state
+    is_date = grid.ends_on(model.impulses.dates)
+    moved = model.walls.clipped(model.impulses.after(grid.next, state, draws))
+    sizes = model.impulses.size
+    return [
+        old if size.value == 0 else where(is_date, new, old) for old, new, size in zip(state, moved, sizes, strict=True)
+    ]
 
 
 def whole_step(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: Step | None = None) -> Step:
-    """With ``half_step``, the step takes the jumps of two such steps, which couples a coarse path to a fine one."""
+    """With ``half_step``, the step takes the jumps of two such steps, which couples a coarse path to a fine one.
+
+    Its start is then drawn as in the first of them, and its impulse as in the second.
+    """
     model = problem.model
     moved, noise = _scheme_move(problem, grid)
     for_extremes = entries("xi", 2, noise.count) if problem.terms.has_extremes or problem.draws_for_extremes else []
     count = noise.count + len(for_extremes)
+    wall_draws = {i: entries("xi", 2, count + 2 * n) for n, i in enumerate(model.walls.entries)}
+    count += 2 * len(wall_draws)
 
-    arrivals: list[Arrival] = []
-    for_jumps = 0
-    jumped = moved
-    if model.jumps and not problem.jumps_in_a_loop:
-        if jump_span:
-            arrivals, for_jumps = _shared_arrivals(model.jumps, model.highest_jump_rate, grid, jump_span, count)
-        elif half_step:
-            arrivals, for_jumps = _own_arrivals(model.jumps, [0.5 * grid.dt] * 2, len(half_step.arrivals), count)
-        else:
-            room = room_for(model.highest_jump_rate * grid.dts.max())
-            arrivals, for_jumps = _own_arrivals(model.jumps, [grid.dt], room, count)
-        jumped = model.jumps.after(moved, arrivals)
+    arrivals, for_jumps = _jumps(problem, grid, count, jump_span, half_step)
+    for_start = entries("xi", problem.draws_at_the_start, count + for_jumps)
+    second_half = half_step.noise.for_jumps if half_step else 0
+    for_impulse = entries("xi", problem.draws_of_an_impulse, count + second_half + for_jumps + len(for_start))
+    held = second_half + for_jumps + len(for_start) + len(for_impulse)
 
-    settlement = settle(problem.terms, StepEnds(model, grid, moved, jumped), for_extremes, problem.reduces_bias)
-    return Step(settlement, Noise(noise.kind, count, noise.signs, for_jumps), arrivals, jump_span)
+    ends = StepEnds(model, grid, moved, moved, moved, wall_draws)
+    jumped = reflected(ends)
+    if model.jumps:
+        jumped = model.jumps.after(jumped, arrivals)
+    ends = ends._replace(after_jumps=jumped, last=_after_impulse(model, grid, jumped, for_impulse))
+
+    settlement = settle(problem.terms, ends, for_extremes, problem.reduces_bias)
+    drawn = _drawn_at_the_start(problem, grid, for_start)
+    return Step(
+        settlement, Noise(noise.kind, count, noise.signs, held), arrivals, jump_span, for_start + for_impulse, drawn
+    )

@@ -1,4 +1,4 @@
-"""The rates that a grid must resolve for a Brownian bridge to stand for the path beside a barrier."""
+"""The rates that a grid must resolve for a Brownian bridge to stand for the path beside a barrier or a wall."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gpu_vr._tracing.calculus import curvature, gradient
 from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs
 
 _NEAREST = 16  # one in so many points
+_DEVIATIONS_APART = 2
 _NEWTON_STEPS = 12  # each may only halve the distance
 
 
@@ -49,6 +50,14 @@ def _bend_rate(model: Dynamics, boundary: Node, points: PilotPoints) -> float:
     return float(np.median(np.nan_to_num(bends * bends / (normal * normal).sum(axis=0), posinf=0)))
 
 
+def _wall_to_wall_rate(model: Dynamics, points: PilotPoints) -> float:
+    """A step's push is right only if it seldom meets both walls, so they must be a few of its deviations apart."""
+    rates = [variance_rate(model, model.x[i]) / (width * width) for i, width in model.walls.widths.items()]
+    if not rates:
+        return 0.0
+    return _DEVIATIONS_APART**2 * float(usual_mean(evaluate(rates, points.states, {TIME: points.times})).max())
+
+
 def _exit_rate(pilot: Pilot) -> float:
     """The share of paths that leave a barrier, over their mean life."""
     alive = pilot.survival.mean(axis=1)
@@ -58,4 +67,6 @@ def _exit_rate(pilot: Pilot) -> float:
 def barrier_rate(problem: Problem, pilot: Pilot, points: PilotPoints) -> float:
     """The fastest of them."""
     bends = [_bend_rate(problem.model, boundary, points) for boundary in problem.terms.inside]
-    return max(_exit_rate(pilot), _crossing_jump_rate(problem, points), *bends)
+    return max(
+        _exit_rate(pilot), _crossing_jump_rate(problem, points), _wall_to_wall_rate(problem.model, points), *bends
+    )

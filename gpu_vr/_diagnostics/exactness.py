@@ -1,5 +1,7 @@
 """Whether a chain has the SDE's own value, so that no finer grid is needed. Only the graphs' structure is asked."""
 
+import itertools
+
 from gpu_vr._chain.problem import Problem
 from gpu_vr._diagnostics.resolution import switching_times
 from gpu_vr._model.bridge import geometric_entry
@@ -30,6 +32,8 @@ def _jumps_commute(problem: Problem, kinds: dict[int, Exact]) -> bool:
         return True
     if problem.jumps_in_a_loop:  # it is exact if nothing else moves
         stands_still = all(node.value == 0 for node in [*model.drift, *model.diffusion])
+        if model.random_start and model.impulses:  # the first step's jumps would come after its impulse
+            return False
         return stands_still and problem.terms.is_plain and TIME not in walk([model.jumps.rate, *model.jumps.size])
     if model.jumps.rate_depends_on_x or problem.terms.is_watched_continuously:
         return False
@@ -67,12 +71,26 @@ def _bridge_is_exact(problem: Problem, kinds: dict[int, Exact]) -> bool:
     )
 
 
+def _reflection_is_exact(problem: Problem, kinds: dict[int, Exact]) -> bool:
+    """Whether each wall is the only one of a Brownian motion, and nothing else depends on when that meets it."""
+    model = problem.model
+    walled = model.walls.entries
+    if not walled:
+        return True
+    if model.walls.widths or model.jumps or problem.terms.is_watched_continuously or Exact.LINEAR in kinds.values():
+        return False
+    pairs = itertools.combinations([model.sparse_rows[i] for i in walled], 2)
+    are_independent = all(model.covariance(*pair).value == 0 for pair in pairs)
+    return are_independent and all(kinds[i] is Exact.ARITHMETIC for i in walled)
+
+
 def has_exact_paths(problem: Problem, grid: TimeGrid) -> bool:
     """Whether the state and its chance of survival are exact, if the coefficients are constant within each step."""
     if problem.scheme.name != "auto":
         return False
     kinds = exact_entries(problem.model, grid)
-    return len(kinds) == problem.model.dimension and _jumps_commute(problem, kinds) and _bridge_is_exact(problem, kinds)
+    conditions = _jumps_commute, _bridge_is_exact, _reflection_is_exact
+    return len(kinds) == problem.model.dimension and all(holds(problem, kinds) for holds in conditions)
 
 
 def is_exact(problem: Problem, grid: TimeGrid) -> bool:

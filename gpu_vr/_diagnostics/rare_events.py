@@ -62,6 +62,8 @@ def _model_has_switches(problem: Problem) -> bool:
         return True
     model = problem.model
     roots = [*model.drift, *model.diffusion, problem.rate, *problem.terms.contract_nodes()]
+    if model.impulses:
+        roots += model.impulses.size
     if model.jumps:
         roots += [model.jumps.rate, *model.jumps.size]
     under_roots = walk(node.args[0] for node in walk(roots) if node.op in ("sqrt", "power") and node.value is None)

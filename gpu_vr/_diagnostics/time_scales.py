@@ -7,7 +7,7 @@ bias is flat. So a correction is only evidence of the bias on a grid whose step 
 - any mode that grows or oscillates;
 - how fast the noise changes its own size, and the jumps their own rate;
 - how soon paths come near an edge;
-- how soon they leave a barrier or see it bend, and how often they jump beside one.
+- how soon they leave a barrier or see it bend, how often they jump beside one, and how soon they get from wall to wall.
 
 A mode that decays, and that the scheme takes implicitly or exactly, need not be resolved by the levels in use. But one
 far finer level should resolve it, to see whether it matters.
@@ -71,7 +71,7 @@ def _treatment(problem: Problem, grid: TimeGrid) -> _Treatment:
         return _Treatment(is_implicit, every, bool(together))
 
     # A bridge takes an entry for a Brownian motion within a step, and jumps are split from the rest of it.
-    needs_short_steps = problem.terms.is_watched_continuously or model.jumps is not None
+    needs_short_steps = problem.terms.is_watched_continuously or model.jumps is not None or bool(model.walls.entries)
     exact = [] if needs_short_steps else list(exact_entries(model, grid))
     general = [] if needs_short_steps else general_entries(model, grid)
     linearisation = linearisation_of(model, grid)

@@ -31,7 +31,7 @@ def _keeps_the_law(problem: Problem, grid: TimeGrid) -> bool:
     """Whether the state is one variance and its assets, and nothing reads those between the dates."""
     model = problem.model
     variances, assets, steps = square_root_entries(model, grid)
-    if len(variances) != 1 or not assets or len(steps) < model.dimension:
+    if len(variances) != 1 or not assets or len(steps) < model.dimension or not model.is_free:
         return False
     rates_read_assets = not inputs([*problem.running, problem.rate], "x").isdisjoint(assets)
     correlations_vary = len(assets) > 1 and TIME in walk(model.diffusion)

@@ -197,6 +197,10 @@ class Discontinuities:
             has_jumped = minimum(total(each.happens for each in chain.step.arrivals), 1)
             for gap in substitute(problem.terms.inside, [TIME, *chain.x], [chain.grid.end, *self.next_x]):
                 yield Discontinuity(gap, in_the_steps, True, "the barrier", gate=has_jumped)
+        if problem.model.impulses:  # and so may an impulse
+            on_dates = np.isin(np.arange(1, chain.steps + 2), chain.grid.nearest(problem.model.dates))
+            for gap in substitute(problem.terms.inside, [TIME, *chain.x], [chain.grid.end, *self.next_x]):
+                yield Discontinuity(gap, on_dates, True, "the barrier")
 
     def _classified(self, switches: list[Discontinuity], functions: list[Node]) -> list[Discontinuity]:
         """Comparisons in x are mere kinks if the user's functions are continuous, as np.where(x > k, x - k, 0) is."""
@@ -219,7 +223,8 @@ class Discontinuities:
         if not any(node.op in ("x", "xi", "t", "series") for node in walk([gap])):
             return False
         draws = inputs([gap], "xi")
-        draws_for_sizes = inputs([z for each in self.chain.step.arrivals for z in each.z], "xi")
+        step = self.chain.step
+        draws_for_sizes = inputs([*step.dated_draws, *(z for each in step.arrivals for z in each.z)], "xi")
         is_an_arrival = draws and min(draws) >= len(self.xi) and draws.isdisjoint(draws_for_sizes)
         return not is_an_arrival
 

@@ -189,9 +189,9 @@ def entries_reading_x0(chain: Chain) -> dict[Node, set[Node]]:
 def check_horizon(problem: Problem, wanted: Wanted) -> None:
     """Refuse a derivative in T where that has no meaning."""
     is_differentiated = not variables_in([problem.model.pace]).isdisjoint(wanted.variables)
-    if is_differentiated and (len(problem.terms.dates) or problem.scheme.name == "custom"):
+    if is_differentiated and (len(problem.dates) or problem.scheme.name == "custom"):
         raise ModelError(
-            "T cannot be differentiated with At, a Path's dates or a Scheme, as these do not move with it."
+            "T cannot be differentiated with At, Impulses, a Path's dates or a Scheme, as these do not move with it."
         )
 
 

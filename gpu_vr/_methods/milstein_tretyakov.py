@@ -136,9 +136,10 @@ class MilsteinTretyakov(Method):
 
 class _WholeFuture(Algorithm[MilsteinTretyakov]):
     def check(self) -> None:
-        if self.method.start >= self.chain.problem.model.T:
+        grid = self.chain.grid
+        if self.method.start and self.method.start >= grid.t0 + grid.T:
             raise ValueError(
-                f"start is a time, and must come before T = {self.chain.problem.model.T:g}, not {self.method.start:g}"
+                f"start is a time, and must come before T = {grid.t0 + grid.T:g}, not {self.method.start:g}"
             )
         if self.method.order == 2:
             self.require_few_terms(2, MAX_SECOND_ORDER_TERMS)
@@ -158,12 +159,16 @@ class _WholeFuture(Algorithm[MilsteinTretyakov]):
         if self.method.steps is None:
             return self.chain
         steps = _checks.steps("steps", self.method.steps)
-        return self.chain.on_grid(TimeGrid.of(steps, self.chain.grid.T, "MilsteinTretyakov's steps"))
+        return self.chain.on_grid(
+            TimeGrid.of(steps, self.chain.grid.T, self.chain.grid.t0, "MilsteinTretyakov's steps")
+        )
 
     def _fitted_steps(self, chain: Chain) -> range:
         """From the last one down. There is no Malliavin weight at T, and step 0's fit has no gradient of its own."""
         last = chain.steps - 1 if self.method.gradient == "malliavin" else chain.steps
-        first = min(last, max(1, round(float(chain.grid.position(self.method.start)))))
+        first = min(
+            last, max(1, round(float(chain.grid.position(self.method.start and self.method.start - chain.grid.t0))))
+        )
         return range(last, first - 1, -self.method.refit_every)
 
     def train(self, training: Training) -> None:

@@ -50,8 +50,10 @@ class StepEnds(NamedTuple):
 
     model: Dynamics
     grid: TimeGrid
-    before_jumps: list[Node]  # the state at its end
-    after_jumps: list[Node]
+    before_jumps: list[Node]  # the state at its end, as if there were no walls
+    after_jumps: list[Node]  # and after the walls' push
+    last: list[Node]  # after any impulse too
+    wall_draws: dict[int, list[Node]]  # for the extremes of each entry that has a wall
 
     def at_end(self, functions: Sequence[Node], state: Sequence[Node]) -> list[Node]:
         """Functions of t and x, at the step's end and in that state."""
@@ -88,6 +90,8 @@ def _extremes_before_jumps(step: StepEnds, watched: Node, draw: Node) -> tuple[N
     row = model.rows[watched.index]
     if has_only(row, watched, 1):  # a geometric entry is a bridge in its logarithm, while both ends have one sign
         log_low, log_high = _sampled_extremes(ZERO, log(end / watched), variance / (watched * watched) * draw)
+        if model.is_displaced(watched.index):  # below zero, the two change places
+            log_low, log_high = select(watched, -TINY, log_high, log_low), select(watched, -TINY, log_low, log_high)
         low = select(0, watched * end, watched * exp(log_low), low)
         high = select(0, watched * end, watched * exp(log_high), high)
     elif has_only(row, watched, 0.5, positive=True):  # a square root's noise cannot carry it past zero
@@ -95,13 +99,45 @@ def _extremes_before_jumps(step: StepEnds, watched: Node, draw: Node) -> tuple[N
     return low, high
 
 
+def _extremes_by_draws(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
+    """The squares of the two normal ``draws`` add up to −2·log U."""
+    return _extremes_before_jumps(step, watched, dot(draws, draws) * step.grid.dt)
+
+
+def reflected(step: StepEnds) -> list[Node]:
+    """The step's end after the walls have pushed each entry back by as much as its free path went beyond them.
+
+    That is Skorokhod's map, exact for one wall and constant coefficients (Lépingle, "Euler scheme for reflected
+    stochastic differential equations").
+    """
+    walls = step.model.walls
+    state = list(step.before_jumps)
+    for i, draws in step.wall_draws.items():
+        low, high = _extremes_by_draws(step, step.model.x[i], draws)
+        if i in walls.low:
+            state[i] = state[i] + maximum(walls.low[i] - low, 0)
+        if i in walls.high:
+            state[i] = state[i] - maximum(high - walls.high[i], 0)
+    return walls.clipped(state)  # a step may meet both walls, and rounding must not leave a path outside
+
+
+def _extremes_within_walls(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
+    """An entry with a wall takes the draws that decide its push, so it touches the wall just when it is pushed."""
+    if watched.op != "x" or watched.index not in step.wall_draws:
+        return _extremes_by_draws(step, watched, draws)
+    low, high = _extremes_by_draws(step, watched, step.wall_draws[watched.index])
+    return step.model.walls.clipped_entry(watched.index, low), step.model.walls.clipped_entry(watched.index, high)
+
+
 def extremes(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
-    """The least and the greatest value in the step. The squares of the two normal ``draws`` add up to −2·log U."""
-    low, high = _extremes_before_jumps(step, watched, dot(draws, draws) * step.grid.dt)
-    if not step.model.jumps:
-        return low, high
-    (last,) = step.at_end([watched], step.after_jumps)
-    return minimum(low, last), maximum(high, last)
+    """The least and the greatest value in the step, by two normal ``draws``."""
+    model = step.model
+    low, high = _extremes_within_walls(step, watched, draws)
+    later_states = [step.after_jumps] if model.jumps or step.wall_draws else []
+    for state in later_states + ([step.last] if model.impulses else []):
+        (later,) = step.at_end([watched], state)
+        low, high = minimum(low, later), maximum(high, later)
+    return low, high
 
 
 def geometric_entry(model: Dynamics, boundary: Node) -> tuple[Node, Node] | None:
@@ -144,12 +180,13 @@ def _stretch_to_distance(model: Dynamics, boundary: Node, rate: Node) -> Node:
     return 2 / (1 + sqrt(_at_least(1 - finite(2 * boundary * bend / rate / rate), TINY)))
 
 
-class _Crossing(NamedTuple):
+class Crossing(NamedTuple):
     chance: Node
     time: Node  # its mean, as a share of the step
+    scores: tuple[Node, Node]  # the distances of the step's two ends from the boundary, in its standard deviations
 
 
-def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> _Crossing:
+def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> Crossing:
     """The crossing of one boundary, whose value at the step's end is ``end``."""
     crossing = _crossing_by_bridge(step, boundary, end, reduces_bias)
     if not switches_in_time([boundary]):
@@ -158,10 +195,16 @@ def _crossing(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> 
     has_noise = apply("lt", 0, variance_rate(step.model, boundary))
     is_in_use = has_noise * apply("lt", apply("abs", boundary), _FAR_AWAY)
     without_bridge = select(0, minimum(boundary, end), TINY, 1)
-    return _Crossing(where(is_in_use, crossing.chance, without_bridge), where(is_in_use, crossing.time, 0.5))
+    start_score, end_score = (where(is_in_use, score, 1) for score in crossing.scores)
+    chance = where(is_in_use, crossing.chance, without_bridge)
+    return Crossing(chance, where(is_in_use, crossing.time, 0.5), (start_score, end_score))
 
 
-def _crossing_by_bridge(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> _Crossing:
+def _away_from_zero(x: Node) -> Node:
+    return select(x, -TINY, x, _at_least(x, TINY))
+
+
+def _crossing_by_bridge(step: StepEnds, boundary: Node, end: Node, reduces_bias: bool) -> Crossing:
     start = _at_least(boundary, 0)  # a boundary may jump past the path just as the step starts
     rate = variance_rate(step.model, boundary)
     geometric = geometric_entry(step.model, boundary) if reduces_bias else None
@@ -170,6 +213,10 @@ def _crossing_by_bridge(step: StepEnds, boundary: Node, end: Node, reduces_bias:
         sign = -slope / apply("abs", slope)
         size_at_start = slope * _at_least(x, TINY)
         size_at_end = slope * _at_least(step.before_jumps[x.index], TINY)
+        if step.model.jumps or step.model.is_displaced(x.index):  # it may have been put below zero
+            sign = select(x, -TINY, -sign, sign)
+            size_at_start = slope * _away_from_zero(x)
+            size_at_end = slope * _away_from_zero(step.before_jumps[x.index])
         start = sign * log(_at_least(1 - start / size_at_start, TINY))
         end = sign * log(_at_least(1 - end / size_at_end, TINY))
         rate = rate / size_at_start / size_at_start
@@ -183,19 +230,19 @@ def _crossing_by_bridge(step: StepEnds, boundary: Node, end: Node, reduces_bias:
 
     variance = rate * step.grid.dt + TINY
     chance = exp(maximum(-2 * (start * _at_least(end, 0)) / variance, LOWEST_EXPONENT))
-    if not reduces_bias:
-        return _Crossing(chance, literal(0.5))
     start_score = apply("abs", start) / sqrt(variance)
     end_score = apply("abs", end) / sqrt(variance)
-    return _Crossing(chance, start_score * _mills_ratio(start_score + end_score))
+    time = start_score * _mills_ratio(start_score + end_score) if reduces_bias else literal(0.5)
+    return Crossing(chance, time, (start_score, end_score))
 
 
-def _crossing_point(step: StepEnds, boundary: Node, start: Node, end: Node) -> list[Node]:
+def crossing_point(step: StepEnds, crossed: "Boundary") -> list[Node]:
     """The likely t and x of a crossing: along the step, and then by Newton's method onto the boundary.
 
     A path that starts the step outside, because it or the boundary has jumped, is paid where it stands.
     """
     model = step.model
+    boundary, start, end, _ = crossed
     share = select(0, start, finite(start / (start + apply("abs", end))), 0)
     time = TIME + share * step.grid.dt
     point = [x + share * (new - x) for x, new in zip(model.x, step.before_jumps, strict=True)]
@@ -206,14 +253,30 @@ def _crossing_point(step: StepEnds, boundary: Node, start: Node, end: Node) -> l
     return [time, *(x - length * slope for x, slope in zip(point, slopes, strict=True))]
 
 
-def _rebates_on_boundaries(
-    step: StepEnds, rebates: list[Node], inside: list[Node], starts: list[Node], ends: list[Node], chances: list[Node]
-) -> list[Node]:
-    """The mean of rebates that depend on x, over the boundaries, each in proportion to its chance."""
-    by_boundary = [
-        substitute(rebates, [TIME, *step.model.x], _crossing_point(step, boundary, start, end))
-        for boundary, start, end in zip(inside, starts, ends, strict=True)
+class Boundary(NamedTuple):
+    """One of a barrier's, in one step."""
+
+    function: Node
+    start: Node
+    end: Node
+    crossing: Crossing
+
+
+def boundaries(step: StepEnds, inside: list[Node], reduces_bias: bool) -> list[Boundary]:
+    ends = step.at_end(inside, step.before_jumps)
+    starts = substitute(inside, [TIME], [step.grid.beginning]) if switches_in_time(inside) else inside
+    if any(node.op in _UNDEFINED_BELOW_ZERO for node in walk(inside)):  # where it is undefined, the path is outside
+        ends = [tainted(finite(minimum(end, _FAR_AWAY)), step.before_jumps) for end in ends]
+    return [
+        Boundary(function, start, end, _crossing(step, start, end, reduces_bias))
+        for function, start, end in zip(inside, starts, ends, strict=True)
     ]
+
+
+def _rebates_on_boundaries(step: StepEnds, rebates: list[Node], found: list[Boundary]) -> list[Node]:
+    """The mean of rebates that depend on x, over the boundaries, each in proportion to its chance."""
+    by_boundary = [substitute(rebates, [TIME, *step.model.x], crossing_point(step, each)) for each in found]
+    chances = [each.crossing.chance for each in found]
     shares = [chance / total(chances) for chance in chances]
     return [dot(shares, values) for values in zip(*by_boundary, strict=True)]
 
@@ -226,39 +289,46 @@ class Exit(NamedTuple):
     time: Node  # the mean share of the step that a path which leaves has lived
 
 
-def _with_jumps_out(step: StepEnds, inside: list[Node], rebates: list[Node], before: Exit, reduces_bias: bool) -> Exit:
-    """A path that survives the diffusion may still jump out, and is then paid where it lands."""
-    stays = math.prod((select(0, end, 1, 0) for end in step.at_end(inside, step.after_jumps)), start=ONE)
-    on_landing = step.at_end(rebates, step.after_jumps)
+def _with_landing(step: StepEnds, inside: list[Node], rebates: list[Node], before: Exit, state: list[Node]) -> Exit:
+    """A path that has survived so far may be moved to a state outside, and is then paid where it lands."""
+    stays = math.prod((select(0, end, 1, 0) for end in step.at_end(inside, state)), start=ONE)
+    on_landing = step.at_end(rebates, state)
     paid = [
         so_far + before.survival * where(stays, 0, rebate)
         for so_far, rebate in zip(before.rebates, on_landing, strict=True)
     ]
-    time = before.time
-    if reduces_bias:  # a jump comes in the middle of the step on average
-        time = 0.5 + finite((time - 0.5) * (1 - before.survival) / (1 - before.survival * stays))
-    return Exit(before.survival * stays, paid, time)
+    return Exit(before.survival * stays, paid, before.time)
 
 
-def first_exit(step: StepEnds, inside: list[Node], rebates: list[Node], reduces_bias: bool) -> Exit:
-    """Each boundary is taken for flat, and for crossed independently of the others. Both errors fall like the step."""
-    ends = step.at_end(inside, step.before_jumps)
-    starts = substitute(inside, [TIME], [step.grid.beginning]) if switches_in_time(inside) else inside
-    if any(node.op in _UNDEFINED_BELOW_ZERO for node in walk(inside)):  # where it is undefined, the path is outside
-        ends = [tainted(finite(minimum(end, _FAR_AWAY)), step.before_jumps) for end in ends]
-    crossings = [_crossing(step, boundary, end, reduces_bias) for boundary, end in zip(starts, ends, strict=True)]
-    chances = [crossing.chance for crossing in crossings]
+def _with_time(before: Exit, after: Exit, time: float) -> Exit:
+    """The paths that only ``after`` loses leave at that share of the step."""
+    return after._replace(time=time + finite((before.time - time) * (1 - before.survival) / (1 - after.survival)))
+
+
+def with_moves_out(step: StepEnds, inside: list[Node], rebates: list[Node], so_far: Exit, reduces_bias: bool) -> Exit:
+    """The exit by the diffusion, with those by jumps and by an impulse."""
+    if step.model.jumps:
+        jumped = _with_landing(step, inside, rebates, so_far, step.after_jumps)
+        so_far = _with_time(so_far, jumped, 0.5) if reduces_bias else jumped  # a jump comes midway on average
+    if step.model.impulses:
+        so_far = _with_time(so_far, _with_landing(step, inside, rebates, so_far, step.last), 1)
+    return so_far
+
+
+def mean_exit(step: StepEnds, inside: list[Node], rebates: list[Node], reduces_bias: bool) -> Exit:
+    """By the diffusion. Each boundary is taken for flat, and for crossed independently of the others.
+
+    Both errors fall like the step.
+    """
+    found = boundaries(step, inside, reduces_bias)
+    chances = [each.crossing.chance for each in found]
     survival = math.prod((1 - chance for chance in chances), start=ONE)
 
-    time = crossings[0].time
-    if reduces_bias and len(crossings) > 1:
-        time = dot(chances, [crossing.time for crossing in crossings]) / total(chances)
+    time = found[0].crossing.time
+    if reduces_bias and len(found) > 1:
+        time = dot(chances, [each.crossing.time for each in found]) / total(chances)
     if inputs(rebates, "x"):
-        paid = _rebates_on_boundaries(step, rebates, inside, starts, ends, chances)
+        paid = _rebates_on_boundaries(step, rebates, found)
     else:
         paid = substitute(rebates, [TIME], [TIME + time * step.grid.dt])
-
-    by_diffusion = Exit(survival, [(1 - survival) * rebate for rebate in paid], time)
-    if step.model.jumps:
-        return _with_jumps_out(step, inside, rebates, by_diffusion, reduces_bias)
-    return by_diffusion
+    return Exit(survival, [(1 - survival) * rebate for rebate in paid], time)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_vr import _checks
@@ -14,8 +13,8 @@ class Path:
     """A contract with dates, and a memory ``a`` of what happened on them.
 
     The memory begins as ``start``: numbers, or a function of x0. On each date ``cashflow(t, x, a)`` is paid, and then
-    ``a = update(t, x, a)``. ``payoff(x, a)`` is paid at T. The dates lie in [0, T] in any order, and are added to the
-    grid. As a reward for ``optimal_stopping``, the payoff may also be ``payoff(t, x, a)``.
+    ``a = update(t, x, a)``. ``payoff(x, a)`` is paid at T. The dates lie in [t0, T] in any order, and are added to
+    the grid. As a reward for ``optimal_stopping``, the payoff may also be ``payoff(t, x, a)``.
     """
 
     def __init__(
@@ -27,12 +26,7 @@ class Path:
         update: OfTimeStateAndMemory | None = None,
         cashflow: OfTimeStateAndMemory | None = None,
     ) -> None:
-        self.dates = np.sort(_checks.array("dates", dates), axis=None)
-        if np.ndim(dates) > 1:
-            raise ValueError(f"dates must be a list of different times, but has shape {np.shape(dates)}")
-        repeated = self.dates[1:][np.diff(self.dates) == 0]
-        if len(repeated):
-            raise ValueError(f"dates must be a list of different times, but holds {repeated[0]:g} twice")
+        self.dates = _checks.distinct_dates(dates)
         if isinstance(payoff, Contract):
             raise TypeError(
                 "a Path's payoff is a function payoff(x, a). A Barrier goes outside: Barrier(Path(...), inside)"
@@ -93,7 +87,7 @@ class At:
     Parameters
     ----------
     times : float or array_like of shape (n,)
-        Between 0 and T, in any order. An array puts an axis in front of the payoff's.
+        Between t0 and T, in any order. An array puts an axis in front of the payoff's.
     payoff : function, Path, Extremes or Barrier
         A plain function may take ``(x)`` or ``(t, x)``.
 

@@ -1,4 +1,7 @@
-"""The times that a chain steps through, and the dates that must be among them."""
+"""The times that a chain steps through, and the dates that must be among them.
+
+A grid counts time from the model's start t0. So inside the package every date and every T is a time since then.
+"""
 
 import math
 from functools import cached_property
@@ -14,18 +17,37 @@ _EPSILON = float(np.finfo(float).eps)
 _CLEAR_OF_ROUNDING = 4  # times a date's rounding, for a time that must count as before or after it
 
 
-def checked_dates(dates: np.ndarray, T: float, remedy: str, name: str = "dates") -> np.ndarray:
-    """The dates, with T in place of one that is T up to rounding. Raises if any lies outside [0, T]."""
-    outside = dates[(dates < 0) | (dates > T * (1 + DATE_ROUNDING))]
+def since_start(dates: np.ndarray, t0: float, T: float, remedy: str, name: str = "dates") -> np.ndarray:
+    """A user's dates in the grid's time. Raises if any lies outside [t0, t0 + T] by more than rounding."""
+    times = dates - t0
+    times[np.abs(times) <= _CLEAR_OF_ROUNDING * _EPSILON * abs(t0)] = 0
+    outside = dates[(times < 0) | (times > T * (1 + DATE_ROUNDING))]
     if len(outside):
-        raise ValueError(f"{name} must lie between 0 and T = {T:g}, but one is {outside[0]:g}. {remedy}")
+        remedy = remedy if outside[0] > t0 else "Drop it, or lower t0."
+        raise ValueError(
+            f"{name} must lie between {_start_in_words(t0)} and T = {t0 + T:.9g}, but one is {outside[0]:.9g}. {remedy}"
+        )
+    return dates_until(times, T)
+
+
+def dates_until(dates: np.ndarray, T: float) -> np.ndarray:
+    """Without those after T, and with T in place of one that is T up to rounding."""
+    dates = dates[dates <= T * (1 + DATE_ROUNDING)]
     return np.where(dates > T * (1 - DATE_ROUNDING), T, dates)
 
 
-class TimeGrid:
-    """``times`` run from 0 to T. In graphs, an even grid's step is one number, and an uneven one's is a series."""
+def _start_in_words(t0: float) -> str:
+    return f"t0 = {t0:.9g}" if t0 else "0"
 
-    def __init__(self, times: np.ndarray) -> None:
+
+class TimeGrid:
+    """``times`` run from 0 to T. In graphs, an even grid's step is one number, and an uneven one's is a series.
+
+    Dates that were counted from a ``t0`` far from zero have lost digits, and are allowed more rounding.
+    """
+
+    def __init__(self, times: np.ndarray, t0: float = 0.0) -> None:
+        self.t0 = t0
         self.steps = len(times) - 1
         self.T = float(times[-1])
         even_times = np.arange(self.steps + 1) * self.T / self.steps
@@ -33,29 +55,37 @@ class TimeGrid:
         gaps = np.abs(times - even_times)
         cumsum_error = _EPSILON * self.steps * even_times
         self.is_even = bool(
-            (gaps <= cumsum_error).all() or (gaps <= np.maximum(rounding(times, self.T), cumsum_error)).all()
+            (gaps <= cumsum_error).all() or (gaps <= np.maximum(self.rounding(times), cumsum_error)).all()
         )
         self.times = even_times if self.is_even else times
 
-    @classmethod
-    def of(cls, steps: int | np.ndarray, T: float, name: str = "steps") -> "TimeGrid":
-        """The grid for a user's ``steps``: a count, or increasing times that end at T."""
-        if isinstance(steps, int):
-            return cls(np.linspace(0, T, steps + 1))
-        earlier = steps[:-1]
-        if abs(steps[-1] - T) > DATE_ROUNDING * T or (earlier >= T).any():
-            raise ValueError(f"{name} must end at T = {T:g}, but its last time is {steps[-1]:g}. Make T the last time.")
-        return cls(np.concatenate([[0.0], earlier[earlier > 0], [T]]))
+    def rounding(self, times: np.ndarray) -> np.ndarray:
+        """How far a date may be from each time, and still be that time."""
+        return rounding(times, self.T + abs(self.t0))
 
     @classmethod
-    def through(cls, dates: np.ndarray, T: float, steps: int) -> "TimeGrid":
+    def of(cls, steps: int | np.ndarray, T: float, t0: float = 0.0, name: str = "steps") -> "TimeGrid":
+        """The grid for a user's ``steps``: a count, or increasing times from t0 on that end at t0 + T."""
+        if isinstance(steps, int):
+            return cls(np.linspace(0, T, steps + 1), t0)
+        if steps[0] < t0:
+            raise ValueError(f"{name} must hold no time before {_start_in_words(t0)}, but starts with {steps[0]:.9g}")
+        earlier = steps[:-1] - t0
+        if abs(steps[-1] - t0 - T) > DATE_ROUNDING * T or (earlier >= T).any():
+            raise ValueError(
+                f"{name} must end at T = {t0 + T:.9g}, but its last time is {steps[-1]:.9g}. Make T the last time."
+            )
+        return cls(np.concatenate([[0.0], earlier[earlier > 0], [T]]), t0)
+
+    @classmethod
+    def through(cls, dates: np.ndarray, T: float, steps: int, t0: float = 0.0) -> "TimeGrid":
         """The dates, with each gap between them cut into equal steps of at most T / ``steps``."""
         if not len(dates):
-            return cls.of(steps, T)
+            return cls.of(steps, T, t0)
         ends = np.concatenate([[0.0], dates, [T]])
         steps_in_gaps = np.ceil(np.diff(ends) / T * steps * (1 - 1e-9)).astype(int)  # rounding must not add a step
         positions_of_ends = np.append(0, steps_in_gaps.cumsum())
-        return cls(np.interp(np.arange(positions_of_ends[-1] + 1), positions_of_ends, ends))
+        return cls(np.interp(np.arange(positions_of_ends[-1] + 1), positions_of_ends, ends), t0)
 
     def with_dates(self, dates: np.ndarray) -> "TimeGrid":
         """The grid with these times added. If it has them all up to rounding, that is the grid itself."""
@@ -65,13 +95,13 @@ class TimeGrid:
         cumsum_error = _EPSILON * len(dates) * dates
         if (np.abs(dates - nearest) <= cumsum_error).all():
             return self
-        tolerance = np.maximum.reduce([rounding(dates, self.T), rounding(nearest, self.T), cumsum_error])
+        tolerance = np.maximum.reduce([self.rounding(dates), self.rounding(nearest), cumsum_error])
         new = dates[np.abs(dates - nearest) > tolerance]
-        return TimeGrid(np.union1d(self.times, new)) if len(new) else self
+        return TimeGrid(np.union1d(self.times, new), self.t0) if len(new) else self
 
     @cached_property
     def _halved_once(self) -> "TimeGrid":
-        return TimeGrid(np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.times))
+        return TimeGrid(np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.times), self.t0)
 
     def halved(self, halvings: int = 1) -> "TimeGrid":
         """The grid with each step cut in two, so many times over. The same call gives the same object."""
@@ -108,6 +138,11 @@ class TimeGrid:
         return self.per_step(is_date[1:])
 
     @cached_property
+    def first_step(self) -> Node:
+        """A flag that is set in that step."""
+        return self.per_step(np.arange(self.steps) == 0)
+
+    @cached_property
     def dt(self) -> Node:
         return parameter(self.dts[0]) if self.is_even else self.per_step(self.dts)
 
@@ -128,7 +163,7 @@ class TimeGrid:
 
     @cached_property
     def _margins(self) -> np.ndarray:
-        return np.minimum(_CLEAR_OF_ROUNDING * rounding(self.times[1:], self.T), self.dts / 2)
+        return np.minimum(_CLEAR_OF_ROUNDING * self.rounding(self.times[1:]), self.dts / 2)
 
     @property
     def identity(self) -> int | np.ndarray:

@@ -5,7 +5,7 @@ A step has *room* for a fixed number of jumps. Each place is an ``Arrival``, whi
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -15,9 +15,10 @@ from gpu_vr import _checks
 from gpu_vr._floats import TINY, TINY_IN_FLOAT64
 from gpu_vr._model.functions import JumpSize, OfTimeAndState
 from gpu_vr._model.grid import TimeGrid
+from gpu_vr._model.random_start import as_draws
+from gpu_vr._model.walls import Walls
 from gpu_vr._tracing.graph import TIME, Node, apply, dot, evaluate, exp, inputs, select, substitute, symbols
 from gpu_vr._tracing.parameter import checked
-from gpu_vr._tracing.trace import shaped
 from gpu_vr._tracing.variables import Rebinding
 from gpu_vr.host.errors import ModelError
 
@@ -87,7 +88,7 @@ class JumpLaw:
             raise TypeError(f"jumps must be a Jumps(rate, size), not {jumps!r}")
         z = symbols(jumps.normals)
         rate = trace(jumps.rate, "rate")
-        size = trace(jumps.size, "size", z=shaped(z, () if len(z) == 1 else (-1,)))
+        size = trace(jumps.size, "size", z=as_draws(z))
         if rate.size != 1:
             raise ModelError(
                 f"the jumps' rate has shape {rate.shape}. It must be a scalar: add the rates, and let z pick."
@@ -95,6 +96,13 @@ class JumpLaw:
         if size.shape not in ((), (len(x),)):
             raise ModelError(f"the jumps' size has shape {size.shape}. It must be a scalar or have x0's shape.")
         return cls(x, z, rate.item() * pace, list(np.broadcast_to(size, len(x))))
+
+    def within(self, walls: Walls) -> "JumpLaw":
+        """A jump across a wall ends on it."""
+        size = list(self.size)
+        for i in walls.entries:
+            size[i] = walls.clipped_entry(i, self.x[i] + size[i]) - self.x[i]
+        return replace(self, size=size)
 
     def rebound(self, rebind: Rebinding) -> "JumpLaw":
         return JumpLaw(self.x, self.z, rebind.one(self.rate), rebind(self.size))

@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._model.correlation import cholesky, cholesky_of_nodes
 from gpu_vr._model.functions import Number, OfTimeAndState
+from gpu_vr._model.impulses import ImpulseLaw, Impulses
 from gpu_vr._model.jumps import JumpLaw, Jumps
+from gpu_vr._model.random_start import Random, StartLaw, central
+from gpu_vr._model.walls import Walls
 from gpu_vr._tracing.calculus import provably_equal, tangent
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, evaluate, parameter, sqrt
+from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, dot, entries, evaluate, parameter, sqrt, substitute, symbols
 from gpu_vr._tracing.labels import Labels, is_pandas
 from gpu_vr._tracing.parameter import as_differentiated, checked, holds_parameters, plain
 from gpu_vr._tracing.trace import shaped, trace
@@ -24,12 +27,16 @@ from gpu_vr.host.errors import ModelError
 
 
 class SDE:
-    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW on [0, T], started at ``x0``.
+    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW on [t0, T], started at ``x0``.
 
     ``x`` has the shape of ``x0``: a scalar or ``(d,)``. A constant may stand for either function. A scalar or ``(d,)``
     diffusion is diagonal, and a ``(d, m)`` one is full. ``correlation`` is that of the m Brownian motions, as a matrix
     or as one number for all pairs, and enters by its lower Cholesky factor. ``jumps`` adds ``Jumps``. With
     ``calculus="stratonovich"`` the equation is read in that sense, and schemes get the drift of its Itô form.
+
+    ``x0`` may be ``Random``, and ``impulses`` adds ``Impulses`` on known dates. ``reflect=(low, high)`` are reflecting
+    walls. Each is a number or one for each entry, with None or infinity where there is none. All dates and times, and
+    the t that functions get, are on the same clock as ``t0`` and ``T``.
 
     The functions are traced anew by each solver call, so they see the current values of the variables they close over.
     """
@@ -38,21 +45,31 @@ class SDE:
         self,
         drift: OfTimeAndState,
         diffusion: OfTimeAndState,
-        x0: ArrayLike,
+        x0: ArrayLike | Random,
         T: Number,
         *,
         correlation: ArrayLike | None = None,
         jumps: Jumps | None = None,
         calculus: str = "ito",
+        t0: float = 0.0,
+        reflect: tuple[Any, Any] | None = None,
+        impulses: Impulses | None = None,
     ) -> None:
         self.drift = drift
         self.diffusion = diffusion
         self.jumps = jumps
         self.calculus = _checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._labels = Labels.of(x0).names
-        start = checked(_checks.array, "x0", x0)
-        self.x0: Any = start if start.ndim or holds_parameters(start) else float(start)
-        self.T = checked(_checks.positive, "T", T)
+        start = checked(_checks.array, "x0", central(x0))
+        self.x0: Any = (
+            x0 if isinstance(x0, Random) else start if start.ndim or holds_parameters(start) else float(start)
+        )
+        if holds_parameters(t0):
+            raise TypeError("t0 must be a number, not a Parameter. To vary it, start at 0 and add it to t yourself.")
+        self.t0 = _checks.real("t0", t0)
+        self.T = checked(_checked_end, "T", T, self.t0)
+        self.reflect = reflect
+        self.impulses = impulses
         self._noise_labels = None
         self._not_negative: dict[str, Any] = {}  # a ready model's arguments that scenarios must keep so
         if is_pandas(correlation):
@@ -77,7 +94,19 @@ class SDE:
         return labels
 
     def __repr__(self) -> str:
-        return f"SDE(x0={np.array2string(np.asarray(plain(self.x0)), threshold=8, separator=', ')}, T={plain(self.T)})"
+        x0 = self.x0
+        if not isinstance(x0, Random):
+            x0 = np.array2string(np.asarray(plain(x0)), threshold=8, separator=", ")
+        return f"SDE(x0={x0}, T={plain(self.T)}{f', t0={self.t0}' if self.t0 else ''})"
+
+
+def _checked_end(name: str, T: object, t0: float) -> float:
+    if not t0:
+        return _checks.positive(name, T)
+    end = _checks.real(name, T)
+    if end <= t0:
+        raise ValueError(f"T must come after t0 = {t0:.9g}, not at {end:.9g}. It is the end of time, not its length.")
+    return end
 
 
 def keeping_not_negative(sde: SDE, *others: SDE, **arguments: Any) -> SDE:
@@ -96,8 +125,10 @@ def not_negative(sde: SDE) -> dict[str, list[Node]]:
 class Dynamics:
     """An SDE's coefficients as graphs in t and x, in Itô's form.
 
-    To differentiate by T, the grid stays as it is and the model's own time runs at ``pace`` times the grid's. That is
-    1, and has a derivative only if T is a ``Parameter``.
+    The model's own time starts at ``t0``, where the grid's is 0. To differentiate by T, the grid stays as it is and the
+    model's time runs at ``pace`` times the grid's. That is 1, and has a derivative only if T is a ``Parameter``.
+
+    The start comes after any impulse at t0. Where it is random, ``start`` and ``x0`` are its value for draws of zero.
     """
 
     start: np.ndarray  # x0, flattened
@@ -105,7 +136,8 @@ class Dynamics:
     shape: tuple[int, ...]  # of x, as users' functions get it
     noise_shape: tuple[int, ...]  # likewise, of a step's draws and of a BSDE's z
     labels: Labels
-    T: float
+    t0: float
+    T: float  # since t0
     pace: Node
     time: Node  # the model's own
     drift: list[Node]
@@ -113,6 +145,9 @@ class Dynamics:
     cholesky: list[list[Node]]  # the correlation's lower factor, by rows
     jumps: JumpLaw | None
     highest_jump_rate: float
+    random_start: StartLaw | None
+    impulses: ImpulseLaw | None  # after the start
+    walls: Walls
 
     @classmethod
     def of(cls, sde: SDE) -> "Dynamics":
@@ -120,11 +155,13 @@ class Dynamics:
         if not isinstance(sde, SDE):
             raise TypeError(f"sde must be a gpu_vr.SDE, such as gpu_vr.models.GBM(...), not {sde!r}")
         labels = sde._state_labels()  # noqa: SLF001
-        start = _checked_start(labels.aligned("x0", plain(sde.x0)))
-        T = _checks.positive("T", plain(sde.T))
+        start = _checked_start(labels.aligned("x0", plain(central(sde.x0))))
+        t0 = _checks.real("t0", sde.t0)
+        T = _checked_end("T", plain(sde.T), t0) - t0
+        origin = _origin(t0)
         differentiated_T = as_differentiated(sde.T)
-        pace = differentiated_T[0] / parameter(T) if differentiated_T else ONE
-        time = TIME * pace
+        pace = (differentiated_T[0] - origin) / parameter(T) if differentiated_T else ONE
+        time = origin + TIME * pace
         x = entries("x", start.size)
         traced = functools.partial(_trace, labels, time, shaped(x, start.shape))
 
@@ -134,14 +171,20 @@ class Dynamics:
         diffusion = _scaled(traced(labels.aligned("diffusion", sde.diffusion), "diffusion"), sqrt(pace))
         columns = _columns_of(diffusion, start)
         factor = _cholesky_of(sde.correlation, len(columns))
-        jumps = None if sde.jumps is None else JumpLaw.of(sde.jumps, x, traced, pace)
+        walls = Walls.of(sde.reflect, start.size, labels)
+        jumps = None if sde.jumps is None else JumpLaw.of(sde.jumps, x, traced, pace).within(walls)
+        impulses = None if sde.impulses is None else ImpulseLaw.of(sde.impulses, x, traced, t0, T)
+        opening = _opening(sde.x0, start, impulses, walls)
+        x0 = opening.at([parameter(0)] * len(opening.z))
+        start = evaluate(x0, []).reshape(start.shape)
 
         model = cls(
             start=start.ravel(),
-            x0=as_differentiated(sde.x0) or [parameter(value) for value in start.flat],
+            x0=x0,
             shape=start.shape,
             noise_shape=diffusion.shape[1:] if diffusion.ndim == 2 else start.shape,
             labels=labels,
+            t0=t0,
             T=T,
             pace=pace,
             time=time,
@@ -150,6 +193,9 @@ class Dynamics:
             cholesky=factor,
             jumps=jumps,
             highest_jump_rate=jumps.highest_rate(start.ravel(), T) if jumps else 0.0,
+            random_start=opening if opening.z else None,
+            impulses=impulses and impulses.within(T),
+            walls=walls,
         )
         return model.from_stratonovich() if sde.calculus == "stratonovich" else model
 
@@ -158,6 +204,9 @@ class Dynamics:
         x0 = rebind(self.x0)
         start = _checks.array("x0", evaluate(x0, []))
         jumps = self.jumps and self.jumps.rebound(rebind)
+        random_start = self.random_start and self.random_start.rebound(rebind)
+        walls = self.walls.rebound(rebind)
+        walls.check(random_start or StartLaw([], x0))
         factor = self.cholesky
         kept = as_differentiated(correlation)
         if kept:
@@ -177,6 +226,9 @@ class Dynamics:
             cholesky=factor,
             jumps=jumps,
             highest_jump_rate=jumps.highest_rate(start, T) if jumps else 0.0,
+            random_start=random_start,
+            impulses=self.impulses and self.impulses.rebound(rebind).within(T),
+            walls=walls,
         )
 
     def from_stratonovich(self) -> "Dynamics":
@@ -221,6 +273,53 @@ class Dynamics:
     @property
     def jump_rate_depends_on_x(self) -> bool:
         return self.jumps is not None and self.jumps.rate_depends_on_x
+
+    @cached_property
+    def origin(self) -> Node:
+        return _origin(self.t0)
+
+    @property
+    def dates(self) -> np.ndarray:
+        """Those of its impulses."""
+        return self.impulses.dates if self.impulses else np.empty(0)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether paths leave one point, and meet no wall and no impulse."""
+        return not (self.random_start or self.impulses or self.walls.entries)
+
+    def is_displaced(self, i: int) -> bool:
+        """Whether entry i may be put where its own equation would not take it from x0, as below zero."""
+        is_drawn = self.random_start is not None and self.random_start.reads_draws(i)
+        return is_drawn or (self.impulses is not None and self.impulses.size[i].value != 0)
+
+    def nodes_beside_the_equation(self) -> list[Node]:
+        """The graphs of the start's law, the impulses and the walls, with entries of ``xi`` for their draws."""
+        nodes = self.walls.levels
+        if self.random_start:
+            nodes += self.random_start.at(entries("xi", len(self.random_start.z)))
+        if self.impulses:
+            nodes += substitute(self.impulses.size, self.impulses.z, entries("xi", len(self.impulses.z)))
+        return nodes
+
+    def identity_beside_the_equation(self) -> list[object]:
+        """What those graphs leave open, for a checkpoint."""
+        return (
+            [] if self.is_free else [self.dates, list(self.walls.low), list(self.walls.high), bool(self.random_start)]
+        )
+
+    def standing_still(self) -> "Dynamics":
+        """The model that keeps its start."""
+        zeros = [ZERO] * self.dimension
+        return replace(
+            self,
+            drift=zeros,
+            columns=[zeros] * self.noises,
+            jumps=None,
+            highest_jump_rate=0.0,
+            impulses=None,
+            walls=Walls({}, {}),
+        )
 
     def trace(self, function: object, name: str, **more: np.ndarray) -> np.ndarray:
         """Trace a user's function of t, x and ``more``. ``name`` is for error messages."""
@@ -316,8 +415,27 @@ def _trace(labels: Labels, t: Node, x: np.ndarray, function: object, name: str, 
     return trace(function, name, labels=labels, flatten=False, t=t, x=x, **more)
 
 
+def _origin(t0: float) -> Node:
+    return parameter(t0) if t0 else ZERO
+
+
 def _scaled(nodes: np.ndarray, factor: Node) -> np.ndarray:
     return nodes if factor is ONE else shaped([node * factor for node in nodes.flat], nodes.shape)
+
+
+def _opening(given: Any, numbers: np.ndarray, impulses: ImpulseLaw | None, walls: Walls) -> StartLaw:
+    """The start, after any impulse at t0. ``numbers`` are those of the ``given`` x0."""
+    if isinstance(given, Random):
+        law = StartLaw.of(given)
+    else:
+        law = StartLaw([], as_differentiated(given) or [parameter(value) for value in numbers.flat])
+    walls.check(law)
+    if impulses and 0 in impulses.dates:
+        z = symbols(len(impulses.z))
+        law = StartLaw(law.z + z, walls.clipped(impulses.after(parameter(0), law.x, z)))
+    if law.z or impulses:
+        law.sample()
+    return law
 
 
 def _checked_start(x0: object) -> np.ndarray:

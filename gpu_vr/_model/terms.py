@@ -1,7 +1,8 @@
 """The terms of a contract as graphs: what it remembers, and what it pays. ``settlement.py`` makes a step of them.
 
-The memory follows the model's entries in the state. A barrier needs none: the chance of surviving a step multiplies the
-discount, which has less variance than killing paths, and keeps the value continuous in x.
+The memory follows the model's entries in the state. For a mean, a barrier needs none: the chance of surviving a step
+multiplies the discount, which has less variance than killing paths, and keeps the value continuous in x. For a
+distribution, paths draw lots and really leave.
 """
 
 import functools
@@ -16,10 +17,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_vr._model.contracts import At, Barrier, Extremes, Path
-from gpu_vr._model.grid import DATE_ROUNDING, checked_dates
+from gpu_vr._model.grid import dates_until, since_start
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import gradient, partial
-from gpu_vr._tracing.graph import ONE, TIME, ZERO, Node, apply, entries, inputs, select, substitute, walk, where
+from gpu_vr._tracing.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    apply,
+    entries,
+    inputs,
+    select,
+    substitute,
+    symbols,
+    walk,
+    where,
+)
 from gpu_vr._tracing.trace import shaped, trace
 from gpu_vr._tracing.variables import Rebinding
 from gpu_vr.host.errors import ModelError
@@ -62,6 +76,7 @@ class Terms:
     memory: Memory
     inside: list[Node]  # the barrier's boundaries: all are positive while the path lives
     times: np.ndarray = field(default_factory=lambda: np.empty(0))  # in order, at which the value is wanted, if not T
+    lots: list[Node] = field(default_factory=list)  # normal draws that the memory starts with, for `real_exit.py`
 
     @classmethod
     def of(cls, model: Dynamics, contract: object, running: object, may_read_time: bool = False) -> "Terms":
@@ -118,26 +133,36 @@ class Terms:
 
     def until(self, T: float) -> "Terms":
         """Without the dates and the times after T."""
-        dates, times = (
-            checked_dates(each[each <= T * (1 + DATE_ROUNDING)], T, "") for each in (self.memory.dates, self.times)
+        return replace(
+            self, memory=replace(self.memory, dates=dates_until(self.memory.dates, T)), times=dates_until(self.times, T)
         )
-        return replace(self, memory=replace(self.memory, dates=dates), times=times)
 
-    def starts_inside(self, model: Dynamics) -> Node:
+    def with_real_exits(self, model: Dynamics) -> "Terms":
+        """The memory ends with a uniform and a normal lot, by which each path leaves the barrier or stays."""
+        if not self.inside:
+            return self
+        memory = self.memory
+        lots = symbols(2)
+        own_entries = entries("x", 2, model.dimension + len(memory.entries))
+        uniform = 0.5 * apply("erfc", lots[0] * -math.sqrt(0.5))
+        memory = replace(memory, entries=memory.entries + own_entries, start=[*memory.start, uniform, lots[1]])
+        return replace(self, memory=memory, lots=lots)
+
+    def starts_inside(self, model: Dynamics, start: list[Node]) -> Node:
         """A flag."""
-        at_start = substitute(self.inside, [TIME, *model.x], [ZERO, *model.x0])
+        at_start = substitute(self.inside, [TIME, *model.x], [ZERO, *start])
         return functools.reduce(lambda flag, boundary: select(0, boundary, flag, 0), at_start, ONE)
 
-    def value_at_start(self, model: Dynamics) -> list[Node]:
-        """What is paid if T is 0."""
+    def value_at_start(self, model: Dynamics, start: list[Node]) -> list[Node]:
+        """What is paid if T is t0."""
         memory = self.memory
         paid = self.payoff
         if 0 in memory.dates:
             after_update = substitute(paid, memory.entries, memory.update)
             paid = [cashflow + last for cashflow, last in zip(self.cashflow, after_update, strict=True)]
-        is_inside = self.starts_inside(model)
+        is_inside = self.starts_inside(model, start)
         paid = [where(is_inside, own, rebate) for own, rebate in zip(paid, self.rebate, strict=True)]
-        return substitute(substitute(paid, memory.entries, memory.start), [TIME, *model.x], [ZERO, *model.x0])
+        return substitute(substitute(paid, memory.entries, memory.start), [TIME, *model.x], [ZERO, *start])
 
     @property
     def has_extremes(self) -> bool:
@@ -182,7 +207,7 @@ def _trace_in_x(model: Dynamics, function: Any, name: str, **more: np.ndarray) -
 
 def _trace_path(model: Dynamics, path: Path) -> _Traced:
     start = _trace_in_x(model, path.start, "start")
-    dates = checked_dates(path.dates, model.T, "Drop it, or raise T.")
+    dates = since_start(path.dates, model.t0, model.T, "Drop it, or raise T.")
     own_entries = entries("x", start.size, model.dimension)
     a = shaped(own_entries, start.shape)
     update = a if path.update is None else model.trace(path.update, "update", a=a)

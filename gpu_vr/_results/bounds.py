@@ -45,13 +45,15 @@ class Region:
     ranges: np.ndarray  # (date, quantile, entry), of pilot paths
     x0: np.ndarray
     memory: np.ndarray  # at the start
-    stops_at_once: bool  # the decision at t = 0, if that is a date
+    stops_at_once: bool  # the decision at the start, if that is a date
+    t0: float = 0.0  # the dates count from here
 
     def number_of(self, t: float) -> int:
         """The position of t among the dates."""
-        number = int(np.abs(self.dates - _checks.real("t", t)).argmin())
-        if abs(self.dates[number] - t) > DATE_ROUNDING * self.dates[-1]:
-            raise ValueError(f"t must be one of the dates, not {t:g}. The nearest is {self.dates[number]:.9g}.")
+        number = int(np.abs(self.t0 + self.dates - _checks.real("t", t)).argmin())
+        nearest = self.t0 + self.dates[number]
+        if abs(nearest - t) > DATE_ROUNDING * self.dates[-1]:
+            raise ValueError(f"t must be one of the dates, not {t:g}. The nearest is {nearest:.9g}.")
         return number
 
     def stops_at(self, number: int, points: np.ndarray) -> np.ndarray:
@@ -60,7 +62,9 @@ class Region:
         if t == 0:
             states = points[: self.x0.size].T
             if len(self.dates) > 1 and not np.allclose(states, self.x0.ravel(), rtol=1e-9, atol=0):
-                raise ValueError("at t = 0 the rule has seen only x0. Ask at a later date, or solve from another x0.")
+                raise ValueError(
+                    f"at t = {self.t0:g} the rule has seen only x0. Ask at a later date, or solve from another x0."
+                )
             return np.full(points.shape[1], self.stops_at_once)
         row = dict(zip(entries("table", self.table.shape[1]), self.table[number].astype(float), strict=True))
         parts = spans(0, max(points.shape[1], 1), _POINTS_AT_ONCE)
@@ -89,7 +93,7 @@ class Bounds(Saved):
     @property
     def dates(self) -> np.ndarray:
         """The dates on which one may stop."""
-        return self._region.dates.copy()
+        return self._region.t0 + self._region.dates
 
     @property
     def gap(self) -> float:
@@ -170,8 +174,8 @@ class Bounds(Saved):
         names = [region.entry_name(n) for n in chosen]
         values = np.array(list(map(flags, numbers))).reshape(-1, _PLOTTED_POINTS)
         if len(chosen) == 1:
-            return plot_region(ax, [region.dates[later], *lines], values, ["t", *names], "Exercise region")
-        return plot_region(ax, lines, values, names, f"Exercise region at t = {region.dates[numbers[0]]:.3g}")
+            return plot_region(ax, [self.dates[later], *lines], values, ["t", *names], "Exercise region")
+        return plot_region(ax, lines, values, names, f"Exercise region at t = {self.dates[numbers[0]]:.6g}")
 
     def _contents(self) -> Contents:
         region = self._region
@@ -180,6 +184,7 @@ class Bounds(Saved):
             "upper": saved_fields(self.upper),
             "notes": list(self._notes),
             "stops_at_once": region.stops_at_once,
+            "t0": region.t0,
             **labels_to_save(self._labels),
         }
         arrays = {name: getattr(region, name) for name in _ARRAYS}
@@ -211,6 +216,6 @@ def restore_bounds(header: Header, arrays: Mapping[str, np.ndarray]) -> Bounds:
     if len(table) != len(dates) or ranges.shape != (len(dates), len(QUANTILES), x0.size + memory.size):
         raise ValueError("its table does not match its dates")
     (stops,) = unpack_graph(arrays, {"x": ranges.shape[2] + 1, "table": table.shape[1]})
-    region = Region(stops, dates, table, ranges, x0, memory, bool(header["stops_at_once"]))
+    region = Region(stops, dates, table, ranges, x0, memory, bool(header["stops_at_once"]), float(header.get("t0", 0)))
     lower, upper = (restored_estimate(header[name]) for name in ("lower", "upper"))
     return Bounds(lower, upper, region, tuple(map(str, header["notes"])), header.get("labels"))

@@ -18,7 +18,7 @@ _PLOTTED_TIMES = 5  # the start, the end and the quarters between
 
 
 class Place(NamedTuple):
-    """A time, the step that holds it, and how far into that step it is."""
+    """A time since the start, the step that holds it, and how far into that step it is."""
 
     t: float
     step: int
@@ -133,6 +133,7 @@ class FeatureFit(SolutionFit):
     ranges: np.ndarray  # (time of the grid, low and high, axis and then entry of x), that paths came near
     sample_times: np.ndarray
     samples: np.ndarray  # (entry, time, path)
+    before_impulses: np.ndarray  # the steps that end on one. The fit at their end is for the state after it.
 
     def __str__(self) -> str:
         axes = "1 axis" if len(self.axes) == 1 else f"{len(self.axes)} axes"
@@ -151,7 +152,9 @@ class FeatureFit(SolutionFit):
         the first step extrapolates from the next two.
         """
         t, step, share = place
-        if step == 0:
+        if step in self.before_impulses:
+            share = 0
+        elif step == 0 and 1 not in self.before_impulses:
             step = 1
             share = (t - self.table[1, 0]) / (self.table[2, 0] - self.table[1, 0])
         values = self._at(self.y_and_z, step, t, points)
@@ -194,7 +197,7 @@ class FeatureFit(SolutionFit):
             yield Section(t, np.sort(along), states.T[along.argsort()])
 
     def arrays(self) -> dict[str, np.ndarray]:
-        names = "functions", "table", "ranges", "sample_times", "samples"
+        names = "functions", "table", "ranges", "sample_times", "samples", "before_impulses"
         arrays = {name: np.asarray(getattr(self, name)) for name in names}
         return arrays | pack_graph([self.terminal, *self.y_and_z, *self.axes])
 
@@ -208,6 +211,6 @@ class FeatureFit(SolutionFit):
         if len(table) != len(arrays["times"]) or ranges.shape != (len(table), 2, len(nodes) - count + d):
             raise ValueError("its table does not match its times and its graph")
         functions = int(arrays["functions"])
-        return cls(
-            terminal, nodes[:count], nodes[count:], functions, table, ranges, arrays["sample_times"], arrays["samples"]
-        )
+        plotted = arrays["sample_times"], arrays["samples"]
+        before_impulses = arrays.get("before_impulses", np.empty(0, int))
+        return cls(terminal, nodes[:count], nodes[count:], functions, table, ranges, *plotted, before_impulses)

@@ -29,7 +29,7 @@ class Solution(Saved):
 
     ``y0`` is an ``Estimate`` from fresh paths started at ``x0``. After ``rmse=``, its ``rmse`` includes the time step
     and the fit, and ``z0_stderr`` is the change in ``z0`` between the two finest grids. With strata, both error bars
-    cover the last run's sampling alone. ``times`` is the grid from 0 to T.
+    cover the last run's sampling alone. ``times`` is the grid from t0 to T.
 
     ``residual`` is the root-mean-square miss of the terminal condition, when Y runs forwards from ``y0`` with the
     fitted z on fresh paths, over that condition's spread. It is None in a file of format version 1.
@@ -69,26 +69,27 @@ class Solution(Saved):
     def _locate(self, t: float, x: ArrayLike) -> tuple[Place, np.ndarray, tuple[int, ...]]:
         """Where t lies in the grid, and then what ``as_points`` gives for x."""
         t = _checks.real("t", t)
-        end = self.times[-1]
+        t0, end = self.times[[0, -1]]
         shortest = np.diff(self.times).min()
-        slack = _TIME_ROUNDING * max(t, shortest)
-        if not -slack <= t <= end + slack:
-            raise ValueError(f"t must lie between 0 and T = {end:g}, not {t}")
+        slack = _TIME_ROUNDING * max(t - t0, shortest)
+        if not t0 - slack <= t <= end + slack:
+            raise ValueError(f"t must lie between {t0:.9g} and T = {end:.9g}, not {t}")
         step = int(np.searchsorted(self.times, t + min(slack, shortest / 2), side="right")) - 1
         if step == len(self.times) - 1:  # T belongs to the last step
-            place = Place(t, step - 1, 1.0)
+            place = Place(t - t0, step - 1, 1.0)
         else:
             step = max(step, 0)
             start, stop = self.times[step : step + 2]
             share = (t - start) / (stop - start) if t - start > slack else 0.0
-            place = Place(t, step, share)
+            place = Place(t - t0, step, share)
         return place, *as_points("x", x, self._x0, self._labels)
 
     def _values(self, place: Place, points: np.ndarray) -> np.ndarray:
         far = int(self._fit.is_far(place, points).sum())
         if far:
+            t = self.times[0] + place.t
             warnings.warn(
-                f"{far} of {points.shape[1]} points lie far from where any path went by t = {place.t:g}, so the fit "
+                f"{far} of {points.shape[1]} points lie far from where any path went by t = {t:g}, so the fit "
                 "there is a guess. Start x0 near them, or use Strata with a box around them.",
                 RuntimeWarning,
                 stacklevel=3,
@@ -115,7 +116,8 @@ class Solution(Saved):
         noise = min(axis, np.size(self.z0) - 1)
         y_curves = []
         z_curves = []
-        for t, along, line in self._fit.sections(self.times, axis):
+        for since_start, along, line in self._fit.sections(self.times - self.times[0], axis):
+            t = self.times[0] + since_start
             points = line.reshape(-1, *self._x0.shape)
             y_curves.append(Curve(t, along, self.y(t, points)))
             if t < end:

@@ -35,7 +35,7 @@ def identity(
     parts += pack_graph(nodes).values()
     if not problem.terms.is_plain:
         parts.append(problem.terms.dates)
-    return parts
+    return parts + model.identity_beside_the_equation()
 
 
 def identity_of_greeks(problem: Problem, grid: TimeGrid, sensitivities: Sensitivities) -> list[object]:

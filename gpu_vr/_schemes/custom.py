@@ -36,7 +36,9 @@ class Scheme:
 
 def _traced(step: StepFunction, model: Dynamics, dt: float | Node) -> list[Node]:
     xi = shaped(model.correlate(entries("xi", model.noises)), model.noise_shape)
-    result = trace(step, "step", labels=model.labels, t=TIME, x=shaped(model.x, model.shape), dt=dt, xi=xi)
+    result = trace(
+        step, "step", labels=model.labels, t=model.origin + TIME, x=shaped(model.x, model.shape), dt=dt, xi=xi
+    )
     if result.size != model.dimension or result.ndim > 1:
         raise ModelError(f"step returns shape {result.shape}. It must return the next state, of shape {model.shape}.")
     # The step may clip or overwrite, and that must not bring a failed path back to life.

@@ -32,7 +32,8 @@ def _hermite(draw: Node, degree: int) -> list[Node]:
 class Noise:
     """``count`` independent draws of one kind, and then ``signs`` two-point ones (the V of order-2 schemes).
 
-    Normal noise may end with the draws ``for_jumps``. They are no part of ``xi``, so no method expands or shifts them.
+    Normal noise may end with the draws ``for_jumps``, among which a random start's and an impulse's count. They are no
+    part of ``xi``, so no method expands or shifts them.
     After them come any ``leading`` draws, which are the path's own from the first Sobol dimensions, in every step.
     """
 

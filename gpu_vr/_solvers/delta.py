@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_vr import _checks
@@ -113,7 +114,17 @@ def delta(
 
 
 def _refuse_pairings(problem: Problem, is_malliavin: bool) -> None:
-    jumps = problem.model.jumps
+    model = problem.model
+    jumps = model.jumps
+    impulses = problem.statement.sde.impulses
+    if model.random_start:
+        raise ModelError("a Random start has no x0 to differentiate by. Use greeks, with a Parameter in its draw.")
+    if impulses and (np.isclose(impulses.dates[:1], model.t0).any() or problem.terms.inside):
+        raise ModelError(
+            f"a delta cannot differentiate an impulse at t0, or one that may cross a barrier. {_USE_GREEKS}"
+        )
+    if is_malliavin and not model.is_free:
+        raise ModelError('Malliavin weights suit neither reflect nor impulses. Use "pathwise", or greeks.')
     if is_malliavin and (jumps or not problem.terms.is_plain):
         raise ModelError('Malliavin weights suit neither jumps nor a Path, Barrier or Extremes. Use "pathwise".')
     if jumps and (jumps.rate_depends_on_x or problem.terms.inside):

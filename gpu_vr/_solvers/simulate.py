@@ -19,6 +19,7 @@ from gpu_vr._schemes.custom import Scheme
 from gpu_vr._sweeps.paths import paths_of_scenarios
 from gpu_vr._sweeps.questions import asking
 from gpu_vr._sweeps.task import Task
+from gpu_vr._tracing.graph import evaluate
 from gpu_vr.host import memory
 from gpu_vr.host.device import spans
 from gpu_vr.host.job import Job
@@ -98,7 +99,8 @@ def _states(run: Run, chain: Chain, sampler: str, first_path: int, paths: int) -
     states = np.empty((paths, chain.steps + 1, d), run.asked_dtype)
     states[:, 0] = chain.start
 
-    program = build_program(chain, chain.start, chain.next_x, chain.x)
+    start, next_state = chain.with_its_start()
+    program = build_program(chain, evaluate(start, []), next_state, chain.x)
     recipe = Sampler(program, run.dtype, run.seed, Purpose.TEST.stream())
     job = Job(run, Points(chain).drawn(recipe) if sampler == "sobol" else recipe)
     device = run.device_for(PATHS, paths * program.cost)
@@ -111,6 +113,8 @@ def _states(run: Run, chain: Chain, sampler: str, first_path: int, paths: int) -
         for batch in batches:
             wanted = batch[unwanted:, :, :d]  # any further entries are what Kahan's sums have lost
             states[done : done + len(wanted), 1:] = wanted
+            if len(start) > d:
+                states[done : done + len(wanted), 0] = batch[unwanted:, 0, d : 2 * d]
             done += len(wanted)
             unwanted = 0
             run.progress.advance(len(wanted))

@@ -124,6 +124,7 @@ def _region(fit: ContinuationFit, table: np.ndarray, stops_at_once: bool) -> Reg
         x0=model.start.reshape(model.shape),
         memory=chain.start[model.dimension :].reshape(chain.problem.terms.memory.shape),
         stops_at_once=stops_at_once,
+        t0=model.t0,
     )
 
 

@@ -11,7 +11,7 @@ from gpu_vr._chain.problem import Problem, Statement
 from gpu_vr._diagnostics.exactness import is_exact
 from gpu_vr._diagnostics.resolution import switching_times
 from gpu_vr._model.contracts import Barrier, Extremes, Path
-from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid, checked_dates
+from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid, since_start
 from gpu_vr._model.sde import SDE
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._tracing.graph import TIME, Node, evaluate, parameter, substitute
@@ -49,11 +49,10 @@ def _split_off_time(reward: Any) -> tuple[Any, Any]:
 
 
 def _ending_at(problem: Problem, T: float) -> Problem:
-    """The problem cut short. Any of the contract's dates that come later are dropped."""
-    memory = problem.terms.memory
-    dates = memory.dates[memory.dates <= T * (1 + DATE_ROUNDING)].clip(max=T)
-    terms = replace(problem.terms, memory=replace(memory, dates=dates))
-    return replace(problem, model=replace(problem.model, T=T), terms=terms)
+    """The problem cut short. Any of its dates that come later are dropped."""
+    model = problem.model
+    model = replace(model, T=T, impulses=model.impulses and model.impulses.within(T))
+    return replace(problem, model=model, terms=problem.terms.until(T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,13 @@ class Stopping:
         contract, timed_reward = _split_off_time(reward)
         problem = Problem.of(Statement(sde, scheme, contract, discount), reduces_bias=True)
         T = problem.model.T
-        dates = np.unique(checked_dates(dates, T, "For n even dates, pass np.arange(1, n + 1) * T / n."))
+        dates = np.unique(
+            since_start(dates, problem.model.t0, T, "For n even dates, pass np.arange(1, n + 1) * T / n.")
+        )
+        if problem.model.random_start and dates[0] == 0:
+            raise ModelError(
+                "with a Random start, the rule cannot stop at t0 itself. Let the dates begin just after it."
+            )
         problem = _ending_at(problem, float(dates[-1]) or T)
 
         memory = problem.terms.memory
@@ -104,15 +109,16 @@ class Stopping:
         """By default one step from date to date if that is exact, and otherwise enough for a small bias."""
         problem = self.problem
         T = problem.model.T
+        t0 = problem.model.t0
         if isinstance(steps, np.ndarray):
-            steps = np.append(steps[steps < T * (1 - DATE_ROUNDING)], T)
+            steps = np.append(steps[steps - t0 < T * (1 - DATE_ROUNDING)], t0 + T)
         if steps is not None:
             return problem.grid(steps).with_dates(self.dates)
         inner_times = problem.grid(1).with_dates(self.dates).with_dates(switching_times(problem)).times[1:-1]
-        grid = TimeGrid.through(inner_times, T, problem.fewest_steps)
+        grid = TimeGrid.through(inner_times, T, problem.fewest_steps, t0)
         if is_exact(problem, grid):
             return grid
-        return TimeGrid.through(inner_times, T, max(problem.fewest_steps, _INEXACT_STEPS))
+        return TimeGrid.through(inner_times, T, max(problem.fewest_steps, _INEXACT_STEPS), t0)
 
     def rows(self, grid: TimeGrid) -> np.ndarray:
         """Each date's place among the grid's times."""

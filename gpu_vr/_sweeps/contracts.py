@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_vr._chain.problem import MAX_VALUES, Problem
 from gpu_vr._model.contracts import At
-from gpu_vr._model.grid import checked_dates
+from gpu_vr._model.grid import since_start
 from gpu_vr._model.terms import Terms
 from gpu_vr._tracing.schedule import rounding
 from gpu_vr.host.errors import ModelError
@@ -21,6 +21,7 @@ class Contract(NamedTuple):
     terms: Terms
     asked_times: np.ndarray | None  # as the user gave them
     times: np.ndarray  # distinct and in order, or none for T
+    places: np.ndarray  # of the asked ones among these
     first_entry: int
 
     @property
@@ -36,9 +37,7 @@ class Contract(NamedTuple):
     @property
     def entries_as_asked(self) -> np.ndarray:
         """In the shape of its result."""
-        if self.asked_times is None:
-            return self.entries.reshape(self.shape)
-        return self.entries[nearest(self.times, self.asked_times)].reshape(self.shape)
+        return self.entries[self.places].reshape(self.shape)
 
 
 def distinct_times(times: np.ndarray) -> np.ndarray:
@@ -54,15 +53,18 @@ def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _traced(plain: Problem, name: Any, payoff: object, first_entry: int) -> Contract:
     asked_times = None
     times = np.empty(0)
+    places = np.array(0)
     if isinstance(payoff, At):
         asked_times = payoff.times
-        times = distinct_times(checked_dates(asked_times.ravel(), plain.model.T, "Drop it, or raise T.", "times"))
+        since = since_start(asked_times.ravel(), plain.model.t0, plain.model.T, "Drop it, or raise T.", "times")
+        times = distinct_times(since)
+        places = nearest(times, since).reshape(asked_times.shape)
         payoff = payoff.payoff
     if isinstance(payoff, Mapping):
         raise TypeError("a book's entries are payoffs or contracts, not further dicts. Give each a name of its own.")
     terms = Terms.of(plain.model, payoff, plain.statement.running, may_read_time=asked_times is not None)
     replace(plain, terms=terms).checked(MAX_VALUES)
-    return Contract(name, terms, asked_times, times, first_entry)
+    return Contract(name, terms, asked_times, times, places, first_entry)
 
 
 def traced_contracts(plain: Problem, payoff: object) -> list[Contract]:

@@ -133,9 +133,12 @@ class Kind:
         return RowProgram.of(self.chain(first, level), self.swept, self.problem.terms.times)
 
     def program_of_states(self) -> RowProgram:
-        """Its outputs are the model's state after each step."""
-        results = entries("x", self.problem.model.dimension)
-        return RowProgram.of(self.chain(self.first, 0), self.swept, self.first.times[1:], results)
+        """Its outputs are the model's state after each step, and then its start if that is random."""
+        chain = self.chain(self.first, 0)
+        start, next_state = chain.with_its_start()
+        return RowProgram(
+            chain, self.swept, self.first.times[1:], start, next_state, entries("x", len(start)), chain.noise
+        )
 
     def values(self, numbers: np.ndarray) -> dict[Node, np.ndarray]:
         """Of this kind's own variables, in those rows."""

@@ -30,9 +30,13 @@ def _fill(states: np.ndarray, kind: Kind, numbers: np.ndarray, first_path: int) 
     unwanted = first_path % LANES  # a launch starts with a Sobol point's first scramble
     kind.run.progress.begin("paths", len(numbers) * paths, "paths")
     for some, span, values in job.values(rows, first_path - unwanted, first_path + paths):
-        wanted = values[..., max(unwanted - span.start, 0) :].reshape(len(values), times - 1, dimension, -1)
+        wanted = values[..., max(unwanted - span.start, 0) :].reshape(
+            len(values), times - 1, program.program.outputs, -1
+        )
         places = slice(max(span.start - unwanted, 0), span.stop - unwanted)
-        states[numbers[some], places, 1:] = wanted.transpose(0, 3, 1, 2)
+        states[numbers[some], places, 1:] = wanted[:, :, :dimension].transpose(0, 3, 1, 2)
+        if wanted.shape[2] > dimension:
+            states[numbers[some], places, 0] = wanted[:, 0, dimension:].transpose(0, 2, 1)
         kind.run.progress.advance(len(wanted) * wanted.shape[-1])
 
 

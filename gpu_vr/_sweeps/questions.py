@@ -15,7 +15,7 @@ from gpu_vr._sweeps.contracts import Contract, traced_contracts
 from gpu_vr._sweeps.families import UNWANTED
 from gpu_vr._sweeps.scenarios import Request, Scenarios
 from gpu_vr._sweeps.task import Task
-from gpu_vr._tracing.graph import Node
+from gpu_vr._tracing.graph import ZERO, Node
 from gpu_vr._tracing.variables import at_values, differentiated, differentiating, sweeping, variables_in
 
 
@@ -59,16 +59,35 @@ class Questions:
     def only_problem(self) -> Problem:
         return replace(self.plain, terms=self.contracts[0].terms)
 
+    def at_the_start(self) -> "Questions":
+        """The contracts that are asked for at t0, as plain payoffs of a model that stands still."""
+        model = self.plain.model
+        plain = replace(self.plain.with_scheme("auto"), model=model.standing_still(), rate=ZERO)
+        contracts = []
+        for each in self.contracts:
+            if 0 in each.times:
+                payoff = each.terms.value_at_start(model, model.x)
+                terms = plain.terms.with_payments([payoff, *[[ZERO] * len(payoff)] * 3])
+                contracts.append(each._replace(terms=terms, times=np.empty(0)))
+        return replace(self, plain=plain, contracts=contracts)
+
     def shape_of(self, contract: Contract) -> tuple[int, ...]:
         return self.scenarios.shape + contract.shape
 
     def out_of_range(self) -> Iterator[tuple[np.ndarray, str]]:
-        """Flags for the scenarios that a ready model would refuse, each with the reason."""
-        swept = set(self.scenarios.variables)
+        """Flags for the scenarios that the model would refuse, each with the reason."""
+        every = self.scenarios.values(np.arange(self.scenarios.count))
+        swept = set(every)
         for name, nodes in not_negative(self.plain.statement.sde).items():
             if swept & variables_in(nodes):
-                values = at_values(nodes, self.scenarios.values(np.arange(self.scenarios.count)))
+                values = at_values(nodes, every)
                 yield ~(values.min(axis=0) >= 0), f"{name} must not be negative"
+        model = self.plain.model
+        distances = model.walls.distances(model.x0)
+        if swept & variables_in(distances):
+            values = at_values([*distances, *model.walls.widths.values()], every)
+            is_sound = (values[: len(distances)] >= 0).all(axis=0) & (values[len(distances) :] > 0).all(axis=0)
+            yield np.asarray(~is_sound), "x0 must lie between the walls of reflect, and low below high"
 
     def for_each_contract(self, name: str, given: object) -> list[object]:
         """An argument that may be a mapping from the book's names."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_vr import _checks
 from gpu_vr._chain.problem import Problem
-from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid, checked_dates
+from gpu_vr._model.grid import DATE_ROUNDING, TimeGrid, dates_until, since_start
 from gpu_vr._sweeps.families import Family
 from gpu_vr._sweeps.scenarios import Scenarios
 from gpu_vr._sweeps.task import Steps, Task
@@ -26,6 +26,12 @@ class Case(NamedTuple):
     task: Task
     steps: Steps
     twins: dict[Node, Node]
+
+
+def _within(dates: np.ndarray, t0: float, T: float, name: str = "dates") -> np.ndarray:
+    """Raise if a scenario's own T comes before any of these times of the grid."""
+    since_start(t0 + dates, t0, T, "Drop it, or raise T.", name)
+    return dates_until(dates, T)
 
 
 def _variables_in_dates(roots: list[Node]) -> set[Node]:
@@ -93,7 +99,7 @@ class FamilyRows:
         """Rows that differ in one of these need different grids."""
         problem = self.problem
         found = _variables_in_dates(problem.nodes())
-        has_dates = len(problem.terms.dates) or len(self.shared_dates) or self.family.horizon or np.ndim(self.steps)  # type: ignore[arg-type]
+        has_dates = len(problem.dates) or len(self.shared_dates) or self.family.horizon or np.ndim(self.steps)  # type: ignore[arg-type]
         if has_dates or problem.scheme.name == "custom" or found & self._variables_in_t:
             found |= self._variables_in_t
         return found
@@ -113,9 +119,10 @@ class FamilyRows:
             return 1
         if not len(self.shared_dates) and horizon == problem.model.T:
             return self.steps
-        dates = checked_dates(self.shared_dates, problem.model.T, "Drop it, or raise T.")
-        times = TimeGrid.of(self.steps, problem.model.T).with_dates(dates).times
-        return np.append(times[times < horizon * (1 - DATE_ROUNDING)], horizon)
+        t0 = problem.model.t0
+        dates = _within(self.shared_dates, t0, problem.model.T)
+        times = TimeGrid.of(self.steps, problem.model.T, t0).with_dates(dates).times
+        return t0 + np.append(times[times < horizon * (1 - DATE_ROUNDING)], horizon)
 
     def case(self, row: int, alone: bool) -> Case:
         """``alone`` puts numbers in place of all variables that the task does not need."""
@@ -130,13 +137,13 @@ class FamilyRows:
 
         T = model.T
         if model.pace is not ONE:
-            own_T = _checks.positive("T", float(evaluate(model.pace.args[:1], [], values)[0]))
+            own_T = _checks.positive("T − t0" if model.t0 else "T", float(evaluate(model.pace.args[:1], [], values)[0]))
             if self._variables_in_t and self._variables_in_t.isdisjoint(twins):
                 new[model.pace] = ONE
                 T = own_T
-        checked_dates(problem.terms.dates, T, "Drop it, or raise T.")
+        _within(problem.dates, model.t0, T)
         horizon = self.family.horizon or problem.terms.times.max(initial=0) or T
-        horizon = float(checked_dates(np.array([horizon]), T, "Drop it, or raise T.", "times")[0])
+        horizon = float(_within(np.array([horizon]), model.t0, T, "times")[0])
         steps = self._steps(replace(problem, model=replace(model, T=T)), horizon)
         rebind = Rebinding(new)
         return Case(problem.rebound(rebind, horizon), self.task.rebound(rebind), steps, twins)

@@ -70,6 +70,21 @@ def kinds_of(run: Run, rows: FamilyRows, numbers: np.ndarray, max_steps: int) ->
             waiting += found
 
 
+def rows_of(questions: Questions, task: Task, steps: Steps | None) -> Iterator[FamilyRows]:
+    """Each family's, for all times after the start."""
+    plain = questions.plain
+    dates = np.empty(0)
+    if steps is not None and questions.contracts:  # all contracts follow the very same paths
+        dates = np.unique(np.concatenate([[*each.terms.dates, *each.times] for each in questions.contracts]))
+        plain = replace(plain, draws_for_extremes=any(each.terms.has_extremes for each in questions.contracts))
+    for family in families(questions.contracts, task.quantities):
+        rows = FamilyRows(plain, task, family, questions.scenarios, steps, dates)
+        if task.takes_times_together(rows.problem):
+            yield rows
+        else:
+            yield from map(rows.at_time, range(rows.times))
+
+
 class Sweep:
     """``steps`` and a ``Goal`` are for a given grid. A ``Target`` has its errors from ``tolerances``."""
 
@@ -89,7 +104,8 @@ class Sweep:
         self.steps = steps
         self.tolerances = tolerances
         self.max_steps = goal.max_steps if isinstance(goal, Target) else DEFAULT_MAX_STEPS
-        self.answers = Answers(questions.scenarios, questions.contracts, task.quantities, questions.plain.model.T)
+        model = questions.plain.model
+        self.answers = Answers(questions.scenarios, questions.contracts, task.quantities, model.t0 + model.T)
         self._first_fault: Exception | None = None
         self._explained = 0
         self._alone = 0
@@ -110,7 +126,8 @@ class Sweep:
         scheme = plain.scheme.name, plain.scheme.noise, plain.scheme.order
         problem = list(pack_graph(bound([*graphs, *questions.own_step()])).values()), plain.model.T, times, scheme
         settings = self.steps, work, self.task.sampler, describe_method(self.task.request, plain), self.task.identity
-        return "many questions", problem, questions.scenarios.identity, variables, settings
+        rest = plain.model.identity_beside_the_equation()
+        return "many questions", problem, questions.scenarios.identity, variables, settings, *rest
 
     def answer(self) -> Answers:
         questions = self.questions
@@ -118,7 +135,11 @@ class Sweep:
         resume(self.run, questions.plain, lambda _: self._identity())
         is_valid = np.ones(questions.scenarios.count, bool)
         everything = np.arange(answers.shape[1])
-        self._at_the_start()
+        families_of_rows = list(rows_of(questions, self.task, self.steps))
+        if questions.plain.model.random_start:
+            families_of_rows += rows_of(questions.at_the_start(), self.task, None if self.steps is None else 1)
+        else:
+            self._at_the_start()
         for flags, cause in questions.out_of_range():
             is_valid &= ~flags
             scenarios = np.flatnonzero(flags)
@@ -127,7 +148,7 @@ class Sweep:
                 ValueError(f"in every scenario, {cause}") if flags.any() else None
             )
 
-        for rows in self._families():
+        for rows in families_of_rows:
             numbers = np.flatnonzero(np.repeat(is_valid, rows.family.members))
             self._answer_rows(rows, numbers)
         if self._first_fault and not answers.has_any_value:
@@ -142,27 +163,14 @@ class Sweep:
         words = "Each entry has its own levels and paths, up to those shown."
         return f"{words} {self._alone:,} took a run of their own." if self._alone else words
 
-    def _families(self) -> Iterator[FamilyRows]:
-        questions = self.questions
-        plain = questions.plain
-        dates = np.empty(0)
-        if self.steps is not None:  # all contracts follow the very same paths
-            dates = np.unique(np.concatenate([[*each.terms.dates, *each.times] for each in questions.contracts]))
-            plain = replace(plain, draws_for_extremes=any(each.terms.has_extremes for each in questions.contracts))
-        for family in families(questions.contracts, self.task.quantities):
-            rows = FamilyRows(plain, self.task, family, questions.scenarios, self.steps, dates)
-            if self.task.takes_times_together(rows.problem):
-                yield rows
-            else:
-                yield from map(rows.at_time, range(rows.times))
-
     def _at_the_start(self) -> None:
-        """Values at time 0 are known."""
+        """Values at a fixed start are known."""
         scenarios = self.questions.scenarios
+        model = self.questions.plain.model
         for contract in self.questions.contracts:
             if 0 not in contract.times:
                 continue
-            graphs = self.task.quantities_of(contract.terms.value_at_start(self.questions.plain.model))
+            graphs = self.task.quantities_of(contract.terms.value_at_start(model, model.x0))
             for first, last in spans(0, scenarios.count, COLUMNS_A_BATCH):
                 numbers = np.arange(first, last)
                 values = np.broadcast_to(at_values(graphs, scenarios.values(numbers)).T, (len(numbers), len(graphs)))

@@ -99,6 +99,14 @@ def _crosses_zero(values: np.ndarray) -> np.ndarray:
     return np.sign(values[0]) * np.sign(values[2]) < 0
 
 
+def _keep_apart(sums: np.ndarray, change: np.ndarray) -> None:
+    """A large term, as a start time can be, would round the three values into one."""
+    least = _DIGITS_OF_END * np.spacing(np.abs(sums[1])) * np.sign(change)
+    is_rounded_away = np.abs(change) < 2 * np.abs(least)
+    sums[0, is_rounded_away] -= least[is_rounded_away]
+    sums[2, is_rounded_away] += least[is_rounded_away]
+
+
 def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
     """A node's values just before, at and just after each time, from the same three of its operands.
 
@@ -113,6 +121,7 @@ def _snapped(node: Node, operands: list[np.ndarray]) -> np.ndarray:
     if node.op in ("floor", "search"):
         return np.fmax.reduce(values)
     if node.op in ("add", "sub"):
+        _keep_apart(values, compute(node, [operand[2] - operand[0] for operand in operands]))
         values[1, _crosses_zero(values)] = 0
     return values
 

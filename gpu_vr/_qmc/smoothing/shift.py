@@ -94,8 +94,8 @@ class Shifted(Estimator):
         return distance >= (1 + self._distance) / 2
 
     def events_left(self, events: list[RareEvent]) -> list[RareEvent]:
-        """Those that the pilot's departures do not show, narrow windows, and all of a model that jumps."""
-        if self.chain(0).problem.model.jumps:
+        """Those that the pilot's departures do not show, narrow windows, and all of a model with other draws."""
+        if self.chain(0).problem.model.jumps or self.chain(0).step.dated_draws:
             return events
 
         def is_shown(event: RareEvent) -> bool:
