@@ -20,6 +20,7 @@ from gpu_vr._model.random_start import Random
 from gpu_vr._model.sde import SDE
 from gpu_vr._results.book import Book
 from gpu_vr._results.bounds import Bounds
+from gpu_vr._results.distribution import Distribution
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.levels import MultilevelEstimate
@@ -27,6 +28,7 @@ from gpu_vr._results.solution import Solution
 from gpu_vr._schemes.custom import Scheme
 from gpu_vr._solvers.bsde import solve_bsde
 from gpu_vr._solvers.delta import delta
+from gpu_vr._solvers.distribution import distribution
 from gpu_vr._solvers.expectation import expectation
 from gpu_vr._solvers.greeks import greeks
 from gpu_vr._solvers.multilevel import multilevel
@@ -46,6 +48,7 @@ __all__ = [
     "Book",
     "Bounds",
     "DeviceError",
+    "Distribution",
     "Estimate",
     "Extremes",
     "GradientCV",
@@ -73,6 +76,7 @@ __all__ = [
     "Table",
     "delta",
     "devices",
+    "distribution",
     "expectation",
     "greeks",
     "load",

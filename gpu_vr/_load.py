@@ -12,16 +12,20 @@ from numpy.typing import ArrayLike
 from gpu_vr._methods.fitted import Fitted, restore_fitted
 from gpu_vr._results import paths
 from gpu_vr._results.bounds import Bounds, restore_bounds
+from gpu_vr._results.distribution import Distribution, restore_distribution
 from gpu_vr._results.solution import Solution, restore_solution
 from gpu_vr.host import archive
 
+Loaded = Solution | Bounds | Distribution | Fitted
 
-def restore(kind: str, header: archive.Header, arrays: Mapping[str, ArrayLike]) -> Solution | Bounds | Fitted:
+
+def restore(kind: str, header: archive.Header, arrays: Mapping[str, ArrayLike]) -> Loaded:
     """The object with these contents. Pickles name this function, so it keeps its place and its arguments."""
-    readers: dict[str, Callable[..., Solution | Bounds | Fitted]] = {
+    readers: dict[str, Callable[..., Loaded]] = {
         "solution": restore_solution,
         "fitted": restore_fitted,
         "bounds": restore_bounds,
+        "distribution": restore_distribution,
     }
     return readers[kind](header, {name: np.asarray(array) for name, array in arrays.items()})
 
@@ -33,12 +37,13 @@ def _pickled(saved: archive.Saved) -> tuple[Callable[..., Any], tuple[Any, ...]]
 copyreg.pickle(Solution, _pickled)
 copyreg.pickle(Fitted, _pickled)
 copyreg.pickle(Bounds, _pickled)
+copyreg.pickle(Distribution, _pickled)
 # Pickles of simulated paths from the time of format version 1 look for their class here.
 sys.modules["gpu_vr._expectation"] = paths
 
 
-def load(path: str | os.PathLike[str]) -> Solution | Bounds | Fitted:
-    """The ``Solution``, the ``Bounds`` or the fitted method that was saved at ``path``. No code in the file is run."""
+def load(path: str | os.PathLike[str]) -> Loaded:
+    """The ``Solution``, ``Bounds``, ``Distribution`` or fitted method saved at ``path``. No code in the file is run."""
     header, arrays = archive.read(path)
     if header.get("kind") == "checkpoint":
         raise ValueError(f"{path} is a checkpoint. Resume it by repeating the call with checkpoint= set to it.")

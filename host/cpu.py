@@ -42,6 +42,7 @@ class Cpu(Device):
     batch_cost = launch_cost
     slice_rows = 1024
     panel = math.inf
+    has_atomics = False
     path_cost = 1e6  # so that one vector of paths takes little longer
     batch_bytes = 4 << 20  # stays in cache between kernels, and outweighs Python's time between them
 

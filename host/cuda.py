@@ -67,6 +67,7 @@ class Cuda(Device):
     """One GPU, by its CUDA index."""
 
     workers = 1
+    has_atomics = True
     slice_rows = 2048  # two tiles of the largest block
     panel = PANEL
 

@@ -49,6 +49,7 @@ class Device(ABC):
     slice_rows: int  # of a QR, at least
     panel: float  # the columns that a QR folds without storing its reflections
     batch_bytes: int  # the working set of one batch
+    has_atomics: bool  # so that several items of a launch may add to one number
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         """A block in which allocations and launches go to this device."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_vr.host.checkpoint import fingerprint
 from gpu_vr.host.device import Array, Device, spans, stride
+from gpu_vr.host.histograms import MOST_TALLIED, TALLY_COST, Tallies
 from gpu_vr.host.job import Job
 from gpu_vr.host.moments import aligned_spans, merged_in_tree, subtree_moments
 from gpu_vr.host.paths import Launcher, Program, Stage
@@ -23,6 +24,7 @@ from gpu_vr.kernels.interface import BLOCK, CHUNK, LANES, Moment
 UNDER_WAY = "rows "  # starts a checkpoint's keys for the moments of rows that are not yet done
 FIELDS = len(Moment)  # of a row's column. The scrambles' means follow them.
 _RUNS_A_TILE = 32  # at least, so that the draws that they share cost little beside their steps
+_BATCHES_A_TALLY = 8  # of work, before its histograms are fetched
 _MOMENTS_COST = 0.6  # modelled, of one value
 
 
@@ -182,6 +184,17 @@ class RowLauncher(Launcher):
         parts = [each.reshape(len(rows.starts), -1, last - first) for each in stages]
         return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
+    def row_tallies(self, task: tuple[Rows, np.ndarray, int, int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """For (rows, edges, first, last, paths at a time): histograms as ``Tallies`` has them."""
+        rows, edges, first, last, at_a_time = task
+        tallies = Tallies(self.device, edges)
+        for span in spans(first, last, at_a_time):
+            column = 0
+            for values in self._values(rows, *span):
+                tallies.add(values, column)
+                column += len(values) // len(edges)
+        return tallies.downloaded()
+
     def row_tails(self, task: tuple[Rows, np.ndarray, np.ndarray]) -> np.ndarray:
         """For (rows, centres, bounds): the given paths' weighted sum of the departures that exceed their bounds."""
         rows, centres, bounds = task
@@ -271,6 +284,30 @@ class RowJob:
                 if run.checkpoint:
                     run.checkpoint.record(key, result.reshape(-1))
         return result
+
+    def tallies(
+        self, rows: Rows, edges: np.ndarray, first: int, last: int, title: str
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Part after part: its rows, and what ``row_tallies`` gives. Each row's paths come in their order.
+
+        A part has several tiles of paths, as its histograms take longer to fetch than a tile to run.
+        """
+        run = self.run
+        device, rows_a_tile, chunks = self._tile(rows, last - first, PATHS)
+        row_tiles = [slice(*span) for span in spans(0, len(edges), rows_a_tile)]
+        cost = rows_a_tile * chunks * CHUNK * (self.sampler.cost + TALLY_COST * self.sampler.outputs)
+        tiles = math.ceil((last - first) / (chunks * CHUNK))
+        parts_for_all_workers = math.ceil((run.cluster or device).workers / len(row_tiles))
+        tiles_a_part = min(
+            math.ceil(_BATCHES_A_TALLY * device.batch_cost / cost), math.ceil(tiles / parts_for_all_workers)
+        )
+        parts = list(itertools.product(spans(first, last, min(tiles_a_part * chunks * CHUNK, MOST_TALLIED)), row_tiles))
+        tasks = ((rows.take(some), edges[some], *span, chunks * CHUNK) for span, some in parts)
+        run.progress.begin(title, len(edges) * (last - first), "paths")
+        with self._job.map(device, "row_tallies", tasks) as answers:
+            for ((start, stop), some), answer in zip(parts, answers, strict=True):
+                run.progress.advance((some.stop - some.start) * (stop - start))
+                yield some, *answer
 
     def tails(self, rows: Rows, centres: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """As ``RowLauncher.row_tails``, for any number of rows."""

@@ -183,6 +183,22 @@ class Merge(NamedTuple):
     out: Doubles
 
 
+class Tally(NamedTuple):
+    """An item is one slab of one column's paths."""
+
+    values: Reals
+    stride: Int
+    paths: Int
+    slab: Int
+    own_columns: Int
+    first_column: Int
+    all_columns: Int
+    edges: Doubles
+    bins: Int
+    cells: Ints
+    extremes: Doubles
+
+
 class SortRows(NamedTuple):
     """An item is a run of rows."""
 
@@ -412,6 +428,7 @@ KERNELS = {
         Kernel("adjoint", "adjoint", Adjoint, threads=128, functions=AdjointFunctions, sizes=AdjointSizes),
         Kernel("moments", "moments", Moments, threads=32, block_per_item=True),
         Kernel("merge", "moments", Merge, threads=128, block_per_item=True),
+        Kernel("tally", "tally", Tally, threads=256, block_per_item=True),
         Kernel("sort_rows", "groups", SortRows, threads=32),
         Kernel("scan_counts", "groups", ScanCounts, threads=256, block_per_item=True),
         Kernel("slice_groups", "groups", SliceGroups, threads=256, block_per_item=True),

@@ -82,7 +82,9 @@ class Terms:
     def of(cls, model: Dynamics, contract: object, running: object, may_read_time: bool = False) -> "Terms":
         """Trace a contract or a plain payoff, and a running reward. ``may_read_time`` allows ``payoff(t, x)``."""
         if isinstance(contract, At | Mapping):
-            raise TypeError("At and a dict of payoffs are for expectation and greeks. Give one payoff or contract.")
+            raise TypeError(
+                "At and a dict of payoffs are for expectation, greeks and distribution. Give one payoff or contract."
+            )
         payments = {"running": model.trace_rate(running, "running")}
         inside = []
         if isinstance(contract, Barrier):

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from gpu_vr import _checks
 from gpu_vr._results.axes import TIME, joined
+from gpu_vr._results.distribution import Distribution
 from gpu_vr._results.estimate import Estimate, details_of, headline_of
 from gpu_vr._results.greeks import Greeks
 from gpu_vr._results.printing import html_table
@@ -16,12 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-Result = TypeVar("Result", Estimate, Greeks)
+Result = TypeVar("Result", Estimate, Greeks, Distribution)
 _SHOWN_CONTRACTS = 12
 
 
 class Book(Mapping[Any, Result], Generic[Result]):
-    """What ``expectation`` and ``greeks`` return for a dict of payoffs: a mapping from each name to its own result.
+    """What a solver returns for a dict of payoffs: a mapping from each name to its own result.
+
+    A book of distributions prints, plots and converts their means.
 
     Attributes
     ----------
@@ -60,14 +64,15 @@ class Book(Mapping[Any, Result], Generic[Result]):
         return len(self._results)
 
     def _prices(self) -> dict[Any, Estimate]:
-        return {name: each.price if isinstance(each, Greeks) else each for name, each in self._results.items()}
+        return {name: _price(each) for name, each in self._results.items()}
 
     def to_xarray(self) -> "Dataset":
         """The contracts' own datasets along a first axis, ``contract``. It needs the ``xarray`` extra.
 
         A contract is repeated along an axis that it lacks, and has NaN at times that only others have.
         """
-        parts = {name: each.to_xarray() for name, each in self._results.items()}
+        results = {name: each.mean if isinstance(each, Distribution) else each for name, each in self._results.items()}
+        parts = {name: each.to_xarray() for name, each in results.items()}
         if any(TIME in each.dims for each in parts.values()):
             parts = {name: _with_time_axis(each, self._prices()[name]) for name, each in parts.items()}
         elif not all(TIME in each.coords for each in parts.values()):
@@ -100,6 +105,13 @@ class Book(Mapping[Any, Result], Generic[Result]):
     def _repr_html_(self) -> str:
         details = "<br>".join(map(html.escape, details_of(self._whole)))
         return f"{html_table(self._rows())}<p><small>{details}</small></p>"
+
+
+def _price(result: Estimate | Greeks | Distribution) -> Estimate:
+    if isinstance(result, Distribution):
+        with _checks.collecting_warnings():
+            return result.mean
+    return result.price if isinstance(result, Greeks) else result
 
 
 def _with_time_axis(part: "Dataset", price: Estimate) -> "Dataset":

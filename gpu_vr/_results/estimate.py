@@ -66,6 +66,7 @@ class Estimate:
     bias: float | None = None
     rmse: Any = None
     _scrambles: int = SCRAMBLES
+    _groups: int = 0  # of paths, if its error comes from their spread and not from that of scrambles or paths
     _notes: tuple[str, ...] = ()
     _sampler: Sampler | None = None  # these replay the first paths for `plot`
     _plain: Sampler | None = None
@@ -83,10 +84,10 @@ class Estimate:
         if not 0 < _checks.real("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {level}")
         quantile = NormalDist().inv_cdf(0.5 + level / 2)
-        if self.sampler == "sobol":
+        if self.sampler == "sobol" or self._groups:
             from scipy.special import stdtrit
 
-            quantile = float(stdtrit(self._scrambles - 1, 0.5 + level / 2))
+            quantile = float(stdtrit((self._groups or self._scrambles) - 1, 0.5 + level / 2))
         margin = quantile * self.stderr + self._shown_bias()
         return self.value - margin, self.value + margin
 

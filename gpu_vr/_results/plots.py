@@ -77,6 +77,33 @@ def plot_over_axes(ax: Axes, layout: Layout, values: np.ndarray, interval: Seque
     return ax
 
 
+def plot_histogram(ax: Axes, chances: np.ndarray, edges: np.ndarray) -> Axes:
+    ax = _axes(ax, 1)
+    ax.stairs(chances / np.diff(edges), edges, fill=True, alpha=0.75)
+    ax.set(xlabel="value of one path", ylabel="density")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def plot_fan(ax: Axes, label: str, x: np.ndarray, quantiles: np.ndarray, chances: np.ndarray) -> Axes:
+    """Bands about the median. ``quantiles`` are (x, chance), and the chances lie evenly about a half."""
+    ax = _axes(ax, 1)
+    order = np.argsort(x)
+    x, quantiles = x[order], quantiles[order].T
+    middle = len(chances) // 2
+    (line,) = ax.plot(x, quantiles[middle], label="median")
+    for n in reversed(range(middle)):
+        band = f"{1 - 2 * chances[n]:.0%} of the paths"
+        shade = 0.4 * (n + 1) / middle
+        ax.fill_between(
+            x, quantiles[n], quantiles[-1 - n], color=line.get_color(), alpha=shade, linewidth=0, label=band
+        )
+    ax.set(xlabel=label, ylabel="value of one path")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
 def plot_levels(axes: Axes, steps: Sequence[int], panels: Mapping[str, Sequence[float]]) -> Axes:
     """A panel for each statistic, against the levels' steps."""
     axes = _axes(axes, len(panels))

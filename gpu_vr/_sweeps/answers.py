@@ -63,7 +63,7 @@ class Answers:
     def has_any_value(self) -> bool:
         return not np.isnan(self.figures["value"]).all()
 
-    def _layout(self, contract: Contract) -> Layout:
+    def layout(self, contract: Contract) -> Layout:
         layout = self.scenarios.layout
         return layout if contract.asked_times is None else layout.with_axis(TIME, contract.asked_times)
 
@@ -74,7 +74,7 @@ class Answers:
         index = [int(n) for n in (*np.unravel_index(scenario, self.scenarios.shape), *own)]
         words = [] if contract.name is None else [f"contract {contract.name!r}"]
         if index:
-            place = self._layout(contract).place(index)
+            place = self.layout(contract).place(index)
             words.append(f"{index} ({place})" if place else str(index))
         return " at ".join(words) or "the value"
 
@@ -145,7 +145,7 @@ class Answers:
             **{name: as_result(each, shape) for name, each in figures.items()},
             converged=bool(are_met.all()),
             _are_met=are_met,
-            _layout=self._layout(contract),
+            _layout=self.layout(contract),
         )
         if template.bias is None:
             return estimate

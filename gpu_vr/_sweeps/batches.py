@@ -56,14 +56,14 @@ class Batches:
         self.kind = probed.kind
         self.goal = goal.for_sobol() if isinstance(goal, Goal) and self.kind.sampler == "sobol" else goal
         self.grids = grids_of(self.kind, first)
-        self.numbers, self._paths_id = self.kind.sorted_by_paths(probed.numbers)
+        self.numbers, self.paths_id = self.kind.sorted_by_paths(probed.numbers)
         self.columns = self.kind.rows.times * self.grids.chain.outputs
         self._anchors: _Anchors | None = None
         self.notes = list(self.kind.notes)
         if isinstance(goal, Goal):
             for probe in probed.probes:
                 self.notes += warn_of_unsuitable_steps(probe.pilot.chain, probe.pilot)
-        self._rules = None if isinstance(goal, Goal) and not goal.stderr else self._found_rules()
+        self.rules = None if isinstance(goal, Goal) and not goal.stderr else self._found_rules()
 
     def _found_rules(self) -> Rules:
         probed = self.probed
@@ -117,13 +117,13 @@ class Batches:
             limits = Limits(power_of_two_within(goal.max_paths), ALONE_COST / share**2, lambda: deadline.has_passed)
         else:
             limits = Limits(power_of_two_within(goal.paths), math.inf, lambda: False)
-        assert self._rules
+        assert self.rules
         tolerance = self._tolerance(numbers).map(lambda each: share * each)
-        return RowController(levels, self._rules, self.kind.is_exact, tolerance, limits)
+        return RowController(levels, self.rules, self.kind.is_exact, tolerance, limits)
 
     def _levels(self, places: np.ndarray, title: str, grids: Grids | None = None) -> RowLevels:
         """For the rows at these places among ``numbers``."""
-        paths_id = self._paths_id[places]
+        paths_id = self.paths_id[places]
         return RowLevels(
             grids or self.grids, self.numbers[places], paths_id, title, len(places) / len(np.unique(paths_id))
         )
@@ -133,7 +133,7 @@ class Batches:
     def _trial(self, grids: Grids) -> tuple[RowLevels, np.ndarray]:
         tried = np.unique(np.linspace(0, len(self.numbers) - 1, _TRIED_ROWS).round().astype(int))
         levels = self._levels(tried, "a trial, ", grids)
-        levels.rows_a_run = len(self.numbers) / (self._paths_id[-1] + 1)
+        levels.rows_a_run = len(self.numbers) / (self.paths_id[-1] + 1)
         return levels, self.numbers[tried]
 
     def _cost_with(self, grids: Grids) -> float:
@@ -164,7 +164,7 @@ class Batches:
     def has_a_choice(self) -> bool:
         """Whether a trial could change the integrand."""
         has_anchors = Polynomials(self.kind.values(self.numbers), COLUMNS_A_BATCH // self.columns).degree > 0
-        return (has_anchors and self._paths_id[-1] > 0) or self.grids.may_be_preintegrated
+        return (has_anchors and self.paths_id[-1] > 0) or self.grids.may_be_preintegrated
 
     def choose_integrand(self) -> float:
         """Take preintegration, and then anchors, where they pay. Returns the modelled cost of all rows."""

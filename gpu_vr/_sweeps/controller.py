@@ -41,6 +41,7 @@ class Outcome(IntEnum):
     TOO_BIASED = 5
     TOO_RARE = 6
     OUT_OF_TIME = 7
+    TOO_LUMPY = 8  # for the bins of a distribution
 
 
 class Figures(NamedTuple):

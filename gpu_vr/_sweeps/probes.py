@@ -33,9 +33,10 @@ class Probed(NamedTuple):
         return min(self.probes, key=_finest_step)
 
     @property
-    def is_unresolved(self) -> bool:
-        """Whether the cap on steps is too low for any probe. Each row must then find out for itself."""
-        return any(probe.survey and probe.survey.obstacle(probe.first, probe.max_steps) for probe in self.probes)
+    def obstacle(self) -> str:
+        """Why the cap on steps is too low for any probe, or nothing."""
+        found = (probe.survey.obstacle(probe.first, probe.max_steps) for probe in self.probes if probe.survey)
+        return next(filter(None, found), "")
 
     def rare_events(self) -> list[RareEvent]:
         return [event for probe in self.probes for event in probe.rare_events()]

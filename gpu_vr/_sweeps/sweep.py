@@ -6,11 +6,13 @@
 4. What a batch leaves undone runs alone, as a call of its own would.
 """
 
+import contextlib
 import functools
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +47,27 @@ _MOST_WARNINGS = 3  # that are passed on from single rows
 _EXPLAINED_FAILURES = 3  # rows whose paths fail are run alone for the cause, up to so many
 
 
-def kinds_of(run: Run, rows: FamilyRows, numbers: np.ndarray, max_steps: int) -> Iterator[Probed | int]:
+class Failure(NamedTuple):
+    row: int
+    fault: Exception
+
+
+def _kind_of(run: Run, rows: FamilyRows, row: int, count: int, max_steps: int) -> Kind | Probed | int | Failure:
+    """The kind that a row represents among so many, or else what becomes of that row alone."""
+    runs_alone = rows.task.runs_rows_alone
+    if count * rows.times > 1:
+        with contextlib.suppress(*FAULTS):  # with numbers in place of its variables, it may yet be sound
+            return Kind(run, rows, row, max_steps)
+    if runs_alone:
+        return row
+    try:
+        kind = Kind(run, rows, row, max_steps, alone=True)
+    except FAULTS as fault:
+        return Failure(row, fault)
+    return Probed(kind, np.array([row]), [kind])
+
+
+def kinds_of(run: Run, rows: FamilyRows, numbers: np.ndarray, max_steps: int) -> Iterator[Probed | int | Failure]:
     """The rows in sets that can run together. A bare number is a row that must run alone."""
     waiting = list(rows.on_each_grid(numbers))[::-1]
     while waiting:
@@ -53,13 +75,10 @@ def kinds_of(run: Run, rows: FamilyRows, numbers: np.ndarray, max_steps: int) ->
         if not len(numbers):
             continue
         row = representative(rows, numbers)
-        try:
-            kind = Kind(run, rows, row, max_steps) if len(numbers) * rows.times > 1 else None
-        except FAULTS:
-            kind = None
-        if kind is None:
+        kind = _kind_of(run, rows, row, len(numbers), max_steps)
+        if not isinstance(kind, Kind):
             waiting.append(numbers[numbers != row])
-            yield row
+            yield kind
             continue
         is_served = kind.serves(numbers) | (numbers == row)
         waiting.append(numbers[~is_served])
@@ -136,7 +155,7 @@ class Sweep:
         is_valid = np.ones(questions.scenarios.count, bool)
         everything = np.arange(answers.shape[1])
         families_of_rows = list(rows_of(questions, self.task, self.steps))
-        if questions.plain.model.random_start:
+        if self._samples_the_start:
             families_of_rows += rows_of(questions.at_the_start(), self.task, None if self.steps is None else 1)
         else:
             self._at_the_start()
@@ -155,9 +174,13 @@ class Sweep:
             raise self._first_fault
         if isinstance(self.goal, Goal):
             answers.notes = {STEP_BIAS: None} | answers.notes
-        else:
+        elif answers.figures["value"].size > 1:
             answers.notes = {self._in_words(): None} | answers.notes
         return answers
+
+    @property
+    def _samples_the_start(self) -> bool:
+        return self.questions.plain.model.random_start is not None
 
     def _in_words(self) -> str:
         words = "Each entry has its own levels and paths, up to those shown."
@@ -187,11 +210,19 @@ class Sweep:
             return
         found = kinds_of(self.run, rows, numbers, self.max_steps) if self.task.takes_rows else numbers.tolist()
         for each in found:
-            if isinstance(each, Probed) and not each.is_unresolved:
+            if isinstance(each, Failure):
+                self._put_fault(rows.entries(np.array([each.row])), each.fault)
+            elif isinstance(each, Probed) and not (each.obstacle and self.task.runs_rows_alone):
                 self._answer_probed(each)
-                continue
-            for row, time in itertools.product(each.numbers if isinstance(each, Probed) else [each], range(rows.times)):
-                self._answer_alone(rows.at_time(time), int(row))
+            else:  # where the cap on steps is too low for a probe, each row must find out for itself
+                for row, time in itertools.product(
+                    each.numbers if isinstance(each, Probed) else [each], range(rows.times)
+                ):
+                    self._answer_alone(rows.at_time(time), int(row))
+
+    def _put_fault(self, places: tuple[np.ndarray, np.ndarray], fault: Exception) -> None:
+        self._first_fault = self._first_fault or fault
+        self.answers.put(places, self.answers.cause(str(fault)))
 
     def _tolerance(self, rows: FamilyRows, numbers: np.ndarray) -> Tolerance:
         places = rows.entries(numbers)
@@ -244,9 +275,7 @@ class Sweep:
         """Rows whose paths fail start again on a finer grid, if the solver chooses that."""
         found = batches.probed
         first = batches.grids.first
-        kind = found.kind
-        rows = kind.rows
-        answers = self.answers
+        rows = found.kind.rows
         again: dict[int, list[np.ndarray]] = {}
         for some, figures in batches:
             self._put(rows, some, figures)
@@ -260,12 +289,15 @@ class Sweep:
                 self._answer_alone(rows.at_time(time), int(some[place]), has_an_estimate=True)
             for place, time in np.argwhere(has_failed & ~may_retry[:, None]).tolist():
                 self._explain_failure(rows.at_time(time), int(some[place]))
-        answers.notes |= dict.fromkeys(batches.notes)
-        answers.samplers.add(kind.sampler)
-        answers.scrambles.add(batches.grids.scrambles)
+        self._note(batches)
         for steps, parts in again.items():
             failed = found._replace(numbers=np.concatenate(parts))
             self._answer_in_batches(self._batches(failed, first.halved(first.halvings_to(steps))))
+
+    def _note(self, batches: Batches) -> None:
+        self.answers.notes |= dict.fromkeys(batches.notes)
+        self.answers.samplers.add(batches.kind.sampler)
+        self.answers.scrambles.add(batches.grids.scrambles)
 
     def _causes(self, rows: FamilyRows) -> np.ndarray:
         """The number of the words for each outcome."""
@@ -281,6 +313,7 @@ class Sweep:
             Outcome.TOO_BIASED: f"the step's bias is too large within max_steps={self.max_steps:,}. Raise that cap",
             Outcome.TOO_RARE: obstacles.too_rare(max_paths, True, max_paths),
             Outcome.OUT_OF_TIME: late,
+            Outcome.TOO_LUMPY: "the law has more atoms or peaks than bins. Raise rmse, or ask for fewer laws at once",
         }
         return np.array([self.answers.cause(words[outcome]) for outcome in Outcome])
 
@@ -321,8 +354,7 @@ class Sweep:
                 case = rows.case(row, alone=True)
                 estimate, columns = case.task.solve(self.run, case.problem, goal, case.steps)
         except FAULTS as fault:
-            self._first_fault = self._first_fault or fault
-            answers.put(places, answers.cause(str(fault)))
+            self._put_fault(places, fault)
             return False
 
         def own(figure: object) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What a sweep needs to know of the solver that it serves."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Task:
     request: Request
     sampler: str | None
     scheme: str | Scheme  # as the user gave it
+
+    runs_rows_alone: ClassVar[bool] = True  # by `solve`, where that suits a row better than a batch does
 
     @property
     def quantities(self) -> int:

@@ -14,12 +14,15 @@ from gpu_vr.kernels.cuda.dense import Product, dense_products, operands_of
 from gpu_vr.kernels.interface import (
     BLOCK,
     CHUNK,
+    COUNT_SHIFT,
     DIGITS,
     FAN,
     GATHERS,
+    GROUPS,
     INPUTS,
     KEYS,
     PANEL,
+    PLACE_BITS,
     ROWS_PER_THREAD,
     SCRAMBLES,
     STIRS,
@@ -172,6 +175,7 @@ def print_module(file: str, source: Source, dtype: str) -> str:
     constants = {f"{name.upper()}_THREADS": kernel.threads for name, kernel in KERNELS.items() if kernel.file == file}
     constants |= {"CHUNK": CHUNK, "BLOCK": BLOCK, "TILE": TILE, "PANEL": PANEL, "ROWS_PER_THREAD": ROWS_PER_THREAD}
     constants |= {"FAN": FAN, "MOMENT_FIELDS": len(Moment), "DESCENT_FIELDS": len(Descent)}
+    constants |= {"GROUPS": GROUPS, "PLACE_BITS": PLACE_BITS, "COUNT_SHIFT": COUNT_SHIFT}
     constants |= {size.upper(): value for size, value in source.sizes._asdict().items()}
     constants |= {member.name: member.value for member in (*Draw, *Moment, *Descent, *Bound)}
     constants |= {f"{name.upper()}_LENGTH": len(listing.instructions) for name, listing in functions.items()}

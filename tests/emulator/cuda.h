@@ -40,6 +40,18 @@ static inline float __log2f(float x) {
 }
 static inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 
+static inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
+static inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+
+// Only one fiber runs at a time. The copies keep the compiler from assuming that a double is never read as an integer.
+static inline unsigned long long atomicCAS(unsigned long long* at, unsigned long long seen, unsigned long long value) {
+    unsigned long long old;
+    __builtin_memcpy(&old, at, sizeof old);
+    if (old == seen) __builtin_memcpy(at, &value, sizeof value);
+    return old;
+}
+static inline unsigned long long atomicAdd(unsigned long long* at, unsigned long long gain) { return (*at += gain) - gain; }
+
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;
 static double* dynamic_shared;
 
