@@ -27,12 +27,13 @@ class Histograms(NamedTuple):
     places: np.ndarray  # (bin, group): the sum of the values' places within the bin, in units of 2^-PLACE_BITS
     lows: np.ndarray  # (bin): the least value, where there is any
     highs: np.ndarray
+    grain: np.ndarray  # the chance of an atom that has no bin of its own, as far as the first paths showed
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], bins: int) -> "Histograms":
         counts, places = (np.zeros((*shape, bins, GROUPS), np.int64) for _ in range(2))
         edges, lows, highs = (np.zeros((*shape, bins)) for _ in range(3))
-        return cls(edges, counts, places, lows, highs)
+        return cls(edges, counts, places, lows, highs, np.zeros(shape))
 
     @staticmethod
     def bytes_for(bins: int) -> int:

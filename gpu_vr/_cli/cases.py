@@ -248,6 +248,21 @@ def _scenarios_to_error(size: int, **options: Any) -> np.ndarray:
     return vr.expectation(sde, _call, rmse=2e-3, scenarios={xi: [0.5, 0.6]}, **options).value
 
 
+def _with_all_moves() -> vr.SDE:
+    start = vr.Random(lambda z: 1 + 0.2 * np.tanh(z))
+    kicks = vr.Impulses([1.3, 1.6], lambda t, x, z: 0.1 * z, normals=1)
+    return vr.models.GBM(start, 0.05, 0.3, 2, t0=1, reflect=(0.7, 1.5), impulses=kicks)
+
+
+def _laws(size: int, **options: Any) -> np.ndarray:
+    """Several rows and times, with an atom, and with a barrier that paths really leave."""
+    level = vr.Parameter(1.3)
+    contract = vr.Barrier(lambda x: np.maximum(x - 1, 0), lambda t, x: level - x, rebate=lambda t, x: t)
+    settings: dict[str, Any] = {"scenarios": {level: [1.3, 1.4]}, "steps": 4, "paths": 9000 * size}
+    law = vr.distribution(_with_all_moves(), vr.At([1.5, 2], contract), **settings, **options)
+    return np.concatenate([law.tail_mean([0.2, 0.6]).value.ravel(), law.cdf(0.1).value.ravel(), law.std.value.ravel()])
+
+
 CASES: dict[str, Case] = {
     "simulate": _paths,
     "euler": _priced(lambda paths: None, **_GENERAL),
@@ -294,6 +309,8 @@ CASES: dict[str, Case] = {
     "scenarios and times": _scenarios,
     "jumps in a loop, over time": _jumps_over_time,
     "rmse, scenarios": _scenarios_to_error,
+    "walls, impulses and a random start": _contract(_with_all_moves, _call, "auto", sampler="sobol"),
+    "distributions": _laws,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),
     "optimal stopping": _stopping,

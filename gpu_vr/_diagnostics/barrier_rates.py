@@ -1,5 +1,8 @@
 """The rates that a grid must resolve for a Brownian bridge to stand for the path beside a barrier or a wall."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from gpu_vr._chain.pilot import Pilot
@@ -24,6 +27,16 @@ def _crossing_jump_rate(problem: Problem, points: PilotPoints) -> float:
     return float(usual_mean(evaluate([model.jumps.rate], points.states, {TIME: points.times})[0]))
 
 
+def on_the_boundary(model: Dynamics, boundary: Node, points: np.ndarray, known: Mapping[Node, Any]) -> np.ndarray:
+    """The points, as (entry, point), moved onto it by Newton's method. A contract's memory stays as it is."""
+    slopes = gradient(boundary, model.x)
+    points = points.copy()
+    for _ in range(_NEWTON_STEPS):
+        value, *slope = evaluate([boundary, *slopes], points, known)
+        points[: model.dimension] -= value * np.array(slope) / np.square(slope).sum(axis=0)
+    return points
+
+
 def _bend_rate(model: Dynamics, boundary: Node, points: PilotPoints) -> float:
     """One over the time in which paths cover the boundary's radius of curvature. A bridge takes it for flat.
 
@@ -35,10 +48,7 @@ def _bend_rate(model: Dynamics, boundary: Node, points: PilotPoints) -> float:
     values, rates = evaluate([boundary, variance_rate(model, boundary)], points.states, {TIME: points.times})
     nearest = np.argsort(values * values / rates)[: len(values) // _NEAREST]
     known = {TIME: points.times[nearest]}
-    x = points.states[:, nearest]
-    for _ in range(_NEWTON_STEPS):
-        value, *slope = evaluate([boundary, *slopes], x, known)
-        x = x - value * np.array(slope) / np.square(slope).sum(axis=0)
+    x = on_the_boundary(model, boundary, points.states[:, nearest], known)
 
     # The second derivative along a random mixture of the noises that leaves the function as it is.
     xi = entries("xi", model.noises)

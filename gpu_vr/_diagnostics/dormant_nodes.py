@@ -123,9 +123,11 @@ class Search:
         self.values = cache(lambda stretch: evaluate_all(roots, states.by(stretch), self.time))
         self._seen_patterns: set[bytes] = set()
 
-    def events(self) -> Iterator[RareEvent]:
+    def events(self, among: Sequence[Node] = ()) -> Iterator[RareEvent]:
+        """Those of the nodes that are named, or else of all."""
         values = self.values(1.0)
-        usual_values = {node: usual_value(node, values) for node in walk(self.roots) if np.ndim(values[node])}
+        nodes = [node for node in among or walk(self.roots) if node in values and np.ndim(values[node])]
+        usual_values = {node: usual_value(node, values) for node in nodes}
         dormant = [(node, usual) for node, usual in usual_values.items() if usual]
         for node, usual in dormant[:_MOST_NODES]:
             yield from self._events_of(node, usual)

@@ -4,6 +4,7 @@ They may lie in the payoff, in the running reward, in the step, or in jumps that
 one has a small error bar around a wrong mean, so ``_sampling/sample_size.py`` asks for enough paths to meet each.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -27,8 +28,9 @@ from gpu_vr._diagnostics.dormant_nodes import (
     usual_value,
     woken_paths,
 )
+from gpu_vr._diagnostics.rare_endings import rare_endings
 from gpu_vr._diagnostics.scales import scales_of
-from gpu_vr._floats import ROUNDING
+from gpu_vr._floats import ROUNDING, finite_or_zero
 from gpu_vr._tracing.graph import (
     TIME,
     Node,
@@ -87,7 +89,7 @@ def may_have_rare_events(chain: Chain, thoroughly: bool = False) -> bool:
         has_curves = any(node.op not in _PIECEWISE_RATIONAL for node in walk(paid) if node.value is None)
         if has_curves or _model_has_switches(problem):
             return True
-    if chain.step.arrivals or not problem.terms.is_plain or _in_x([*chain.next_x, chain.log_factor], ("lt", "le")):
+    if chain.noise.for_jumps or not problem.terms.is_plain or _in_x([*chain.next_x, chain.log_factor], ("lt", "le")):
         return True
     switches = _in_x(paid, (*KINKS_AND_COMPARISONS, *STEPS))
     if not switches:
@@ -113,6 +115,35 @@ class _PilotSearch:
     def in_the_payoff(self) -> Iterator[RareEvent]:
         return Search(self.chain.payoff, self.chain.grid.T, self.stretched).events()
 
+    def before_the_payoff(self) -> list[RareEvent]:
+        found = self.in_the_running_reward(), self.in_the_jumps(), self.in_the_dated_draws(), self.in_the_step()
+        return [*itertools.chain(*found), *rare_endings(self.pilot)]
+
+    def in_the_dated_draws(self) -> Iterator[RareEvent]:
+        """A random start or an impulse may have a rare branch. What it adds to the state is tried at T."""
+        model = self.problem.model
+        laws = [(model.random_start.z, model.random_start.x)] if model.random_start else []
+        laws += [(model.impulses.z, model.impulses.size)] if model.impulses and model.impulses.z else []
+        for z, moves in laws:
+            draws = entries("x", len(z), len(self.states))
+            moves = substitute(moves, z, draws)
+            moved = [
+                x + move - usual
+                for x, move, usual in zip(model.x, moves, substitute(moves, draws, [0] * len(z)), strict=True)
+            ]
+            normals = np.random.default_rng(0).standard_normal((len(z), self.states.shape[1]))
+            points = StretchedStates(np.vstack([self.states, normals]))
+            paid = self._paid_at_T(moved)
+            yield from Search(paid, self.chain.grid.T, points).events(among=walk(moves))
+
+    def _paid_at_T(self, state: list[Node]) -> list[Node]:
+        """The payoff in that state, with the running reward as if it were earned there all along."""
+        model = self.problem.model
+        paid = self.chain.payoff
+        if not self.chain.derivatives:
+            paid = [last + parameter(model.T) * rate for last, rate in zip(paid, self.problem.running, strict=True)]
+        return substitute(paid, model.x, state)
+
     def in_the_running_reward(self) -> Iterator[RareEvent]:
         """It is searched halfway and in the last step, as if it were earned over all of T."""
         chain = self.chain
@@ -134,10 +165,8 @@ class _PilotSearch:
         chance = float(np.nan_to_num(evaluate([jumps.rate], self.states, known)).mean()) * model.T
         if not 0 < chance < RARE_CHANCE:
             return
-        before = self.chain.payoff
-        if not self.chain.derivatives:
-            before = [last + parameter(model.T) * rate for last, rate in zip(before, self.problem.running, strict=True)]
-        after = substitute(before, model.x, [x + size for x, size in zip(model.x, jumps.size, strict=True)])
+        before = self._paid_at_T(model.x)
+        after = self._paid_at_T([x + size for x, size in zip(model.x, jumps.size, strict=True)])
         changes = evaluate(after, self.states, known) - evaluate(before, self.states, known)
         size = np.sqrt((np.nan_to_num(changes, posinf=0, neginf=0) ** 2).mean(axis=1))
         yield RareEvent(size, chance, chance)
@@ -174,15 +203,16 @@ class _PilotSearch:
         twin = entries("x", len(chain.path_state), len(chain.path_state))
         step = chain.advance(chain.path_state)
         twin_step = substitute(substitute(step, asleep, asleep.values()), chain.path_state, twin)
-        twin_values = chain.value(twin)
-        differences = [own - other for own, other in zip(chain.value(chain.path_state), twin_values, strict=True)]
+        both_values = chain.value(chain.path_state) + chain.value(twin)
         for stretch in STRETCHES[:-1]:
             factor = parameter(stretch)
             both_steps = substitute(step + twin_step, chain.noise.xi, [factor * draw for draw in chain.noise.xi])
-            program = build_program(chain, chain.path_start * 2, both_steps, differences + twin_values)
+            program = build_program(chain, chain.path_start * 2, both_steps, both_values)
             outputs = Sampler(program, run.dtype, run.seed, Purpose.PILOT.stream()).pilot(run, PILOT_PATHS)
-            changes, values = np.split(outputs, 2)
-            changes = np.nan_to_num(np.abs(changes), posinf=0)
+            values, twin_values = np.split(outputs, 2)
+            changes = np.nan_to_num(np.abs(values - twin_values), posinf=0)
+            # A twin is no true path, and may be worth anything. No event changes a value by more than their range.
+            changes = np.minimum(changes, np.ptp(finite_or_zero(values), axis=1, keepdims=True))
             is_woken = (changes > 10 * ROUNDING * np.abs(values)).any(axis=0)
             if np.count_nonzero(is_woken) >= ENOUGH_WOKEN:
                 yield Waking(stretch, is_woken.mean(), changes[:, is_woken].mean(axis=1))
@@ -194,7 +224,7 @@ def rare_events(pilot: Pilot) -> list[RareEvent]:
         return []
     search = _PilotSearch(pilot)
     with np.errstate(all="ignore"):
-        return [*search.in_the_payoff(), *search.in_the_running_reward(), *search.in_the_jumps(), *search.in_the_step()]
+        return [*search.in_the_payoff(), *search.before_the_payoff()]
 
 
 def _may_have_a_window(problem: Problem) -> bool:
@@ -209,7 +239,8 @@ def _may_have_a_window(problem: Problem) -> bool:
 
 def may_have_events_beside_tails(problem: Problem) -> bool:
     """By the graphs alone."""
-    in_steps = problem.model.jumps or problem.terms.inside or _model_has_switches(problem)
+    has_other_draws = problem.model.jumps or problem.model.random_start or problem.draws_of_an_impulse
+    in_steps = has_other_draws or problem.terms.inside or _model_has_switches(problem)
     return bool(in_steps or inputs(problem.running, "x") or _may_have_a_window(problem))
 
 
@@ -221,7 +252,7 @@ def events_beside_tails(pilot: Pilot) -> list[RareEvent]:
     search = _PilotSearch(pilot)
     with np.errstate(all="ignore"):
         windows = [event for event in search.in_the_payoff() if not event.likely] if _may_have_a_window(problem) else []
-        return [*windows, *search.in_the_running_reward(), *search.in_the_jumps(), *search.in_the_step()]
+        return [*windows, *search.before_the_payoff()]
 
 
 def _in_price_columns(chain: Chain, values: np.ndarray) -> np.ndarray:

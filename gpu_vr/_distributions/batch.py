@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_vr._distributions.edges import first_edges, refined_edges, room_in
+from gpu_vr._distributions.edges import first_edges, refined_edges
 from gpu_vr._distributions.judgement import Errors, errors_of, urgency_of_bins
 from gpu_vr._levels.deadline import OutOfTime
 from gpu_vr._levels.settings import FINE_STEPS
@@ -26,10 +26,9 @@ _PATHS_FOR_EDGES = 4 * CHUNK
 _ROUNDING = {"float64": 2e-13, "float32": 1e-6}  # relative: what a path's sums may lose
 _MOST_REFINEMENTS = 8  # of one row's bins
 _LONGEST_LEAP = 8  # times the paths, in one round
-_VARIANCE_RATE = 1.3  # at which an indicator's variance usually falls with Sobol points
+VARIANCE_RATE = 1.3  # at which an indicator's variance usually falls with Sobol points
 _BIAS_SHARE = 0.6  # of the error: a bias that is surely more calls for a level
 _SAMPLING_SHARE = 0.5  # of the error: with less noise than this, more paths would not help
-_TAIL_MARGIN = 2  # on the mean beyond the sample, which few wide paths give roughly
 
 
 class Plan(NamedTuple):
@@ -100,8 +99,11 @@ class Batch:
         values = np.empty((len(rows), self.tolerance.shape[1], paths))
         for some, span, tile in self.grids.job(level).values(self._rows_on(level).take(rows), 0, paths):
             values[some, :, span] = tile
-        edges = [first_edges(column, self.plan.bins, self.rounding) for column in values.reshape(-1, paths)]
-        self.state.histograms.restart((level % self.slots, rows), np.reshape(edges, (*values.shape[:2], -1)))
+        found = [first_edges(column, self.plan.bins, self.rounding) for column in values.reshape(-1, paths)]
+        edges, grains = zip(*found, strict=True)
+        index = level % self.slots, rows
+        self.state.histograms.restart(index, np.reshape(edges, (*values.shape[:2], -1)))
+        self.state.histograms.grain[index] = np.reshape(grains, values.shape[:2])
 
     def _extend(self, level: int, rows: np.ndarray, after_a_tile: Callable[[], None]) -> None:
         """Rows that have and want the same paths take them in one request."""
@@ -154,9 +156,9 @@ class Batch:
                 index = (state.finest[rows[place]] - below) % self.slots, rows[place]
                 own = state.histograms.at(index)
                 edges = own.edges.copy()
-                for column in np.flatnonzero(is_open[place] & (room_in(edges) > 0)).tolist():
+                for column in np.flatnonzero(is_open[place] & (urgency[place] > 1).any(axis=1)).tolist():
                     wide = np.argsort(-urgency[place, column])[: np.count_nonzero(urgency[place, column] > 1)]
-                    edges[column] = refined_edges(edges[column], own.lows[column, wide], own.highs[column, wide])
+                    edges[column] = refined_edges(own.at(column), wide)
                 if (edges != own.edges).any():
                     state.histograms.restart(index, edges)
                     is_refined[place] = True
@@ -181,12 +183,13 @@ class Batch:
         is_noisy = is_short & (errors.sampling > _SAMPLING_SHARE * tolerance)
         is_surely_biased = is_short & (errors.sure_bias > _BIAS_SHARE * tolerance)
         is_biased = is_surely_biased | (is_short & ~is_noisy & (errors.binning < _SAMPLING_SHARE * tolerance))
-        wants_level = retries | (is_biased.any(axis=1) & may_refine_grid & ~is_refined)
+        is_hopeless = ~is_coarse[:, None] & (errors.halvings > plan.highest - state.finest[rows, None])
+        wants_level = retries | ((is_biased & ~is_hopeless).any(axis=1) & may_refine_grid & ~is_refined)
         wants_paths = (is_noisy.any(axis=1) | plan.takes_all_paths) & (state.paths[rows] < plan.most_paths)
         wants_paths &= ~wants_level & ~has_failed.all(axis=1) & ~is_refined
 
         excess = np.where(is_noisy, errors.sampling / tolerance, 0).max(axis=1) ** 2
-        doublings = np.clip(np.ceil(np.log2(excess) / _VARIANCE_RATE), 1, math.log2(_LONGEST_LEAP)).astype(int)
+        doublings = np.clip(np.ceil(np.log2(excess) / VARIANCE_RATE), 1, math.log2(_LONGEST_LEAP)).astype(int)
         more = plan.most_paths if plan.takes_all_paths else np.minimum(state.paths[rows] << doublings, plan.most_paths)
         state.paths[rows] = np.where(wants_paths, more, state.paths[rows])
         self._add_level(rows[wants_level])
@@ -215,17 +218,18 @@ class Batch:
 
     def _beyond_the_sample(self, law: Law) -> np.ndarray:
         """What values below the least and above the greatest would add to each mean, by paths with wider draws."""
-        level = max(self.plan.first_level - (self.slots - 1), 0)
-        job = self.grids.wide_job(level)
         beyond = np.zeros((*self.tolerance.shape, 2))
-        if job is not None:
-            weights = job.sampler.weights
-            assert weights is not None
-            least, greatest = (each.reshape(*self.tolerance.shape, 1) for each in (law.least, law.greatest))
-            for some, span, values in job.values(self._rows_on(level), 0, len(weights)):
+        least, greatest = (each.reshape(*self.tolerance.shape, 1) for each in (law.least, law.greatest))
+        for level in np.unique(self.state.finest).tolist():
+            rows = np.flatnonzero(self.state.finest == level)
+            job = self.grids.wide_job(level)
+            if job is None or job.sampler.weights is None:
+                continue
+            for tile, span, values in job.values(self._rows_on(level).take(rows), 0, len(job.sampler.weights)):
+                some = rows[tile]
                 for side, excess in enumerate([least[some] - values, values - greatest[some]]):
-                    beyond[some, :, side] += np.nan_to_num(excess, posinf=0).clip(min=0) @ weights[span]
-        return _TAIL_MARGIN * beyond.reshape(-1, 2)
+                    beyond[some, :, side] += np.nan_to_num(excess, posinf=0).clip(min=0) @ job.sampler.weights[span]
+        return beyond.reshape(-1, 2)
 
     def results(self) -> tuple[Summaries, np.ndarray]:
         """For the columns of each row in turn, and their outcomes as (row, column)."""

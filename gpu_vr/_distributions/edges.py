@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from gpu_vr._floats import TINY_IN_FLOAT64
+from gpu_vr.host.histograms import Histograms
 
 LARGEST = 1e150  # a value beyond this counts as failed, as its square would overflow
 _TAIL_POINTS = 16  # the farthest first values, whose range gives a tail's scale
@@ -32,22 +33,28 @@ def _padded(inner: np.ndarray, bins: int) -> np.ndarray:
     return np.concatenate([[-LARGEST], inner, np.full(bins - 1 - len(inner), LARGEST)])
 
 
-def _around_atoms(values: np.ndarray, rounding: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """An edge just below and one just above each of the values that are repeated most."""
+def _atoms(values: np.ndarray, rounding: float, most: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """An edge just below and one just above each of the values that are repeated most, and the grain of the others."""
     slack = rounding * np.abs(values) + TINY_IN_FLOAT64
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf) > slack)
     repeats = np.diff(firsts, append=len(values))
-    atoms = np.sort(firsts[np.argsort(-repeats, kind="stable")[: min(most, np.count_nonzero(repeats > 1))]])
-    return values[atoms] - slack[atoms], values[atoms] + 2 * slack[atoms]
+    order = np.argsort(-repeats, kind="stable")
+    chosen, others = np.split(order, [min(most, np.count_nonzero(repeats > 1))])
+    atoms = np.sort(firsts[chosen])
+    # Where bins run short, the largest atoms that are left are about twice as likely as the mean one that a path meets.
+    grain = 2 * (repeats[others] @ (repeats[others] - 1)) / max(repeats[others].sum(), 1) / len(values)
+    if len(chosen) > most // 2:  # those that were seen once are then atoms too
+        grain = max(grain, 1 / len(values))
+    return values[atoms] - slack[atoms], values[atoms] + 2 * slack[atoms], grain
 
 
-def first_edges(values: np.ndarray, bins: int, rounding: float) -> np.ndarray:
-    """From one column's first values. At least a quarter of the bins are kept for later."""
+def first_edges(values: np.ndarray, bins: int, rounding: float) -> tuple[np.ndarray, float]:
+    """From one column's first values, with its grain. At least a quarter of the bins are kept for later."""
     values = np.sort(values[np.abs(values) < LARGEST]).astype(float)
     if not len(values):
-        return _padded(values, bins)
+        return _padded(values, bins), 0.0
     body = np.interp(_shares(3 * bins // 8, len(values)) * (len(values) - 1), np.arange(len(values)), values)
-    below, above = _around_atoms(values, rounding, bins // 8 - 1)
+    below, above, grain = _atoms(values, rounding, bins // 8 - 1)
     is_in_an_atom = np.searchsorted(below, body, side="right") > np.searchsorted(above, body, side="right")
 
     inner = min(_TAIL_POINTS, len(values) - 1)
@@ -55,17 +62,20 @@ def first_edges(values: np.ndarray, bins: int, rounding: float) -> np.ndarray:
     distances = _tail_distances(bins // 16)
     lower = values[0] - ((values[inner] - values[0]) / 3 or fallback) * distances
     upper = values[-1] + ((values[-1] - values[-1 - inner]) / 3 or fallback) * distances
-    return _padded(np.concatenate([lower, body[~is_in_an_atom], below, above, upper]), bins)
+    return _padded(np.concatenate([lower, body[~is_in_an_atom], below, above, upper]), bins), grain
 
 
-def room_in(edges: np.ndarray) -> np.ndarray:
-    """How many more edges each histogram can take."""
-    return np.count_nonzero(edges == LARGEST, axis=-1) - 1
+def refined_edges(histogram: Histograms, wide: np.ndarray) -> np.ndarray:
+    """With the ``wide`` bins' ranges of values cut into equal parts, the first ones first.
 
-
-def refined_edges(edges: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
-    """With these ranges of values cut into equal parts, the first ones first. Half of the room is kept."""
-    room = (int(room_in(edges)) + 1) // 2
-    cuts = int(np.clip(room // max(len(lows), 1), 3, _MOST_PARTS + 1))
-    new = np.linspace(lows, np.nextafter(highs, np.inf), cuts, axis=1).ravel()[:room]
-    return _padded(np.append(edges, new), len(edges))
+    Empty bins between the values give up their upper edges to make room.
+    """
+    is_used = histogram.counts[:-1].any(axis=1)
+    is_between = (is_used.cumsum() > 0) & (is_used[::-1].cumsum()[::-1] > 0)
+    edges = histogram.edges[1:][is_used | ~is_between]
+    room = len(histogram.edges) - 2 - np.count_nonzero(edges < LARGEST)
+    cuts = int(np.clip(room // (2 * len(wide)), 2, _MOST_PARTS))
+    lows, highs = histogram.lows[wide], np.nextafter(histogram.highs[wide], np.inf)
+    new = np.linspace(lows, highs, cuts + 1, axis=1)
+    new = new[:, 1:-1] if room < 4 * len(wide) else new
+    return _padded(np.append(edges, new.ravel()[:room]), len(histogram.edges)) if room else histogram.edges

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpu_vr._chain.exact_variances import with_exact_variances
 from gpu_vr._chain.problem import Problem
-from gpu_vr._distributions.batch import Batch, Plan, State
+from gpu_vr._distributions.batch import VARIANCE_RATE, Batch, Plan, State
 from gpu_vr._levels.bias import BIAS_LEVELS
 from gpu_vr._levels.settings import Target
 from gpu_vr._results.distribution import KEPT_LEVELS, Distribution, Summaries
 from gpu_vr._results.estimate import Estimate
 from gpu_vr._sampling.goal import Goal, power_of_two_within
-from gpu_vr._sweeps.batches import Batches
+from gpu_vr._sweeps.batches import SET_UP_COST, Batches
 from gpu_vr._sweeps.contracts import Contract
 from gpu_vr._sweeps.controller import Outcome
 from gpu_vr._sweeps.families import UNWANTED
@@ -50,6 +51,8 @@ class Laws(Task):
 
     def stepped(self, problem: Problem) -> Problem:
         problem = replace(problem, terms=problem.terms.with_real_exits(problem.model))
+        if self.to_error and problem.scheme.name == "auto":
+            problem = with_exact_variances(problem)
         return problem.with_jump_loop() if self.to_error or problem.scheme.name == "auto" else problem
 
 
@@ -125,10 +128,25 @@ class SweepOfLaws(Sweep):
             tolerance = self._tolerance(batches.kind.rows, numbers).absolute
             yield numbers, Batch(batches.grids, plan, numbers, batches.paths_id[start:stop], tolerance, title)
 
+    def _is_cheaper_time_by_time(self, batches: Batches) -> bool:
+        """One exact step to each time then has the evenest Sobol points to itself, but each needs its own set-up."""
+        kind = batches.kind
+        has_one_step = kind.is_exact and kind.problem.terms.is_plain and not kind.problem.model.impulses
+        if not (self.task.to_error and has_one_step and batches.grids.is_sobol and kind.rows.times > 1):
+            return False
+        tolerance = self._tolerance(kind.rows, batches.numbers).absolute.min()
+        paths_together = (0.5 / tolerance) ** (2 / VARIANCE_RATE)
+        cost = len(batches.numbers) * (batches.grids.job(0).sampler.cost + TALLY_COST * batches.columns)
+        return bool(paths_together * cost > kind.rows.times * SET_UP_COST / 2)
+
     def _answer_probed(self, found: Probed) -> None:
         rows = found.kind.rows
         obstacle = found.obstacle
         batches = self._batches(found)
+        if self._is_cheaper_time_by_time(batches):
+            for time in range(rows.times):
+                self._answer_rows(rows.at_time(time), found.numbers)
+            return
         for numbers, batch in self._batches_of(batches):
             self._run(batch, fingerprint(rows.entries(numbers), batches.grids.first.steps, batch.slots))
             summaries, outcomes = batch.results()

@@ -21,7 +21,7 @@ CLEAR = 3  # a mean that is not noise
 _VERY_CLEAR = 5  # a mean that is exact enough to show an order
 
 SLOWEST_RATE = 0.5  # that a bias is taken to fall at, as Giles does; a barrier watched on the grid has it
-SLOWEST_CLEAR_RATE = 0.25  # unless clear means show a slower one
+_SLOWEST_CLEAR_RATE = 0.25  # unless clear means show a slower one
 _ORDER_TOLERANCES = (0.4, 0.25)  # of a correction, on the last level but one and on the last
 
 
@@ -114,7 +114,7 @@ class Corrections(NamedTuple):
         noise = np.sqrt((self.errors[-BIAS_LEVELS:] ** 2).sum(axis=0))
         sum_shows = (np.abs(summed) > _SHOWING * noise).any(axis=0)
         unless_all_are_clear = np.where(are_clear.any(axis=0) | sum_shows, SLOWEST_RATE, usual)
-        return np.where(are_clear.all(axis=0), SLOWEST_CLEAR_RATE, unless_all_are_clear)
+        return np.where(are_clear.all(axis=0), _SLOWEST_CLEAR_RATE, unless_all_are_clear)
 
     def bias(self, usual: float = SLOWEST_RATE, fastest: Any = 1.0) -> Any:
         """What the levels above would add, if the means went on falling as they do, or else at the ``usual`` rate."""

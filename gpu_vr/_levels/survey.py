@@ -17,7 +17,7 @@ from gpu_vr._diagnostics.stability import stable_step
 from gpu_vr._diagnostics.time_scales import NO_TIME_SCALES, TimeScales, time_scales
 from gpu_vr._levels import obstacles
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._qmc.wide_pilot import events_along_paths
+from gpu_vr._qmc.wide_pilot import events_along_paths, events_in_tails
 from gpu_vr.host.run import Run
 
 _UNRESOLVED_LEVELS = 2  # that are kept below the first resolved one. They may still be cheap controls for those above.
@@ -76,6 +76,11 @@ class Survey:
     @property
     def run(self) -> Run:
         return self.pilot.run
+
+    @functools.cached_property
+    def events_in_tails(self) -> list[RareEvent]:
+        """For a sample whose variance rests on a few paths: what far wider draws find."""
+        return list(events_in_tails(self.pilot))
 
     def resolved_level(self, first: TimeGrid) -> int:
         """The coarsest that shows all functions of time, and resolves the model's time scales."""

@@ -17,7 +17,7 @@ from gpu_vr._levels.allocation import Allocation, Share
 from gpu_vr._levels.bias import BIAS_LEVELS, Corrections
 from gpu_vr._levels.levels import Levels, Sample, Term
 from gpu_vr._levels.settings import Settings
-from gpu_vr._sampling.sample_size import RareEvents
+from gpu_vr._sampling.sample_size import RareEvents, rests_on_few
 
 
 class Bias(NamedTuple):
@@ -44,6 +44,9 @@ class TelescopingSum:
         self.finest = min(finest, levels.highest)
         levels.start(self.finest)
         self.first = levels.own_value(0)
+        if rests_on_few(levels.own_value(self.finest).moments, levels.outputs).any():
+            self._events = self._events + for_outputs_of(levels.chain(0), levels.survey.events_in_tails)
+            self.rare = RareEvents(self._events, self.rare.error)
         self.has_control_variate = False
         self._biases: dict[Hashable, Bias] = {}
         self._estimates: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
@@ -68,10 +71,12 @@ class TelescopingSum:
         """Take relative tolerances at the estimate as it stands."""
         if self.tolerance.is_one_error:
             return
-        self.rare = RareEvents(self._events, np.maximum(self.tolerance.absolute, TINY))
+        self.rare = RareEvents([], math.inf)
         self._estimates.clear()
         value, variance = self.estimate(self.bias_of_estimate().order)
-        self.aim_at(np.where(self.is_lost_at_zero, math.inf, self.tolerance.while_sampling(value, np.sqrt(variance))))
+        # An event that has not been seen may make the value as large as its own mean, but no larger.
+        unseen = np.max([np.sqrt(variance), *(event.possible * event.size for event in self._events)], axis=0)
+        self.aim_at(np.where(self.is_lost_at_zero, math.inf, self.tolerance.while_sampling(value, unseen)))
 
     def may_be_zero(self) -> np.ndarray:
         """Flags for the outputs whose relative tolerance may never be met."""

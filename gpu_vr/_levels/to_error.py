@@ -42,7 +42,9 @@ def goal_of(
     The errors themselves are filled in once the result's shape is known.
     """
     if has_tolerance:
-        _checks.left_out("rmse chooses the steps and the paths itself", steps=steps, paths=paths, stderr=stderr)
+        _checks.left_out(
+            "rmse chooses the steps and the paths itself, and so does rtol", steps=steps, paths=paths, stderr=stderr
+        )
         return Target.of(Tolerance(math.inf), max_steps, max_paths, max_seconds)
     _checks.only_with_rmse(max_seconds=max_seconds)
     if steps is None:

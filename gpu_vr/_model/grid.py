@@ -23,7 +23,7 @@ def since_start(dates: np.ndarray, t0: float, T: float, remedy: str, name: str =
     times[np.abs(times) <= _CLEAR_OF_ROUNDING * _EPSILON * abs(t0)] = 0
     outside = dates[(times < 0) | (times > T * (1 + DATE_ROUNDING))]
     if len(outside):
-        remedy = remedy if outside[0] > t0 else "Drop it, or lower t0."
+        remedy = "Drop it, or lower t0." if t0 and outside[0] < t0 else remedy
         raise ValueError(
             f"{name} must lie between {_start_in_words(t0)} and T = {t0 + T:.9g}, but one is {outside[0]:.9g}. {remedy}"
         )

@@ -20,19 +20,18 @@ from gpu_vr.kernels.interface import CHUNK, SCRAMBLES, Origin
 
 _PATHS = 2 * CHUNK
 SPREAD = 2.5  # some of so many paths then lie 8 standard deviations out
+WIDEST_SPREAD = 10  # these reach as far as a chance can be told from zero
 SPREAD_DIMENSIONS = 4  # each makes the ratios' mean square nearly twice as large
 
 
-def _values_and_chances(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+def _values_and_chances(pilot: Pilot, spread: float, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     """As (output, path), and the chance that each path stands for."""
     run = pilot.run
     stream = Purpose.PILOT.stream()
-    bridge = Points(pilot.chain, never_halved=True).bridge(
-        tilt=Tilt(np.zeros(SPREAD_DIMENSIONS), np.full(SPREAD_DIMENSIONS, SPREAD))
-    )
+    bridge = Points(pilot.chain, never_halved=True).bridge(tilt=Tilt(np.zeros(dimensions), np.full(dimensions, spread)))
     sampler = Sampler(pilot.chain.program.drawing(Origin.SOBOL, bridge), run.dtype, run.seed, stream)
-    z = standard_draws(min(SPREAD_DIMENSIONS, len(bridge.dimensions)), _PATHS, run.seed, stream, SCRAMBLES)
-    ratios = ratios_when_spread(SPREAD * z, SPREAD).prod(axis=0)
+    z = standard_draws(min(dimensions, len(bridge.dimensions)), _PATHS, run.seed, stream, SCRAMBLES)
+    ratios = ratios_when_spread(spread * z, spread).prod(axis=0)
     return sampler.pilot(run, _PATHS), ratios / _PATHS
 
 
@@ -52,15 +51,24 @@ def _event(values: np.ndarray, chances: np.ndarray) -> tuple[float, float] | Non
     return size, mass / size
 
 
-def events_along_paths(pilot: Pilot) -> Iterator[RareEvent]:
-    """Only a contract's memory can join what happens at different times."""
-    chain = pilot.chain
-    if not chain.problem.terms.memory.entries or chain.noise.kind != "normal" or chain.jump_loop:
+def _events(pilot: Pilot, spread: float, dimensions: int) -> Iterator[RareEvent]:
+    if pilot.chain.noise.kind != "normal" or pilot.chain.jump_loop:
         return
-    values, chances = _values_and_chances(pilot)
-    for output, own_values in enumerate(values):
-        with np.errstate(all="ignore"):
-            event = _event(own_values, chances)
+    with np.errstate(all="ignore"):
+        values, chances = _values_and_chances(pilot, spread, dimensions)
+        found = [_event(own_values, chances) for own_values in values]
+    for output, event in enumerate(found):
         if event:
             size, chance = event
             yield RareEvent(size * np.eye(1, len(values), output)[0], likely=chance, possible=chance)
+
+
+def events_along_paths(pilot: Pilot) -> Iterator[RareEvent]:
+    """Only a contract's memory can join what happens at different times."""
+    if pilot.chain.problem.terms.memory.entries:
+        yield from _events(pilot, SPREAD, SPREAD_DIMENSIONS)
+
+
+def events_in_tails(pilot: Pilot) -> Iterator[RareEvent]:
+    """A smooth payoff may have nearly all of its mean where no path goes, as a very volatile asset has."""
+    return _events(pilot, WIDEST_SPREAD, 1)

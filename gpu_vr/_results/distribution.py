@@ -1,7 +1,6 @@
 """The law of what a path pays."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,8 +10,9 @@ from numpy.typing import ArrayLike
 from gpu_vr import _checks
 from gpu_vr._results.axes import Layout
 from gpu_vr._results.estimate import Estimate, as_result, details_of, headline_of, restored_estimate, saved_fields
-from gpu_vr._results.law import Figure, Law, step_bias
+from gpu_vr._results.law import Figure, Law
 from gpu_vr._results.printing import html_table
+from gpu_vr._results.step_bias import bias_of_quantiles, step_bias
 from gpu_vr.host.archive import Contents, Header, Saved
 from gpu_vr.host.device import spans
 from gpu_vr.host.histograms import Histograms, flattened
@@ -55,6 +55,43 @@ class Histogram(NamedTuple):
 
     chances: Estimate
     edges: np.ndarray
+
+
+class _Kind(NamedTuple):
+    """Of figure."""
+
+    name: str
+    of: Callable[[Law, np.ndarray], Figure]  # from the points that it is asked at
+    axis: str = ""  # of those: "v" for levels, at which it is a chance, or "q" for chances
+    power: int = 0  # of a moment
+    side: int = 0  # of the median that a moment reads, or 0 for both
+
+
+_CDF = _Kind("cdf", Law.cdf, "v")
+_BETWEEN = _Kind("histogram", Law.between, "v")
+_QUANTILE = _Kind("quantile", Law.quantile, "q")
+_UPPER_TAIL = _Kind("tail_mean", lambda law, q: law.tail_mean(q, is_upper=True), "q", power=1, side=1)
+_LOWER_TAIL = _Kind("tail_mean", lambda law, q: law.tail_mean(q, is_upper=False), "q", power=1, side=-1)
+_MEAN = _Kind("mean", lambda law, _: law.mean(), power=1)
+_STD = _Kind("std", lambda law, _: law.std(), power=2)
+
+
+def _figures(summaries: Summaries, kind: _Kind, points: np.ndarray) -> np.ndarray:
+    """The value, its standard error, its bias, and one path's share in a moment, each as (entry, point)."""
+    levels, ratios, rounding, beyond = summaries
+    points = np.broadcast_to(points, (len(ratios), len(points)))
+    laws = [Law(each, rounding, beyond) for each in levels]
+    found = [kind.of(law, points) for law in laws]
+    bias, _ = step_bias([each.by_group for each in found], ratios)
+    if kind.axis == "q" and len(laws) > 1:
+        of_quantiles, of_chances = bias_of_quantiles(laws, points, ratios)
+        tail = 1 - points if kind.side > 0 else points
+        bias = np.maximum(bias, of_quantiles * (np.minimum(of_chances / tail, 1) if kind.side else 1))
+    share = laws[-1].share_of_farthest_path(kind.power, kind.side) if kind.power else 0
+    finest = found[-1]
+    figures = np.array(np.broadcast_arrays(finest.value, np.sqrt(finest.variance + finest.binning**2), bias, share))
+    figures[:, levels[-1].paths == 0] = np.nan
+    return figures
 
 
 def _checked_chances(q: ArrayLike) -> np.ndarray:
@@ -140,7 +177,7 @@ class Distribution(Saved):
         Estimate
         """
         levels = _checks.array("v", v, finite=False)
-        return self._estimate("cdf", Law.cdf, levels, "v", is_a_chance=True)
+        return self._estimate(_CDF, levels)
 
     def quantile(self, q: ArrayLike) -> Estimate:
         """The least value at which the distribution function reaches ``q``.
@@ -155,7 +192,7 @@ class Distribution(Saved):
         Estimate
             Its error is infinite, with a warning, where too few paths lie beyond it.
         """
-        return self._estimate("quantile", Law.quantile, _checked_chances(q), "q")
+        return self._estimate(_QUANTILE, _checked_chances(q))
 
     def tail_mean(self, q: ArrayLike, upper: bool = True) -> Estimate:
         """The mean above the quantile ``q``, or below it: the expected shortfall.
@@ -172,20 +209,15 @@ class Distribution(Saved):
         -------
         Estimate
         """
-        is_upper = _checks.flag("upper", upper)
-
-        def figure(law: Law, chances: np.ndarray) -> Figure:
-            return law.tail_mean(chances, is_upper)
-
-        return self._estimate("tail_mean", figure, _checked_chances(q), "q", power=1, side=1 if is_upper else -1)
+        return self._estimate(_UPPER_TAIL if _checks.flag("upper", upper) else _LOWER_TAIL, _checked_chances(q))
 
     @property
     def mean(self) -> Estimate:
-        return self._estimate("mean", lambda law, _: law.mean(), np.array(0), power=1)
+        return self._estimate(_MEAN, np.array(0))
 
     @property
     def std(self) -> Estimate:
-        return self._estimate("std", lambda law, _: law.std(), np.array(0), power=2)
+        return self._estimate(_STD, np.array(0))
 
     def histogram(self, bins: int | ArrayLike = _PLOTTED_BINS) -> Histogram:
         """The chance of each bin. As in ``np.histogram``, a bin holds its lower edge, and the last one both.
@@ -206,53 +238,27 @@ class Distribution(Saved):
                 raise ValueError("bins must be a count, or at least two edges that increase")
         else:
             edges = self._equal_bins(_checks.count("bins", bins), slice(None))
-        chances = self._estimate("histogram", Law.between, edges, "v", is_a_chance=True, labels=edges[:-1])
-        return Histogram(chances, edges)
+        return Histogram(self._estimate(_BETWEEN, edges, labels=edges[:-1]), edges)
 
     def _equal_bins(self, count: int, entries: slice) -> np.ndarray:
-        ends = self._figures(Law.quantile, np.array([_LEFT_OUT, 1 - _LEFT_OUT]))[0][entries]
+        ends = self._figures(_QUANTILE, np.array([_LEFT_OUT, 1 - _LEFT_OUT]))[0][entries]
         low, high = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
         margin = 0 if low < high else max(abs(low), 1) / 2
         return np.linspace(low - margin, high + margin, count + 1)
 
-    def _figures(
-        self, figure: Callable[[Law, np.ndarray], Figure], points: np.ndarray, power: int = 0, side: int = 0
-    ) -> np.ndarray:
-        """The value, its standard error, its bias, and one path's share of that moment, each as (entry, point)."""
+    def _figures(self, kind: _Kind, points: np.ndarray) -> np.ndarray:
         summaries = self._summaries
         size = max(_CELLS_AT_ONCE // max(summaries.levels[0].edges.shape[1], len(points)), 1)
-        parts = []
         with np.errstate(all="ignore"):
-            for first, last in spans(0, len(summaries.ratios), size):
-                levels, ratios, rounding, beyond = summaries.at(slice(first, last))
-                laws = [Law(each, rounding, beyond) for each in levels]
-                found = [figure(law, np.broadcast_to(points, (len(ratios), len(points)))) for law in laws]
-                finest = found[-1]
-                bias = step_bias([each.by_group for each in found], ratios)[0] if len(found) > 1 else np.zeros(1)
-                bias = np.select([ratios[:, None] == math.inf, ratios[:, None] == 1], [0, math.inf], bias)
-                share = laws[-1].share_of_farthest_path(power, side) if power else 0
-                part = np.array(
-                    np.broadcast_arrays(finest.value, np.sqrt(finest.variance + finest.binning**2), bias, share)
-                )
-                part[:, levels[-1].paths == 0] = np.nan
-                parts.append(part)
+            parts = [
+                _figures(summaries.at(slice(*span)), kind, points) for span in spans(0, len(summaries.ratios), size)
+            ]
         return np.concatenate(parts, axis=1)
 
-    def _estimate(
-        self,
-        name: str,
-        figure: Callable[[Law, np.ndarray], Figure],
-        points: np.ndarray,
-        axis: str = "",
-        *,
-        is_a_chance: bool = False,
-        power: int = 0,
-        side: int = 0,
-        labels: np.ndarray | None = None,
-    ) -> Estimate:
-        """``power`` is that of a moment, which reads one ``side`` of the median or both."""
-        value, stderr, bias, share = self._figures(figure, points.ravel(), power, side)
-        if is_a_chance:
+    def _estimate(self, kind: _Kind, points: np.ndarray, labels: np.ndarray | None = None) -> Estimate:
+        """``labels`` stand for the figures' own axes, if the points do not."""
+        value, stderr, bias, share = self._figures(kind, points.ravel())
+        if kind.axis == "v":
             value = value.clip(0, 1)
         else:
             stderr = np.hypot(stderr, self._summaries.rounding[:, None] / GROUPS * value)
@@ -261,7 +267,7 @@ class Distribution(Saved):
         for is_in_doubt, cause in ((np.isinf(stderr), _TOO_FAR_OUT), (share > _FEW_PATHS, _RESTS_ON_FEW)):
             if (is_in_doubt & are_met).any():
                 are_met &= ~is_in_doubt
-                notes.append(f"For {name}{' in some entries' if value.size > 1 else ''}, {cause}.")
+                notes.append(f"For {kind.name}{' in some entries' if value.size > 1 else ''}, {cause}.")
                 _checks.warn(notes[-1])
 
         labels = points if labels is None else labels
@@ -280,7 +286,7 @@ class Distribution(Saved):
             rmse=as_result(np.hypot(stderr, bias).ravel(), shape) if has_bias else None,
             _biases=bias.ravel() if has_bias else None,
             _are_met=are_met.ravel(),
-            _layout=layout.with_axis(axis, labels) if axis and labels.ndim < 2 else layout,
+            _layout=layout.with_axis(kind.axis, labels) if kind.axis and labels.ndim < 2 else layout,
             _notes=(*notes, *run._notes),  # noqa: SLF001
             _groups=GROUPS,
         )
@@ -304,10 +310,10 @@ class Distribution(Saved):
         if not long_axes:
             entry = _checks.count("index", index, 0, self._are_met.size - 1)
             edges = self._equal_bins(_PLOTTED_BINS, slice(entry, entry + 1))
-            return plot_histogram(ax, self._figures(Law.between, edges)[0][entry], edges)
+            return plot_histogram(ax, self._figures(_BETWEEN, edges)[0][entry], edges)
         axis = long_axes[-1]
         chances = np.array([*_BANDS, 0.5, *(1 - q for q in reversed(_BANDS))])
-        quantiles = self._figures(Law.quantile, chances)[0].reshape(*self.shape, -1)
+        quantiles = self._figures(_QUANTILE, chances)[0].reshape(*self.shape, -1)
         fans = np.moveaxis(quantiles, axis, -2).reshape(-1, self.shape[axis], len(chances))
         fan = fans[_checks.count("index", index, 0, len(fans) - 1)]
         return plot_fan(ax, *self._layout.along(axis, self.shape[axis]), fan, chances)

@@ -17,8 +17,9 @@ from gpu_vr.kernels.interface import GROUPS, PLACE_BITS
 _WIDE_GAP = 8  # times the mean gap between a bin's values: the law does not reach across it to the bin's edge
 _CLEAR_JUMP = 4  # standard errors, of a density at an edge
 _UNSEEN_PATHS = 1.5  # as a variance: all groups may have one count by chance
+_UNSEEN_IN_A_BIN = 1 / 12  # the same where the groups' means count too: that of rounding to whole paths
 _STANDARD_ERRORS = 2  # of the distribution function, over which a quantile's slope is taken
-_SKEW_OF_A_TAIL = 0.5  # of what the farthest path adds to a mean, for the longer tail that most samples lack
+_SKEW_OF_A_TAIL = 0.25  # of what the farthest path adds to a mean, for the longer tail that most samples lack
 
 
 class Figure(NamedTuple):
@@ -75,6 +76,7 @@ class Law:
         self.rounding = rounding[:, None]
         self.beyond = np.zeros((len(rounding), 2)) if beyond is None else beyond
         self.paths = histograms.paths[:, None]
+        self.grain = histograms.grain[:, None]
         self.edges = histograms.edges[:, :-1]
         upper_edges = histograms.edges[:, 1:]
         counts = histograms.counts[:, :-1]
@@ -86,10 +88,11 @@ class Law:
         self.greatest = np.where(is_used, highs, -np.inf).max(axis=1, keepdims=True)
 
         # Each bin's support: the values' own range, or as far as the edge where they come near it.
-        self.is_atom = highs - lows <= self.rounding * np.abs(lows)
         near = _WIDE_GAP * (highs - lows) / np.maximum(self.counts - 1, 1)
-        self.joins_below = ~self.is_atom & (lows - self.edges <= near) & (lows > self.least)
-        self.joins_above = ~self.is_atom & (upper_edges - highs <= near) & (highs < self.greatest)
+        self.joins_below = (highs > lows) & (lows - self.edges <= near) & (lows > self.least)
+        self.joins_above = (highs > lows) & (upper_edges - highs <= near) & (highs < self.greatest)
+        self.stands_alone = ~(self.joins_below | self.joins_above)
+        self.is_atom = self.stands_alone & (highs - lows <= self.rounding * np.abs(lows))
         self.starts = np.where(self.joins_below, self.edges, lows)
         self.widths = np.where(self.is_atom, 0, np.where(self.joins_above, upper_edges, highs) - self.starts)
 
@@ -119,8 +122,8 @@ class Law:
         )
         errors = 0.5 * self.widths * np.maximum(clear_jumps[:, :-1], clear_jumps[:, 1:])
         errors += 1.5 * self.chance * np.abs(self.lean - self.allowed_lean)
-        stands_alone = ~(self.is_atom | self.joins_below | self.joins_above)
-        return np.where(stands_alone, self.chance / 2, np.minimum(errors, self.chance / 2))
+        errors = np.maximum(errors, np.where(self.is_atom, 0, self.grain))
+        return np.where(self.stands_alone & ~self.is_atom, self.chance / 2, np.minimum(errors, self.chance / 2))
 
     def _place(self, levels: np.ndarray, is_open: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The bin of each level, and how far through its support that lies. With ``is_open``, an atom lies above it."""
@@ -138,8 +141,10 @@ class Law:
         bend = 6 * u * (1 - u) * np.nan_to_num(_at(self.allowed_lean / self.lean, bins), nan=1)
         by_group = _at(self._chances_before, bins) + u[..., None] * _at(self.chances, bins)
         by_group -= bend[..., None] * _at(self.leans, bins)
-        unseen = np.broadcast_to(_UNSEEN_PATHS / self.paths / self.paths, levels.shape)
-        return Figure(by_group, unseen, np.where((u > 0) & (u < 1), _at(self.binning_errors, bins), 0))
+        is_inside = (u > 0) & (u < 1)
+        is_in_support = (levels >= _at(self.starts, bins)) & (levels <= _at(self.starts + self.widths, bins))
+        unseen = np.where(is_inside, _UNSEEN_IN_A_BIN, _UNSEEN_PATHS) / self.paths / self.paths
+        return Figure(by_group, unseen, np.where(is_in_support, _at(self.binning_errors, bins), 0))
 
     @cached_property
     def _chances_before(self) -> np.ndarray:
@@ -160,6 +165,11 @@ class Law:
         u = finite_or_zero(2 * share / (1 - bend + np.sqrt((1 - bend) ** 2 + 4 * bend * share)))
         return np.clip(_at(self.starts, bins) + u * _at(self.widths, bins), self.least, self.greatest)
 
+    def reach(self, chances: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """How far the quantiles move at most, if the distribution function is off by the margin."""
+        levels = self.inverse(chances)
+        return np.maximum(self.inverse(chances + margin) - levels, levels - self.inverse(chances - margin))
+
     def quantile(self, chances: np.ndarray) -> Figure:
         """Its error is the distribution function's, carried over by Woodruff's method.
 
@@ -169,7 +179,7 @@ class Law:
         there = self.cdf(levels)
         just_below = self.cdf(levels, is_open=True)
         margin = _STANDARD_ERRORS * np.sqrt(np.maximum(there.variance, just_below.variance) + there.binning**2)
-        slope = np.maximum(self.inverse(chances + margin) - levels, levels - self.inverse(chances - margin)) / margin
+        slope = self.reach(chances, margin) / margin
         is_unbounded = (np.minimum(chances, 1 - chances) < margin) & (there.value - just_below.value < margin)
         noisier = np.where((there.variance >= just_below.variance)[..., None], there.by_group, just_below.by_group)
         by_group = levels[..., None] - slope[..., None] * (noisier - noisier.mean(axis=-1, keepdims=True))
@@ -255,19 +265,3 @@ class Law:
         distances = np.maximum(side * departures, 0) if side else np.abs(departures)
         relative = distances / distances.max(axis=1, keepdims=True)
         return finite_or_zero(1 / (self.counts * relative**power).sum(axis=1, keepdims=True))
-
-
-def step_bias(by_level: list[np.ndarray], ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bias that is left on the last of three levels, and its standard error, from a figure's values by group.
-
-    Each correction is ``ratios`` times smaller than the one before. The last is estimated from both, by least squares,
-    unless it is clearly larger than that by itself.
-    """
-    coarse, middle, fine = by_level
-    ratio = ratios[:, None]
-    last = fine - middle
-    fitted = (last + ratio[..., None] * (middle - coarse)) / (1 + ratio * ratio)[..., None]
-    noise = variance_of_mean(fitted)
-    size = np.sqrt(np.maximum(fitted.mean(axis=-1) ** 2 - noise, 0))
-    size = np.maximum(size, np.abs(last.mean(axis=-1)) - _CLEAR_JUMP * np.sqrt(variance_of_mean(last)))
-    return size / (ratio - 1), np.sqrt(noise) / (ratio - 1)

@@ -28,6 +28,10 @@ class Variance(NamedTuple):
     def has_feller_ratio_below(self, limit: float) -> bool:
         return not holds(apply("le", limit, self.feller_ratio), samples={TIME: self.times})
 
+    def has_feller_ratio_within(self, low: float, high: float) -> bool:
+        ratio = self.feller_ratio
+        return holds(apply("le", low, ratio), apply("le", ratio, high), samples={TIME: self.times})
+
 
 class Asset(NamedTuple):
     """An entry whose noise is a multiple of √v, and whose drift is affine in v.

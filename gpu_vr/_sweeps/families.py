@@ -32,6 +32,11 @@ class Family:
     def members(self) -> int:
         return len(self.entries)
 
+    def with_values(self, places: np.ndarray) -> "Family":
+        """With those of its values alone."""
+        terms = self.terms.with_payments([each[n] for n in places] for each in self.terms.payments)
+        return replace(self, terms=terms, entries=self.entries[:, :, places])
+
     def at_time(self, number: int) -> "Family":
         """With that one of its times alone."""
         if not len(self.terms.times):

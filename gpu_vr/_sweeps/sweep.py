@@ -170,6 +170,7 @@ class Sweep:
         for rows in families_of_rows:
             numbers = np.flatnonzero(np.repeat(is_valid, rows.family.members))
             self._answer_rows(rows, numbers)
+            self._answer_contracts_apart(rows, numbers)
         if self._first_fault and not answers.has_any_value:
             raise self._first_fault
         if isinstance(self.goal, Goal):
@@ -219,6 +220,20 @@ class Sweep:
                     each.numbers if isinstance(each, Probed) else [each], range(rows.times)
                 ):
                     self._answer_alone(rows.at_time(time), int(row))
+
+    def _answer_contracts_apart(self, rows: FamilyRows, numbers: np.ndarray) -> None:
+        """Values of one program fail together. So where those of several contracts have, each contract runs again."""
+        first_entries = [each.first_entry for each in self.questions.contracts]
+        contracts = np.searchsorted(first_entries, rows.family.entries[0].max(axis=0), side="right")
+        if len(np.unique(contracts)) < 2:
+            return
+        scenarios, entries = rows.entries(numbers)
+        is_nan = np.isnan(self.answers.figures["value"][scenarios[:, None], entries]).all(axis=2)
+        failed = numbers[(is_nan & (entries != UNWANTED)).any(axis=1)]
+        for contract in np.unique(contracts) if len(failed) else ():
+            self._answer_rows(
+                replace(rows, family=rows.family.with_values(np.flatnonzero(contracts == contract))), failed
+            )
 
     def _put_fault(self, places: tuple[np.ndarray, np.ndarray], fault: Exception) -> None:
         self._first_fault = self._first_fault or fault

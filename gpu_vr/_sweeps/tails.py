@@ -13,12 +13,13 @@ import numpy as np
 
 from gpu_vr._chain.rows import MOST_SHARED_DRAWS, RowProgram
 from gpu_vr._qmc.points import Rotation
-from gpu_vr._qmc.wide_pilot import SPREAD, SPREAD_DIMENSIONS
+from gpu_vr._qmc.wide_pilot import SPREAD, SPREAD_DIMENSIONS, WIDEST_SPREAD
 from gpu_vr.host.rows import RowJob
 from gpu_vr.host.run import Purpose, Run
 from gpu_vr.kernels.interface import Origin
 
 _PATHS = 512
+_WIDEST_PATHS = 32  # of those, for a mean that lies wholly out of the others' reach
 _HORIZON_RATIO = 3  # of one to the next: a time a third as long still has its own draw spread 1.7 times
 _MOST_HORIZONS = 6
 
@@ -70,16 +71,19 @@ def wide_paths(
     chain = program.chain
     count = chain.steps * program.draws_a_step
     noise = _standard_draws(count).copy()
-    for number, directions in enumerate(mixture):
-        own = noise[:, number :: len(mixture)]
-        own += (SPREAD - 1) * (directions.T @ (directions @ own))
+    parts = [(directions, SPREAD) for directions in mixture] + [(mixture[0][:1], WIDEST_SPREAD)]
+    part_of_path = np.append(np.arange(_PATHS - _WIDEST_PATHS) % len(mixture), np.full(_WIDEST_PATHS, len(mixture)))
+    for number, (directions, spread) in enumerate(parts):
+        is_own = part_of_path == number
+        noise[:, is_own] += (spread - 1) * (directions.T @ (directions @ noise[:, is_own]))
 
     # The mixture's density over the standard one.
-    densities = [
-        np.exp(0.5 * (1 - SPREAD**-2) * ((each @ noise) ** 2).sum(axis=0) - len(each) * math.log(SPREAD))
-        for each in mixture
-    ]
-    weights = 1 / (_PATHS * np.mean(densities, axis=0))
+    with np.errstate(over="ignore"):
+        densities = [
+            np.exp(0.5 * (1 - spread**-2) * ((each @ noise) ** 2).sum(axis=0) - len(each) * math.log(spread))
+            for each, spread in parts
+        ]
+        weights = 1 / (np.bincount(part_of_path) @ densities)
     noise = noise.reshape(chain.steps, program.draws_a_step, _PATHS)
     if integrated:
         by_step, axis = integrated

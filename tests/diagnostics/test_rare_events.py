@@ -106,3 +106,43 @@ def test_importance_weights_are_bounded():
     fitted = vr.expectation(WIENER, lambda x: x > 4, steps=10, paths=9, method=method, seed=0).fitted
     weights = vr.expectation(WIENER, 1, steps=10, paths=1e5, method=fitted, seed=0)
     assert agrees(weights, 1) and 1 < weights.variance < 22
+
+
+@pytest.mark.parametrize(("x0", "drift", "rmse"), [(0.5, -10, 1e-5), (0.1, 30, 1e-3)])
+def test_a_rare_exit_through_the_other_boundary(x0, drift, rmse):
+    upper = vr.Barrier(0, lambda t, x: [x, 1 - x], rebate=lambda t, x: x > 0.5)
+    result = vr.expectation(vr.SDE(drift, 1, x0, 50), upper, rmse=rmse, seed=1)
+    assert result.converged
+    assert abs(result.value - np.expm1(-2 * drift * x0) / np.expm1(-2 * drift)) < 3 * rmse
+
+
+def test_a_switch_of_the_bridge_is_worth_no_more_than_the_values_range():
+    stay = vr.Barrier(0, lambda t, x: [x, 1 - x])
+    result = vr.expectation(vr.SDE(-10, 1, 0.1, 50), stay, running=1, rmse=1e-4, seed=1)
+    assert result.converged
+    assert abs(result.value - 0.01) < 3e-4
+
+
+def test_an_unseen_event_does_not_loosen_a_relative_tolerance():
+    sde = vr.SDE(0, 0, 0.0, 1, jumps=vr.Jumps(1e-8, 1e6))
+    with pytest.warns(RuntimeWarning, match="cannot vouch"):
+        assert not vr.expectation(sde, lambda x: x, rmse=1e-3, rtol=0.05, max_paths=2**16, seed=1).converged
+
+
+@pytest.mark.parametrize("scenarios", [None, {"volatility": [0.2, 14]}])
+def test_a_mean_that_lies_where_no_path_goes(scenarios):
+    sde = vr.models.GBM(100, 0, vr.Parameter(14, "volatility"), 1)
+    with pytest.warns(RuntimeWarning, match="cannot vouch"):
+        result = vr.expectation(sde, lambda x: x, rmse=0.05, scenarios=scenarios, max_paths=2**16, seed=1)
+    assert not np.ravel(result.converged_entries)[-1]
+
+
+@pytest.mark.parametrize("where", ["start", "impulse"])
+def test_a_rare_branch_of_a_start_or_an_impulse(where):
+    def size(z):
+        return np.where(z > 4.2, 1e4, 0)
+
+    kick = vr.Impulses(0.5, lambda t, x, z: size(z), normals=1)
+    sde = vr.SDE(0, 1, vr.Random(size), 1) if where == "start" else vr.SDE(0, 1, 0.0, 1, impulses=kick)
+    result = vr.expectation(sde, lambda x: x, rmse=0.02, seed=1)
+    assert abs(result.value - 1e4 * norm.sf(4.2)) < 0.06

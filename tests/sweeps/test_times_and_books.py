@@ -190,3 +190,12 @@ def test_a_large_result_prints_a_summary_and_plots():
     curve = vr.expectation(STOCK, vr.At(times, call()), steps=20, paths=1024)
     ax = curve.plot(figures.Figure().subplots())
     assert np.array_equal(ax.lines[0].get_xydata(), np.column_stack([times, curve.value])) and len(ax.collections) == 1
+
+
+def test_a_contract_that_fails_leaves_the_others_their_values():
+    level = vr.Parameter(0)
+    book = {"stock": lambda x: x, "log": lambda x: np.log(x - level)}
+    with pytest.warns(RuntimeWarning, match="contract 'log'"):
+        results = vr.expectation(vr.models.GBM(100, 0, 0.2, 1), book, scenarios={level: [99, 100]}, rmse=0.01, seed=1)
+    assert np.allclose(results["stock"].value, 100, atol=0.03)
+    assert np.isnan(results["log"].value).all()
