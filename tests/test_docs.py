@@ -13,7 +13,12 @@ from tests.support import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = {name: getattr(module, name) for module in (vr, vr.models) for name in module.__all__}
 RUN_OPTIONS = {"seed", "device", "dtype", "threads", "progress", "client"}  # one table has them for every solver
-SHARES_ARGUMENTS_WITH = {"delta": "expectation", "greeks": "expectation", "MultilevelEstimate": "Estimate"}
+SHARES_ARGUMENTS_WITH = {
+    "delta": "expectation",
+    "greeks": "expectation",
+    "distribution": "expectation",
+    "MultilevelEstimate": "Estimate",
+}
 
 
 def code_of(path):

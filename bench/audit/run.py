@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 import gpu_vr as vr
-from bench.audit import biology, finance, physics
+from bench.audit import biology, events, finance, physics
 from bench.audit.problem import Draws
 from bench.measure import Row, markdown
 
-FAMILIES = (*finance.FAMILIES, *physics.FAMILIES, *biology.FAMILIES)
+FAMILIES = (*finance.FAMILIES, *physics.FAMILIES, *biology.FAMILIES, *events.FAMILIES)
 FAR_OFF = 3.5  # times the request
 PATIENCE = 15.0  # seconds of one core, compiling included
 _ERRATIC = 4  # times the median seconds over a problem's seeds

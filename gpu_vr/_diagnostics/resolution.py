@@ -32,21 +32,23 @@ def _own_step(problem: Problem) -> list[Node]:
     return []
 
 
-def _without_impulses(problem: Problem) -> Problem:
-    """Their size is read on their own dates alone."""
+def _between_dates(problem: Problem) -> Problem:
+    """Without the impulses, and without a payoff that has times of its own. Each is read on its dates alone."""
+    if len(problem.terms.times):
+        problem = problem.with_terms(payoff=[])
     return replace(problem, model=replace(problem.model, impulses=None)) if problem.model.impulses else problem
 
 
 def _graphs(problem: Problem) -> list[Node]:
     """All that may depend on time between the grid's times. What a contract does on its dates does not."""
     dated = {*problem.terms.memory.update, *problem.terms.cashflow}
-    return bound([node for node in _without_impulses(problem).nodes() if node not in dated] + _own_step(problem))
+    return bound([node for node in _between_dates(problem).nodes() if node not in dated] + _own_step(problem))
 
 
 def switching_times(problem: Problem) -> np.ndarray:
     """The times within (0, T) at which the problem jumps or has a knot."""
     T = problem.model.T
-    times = times_of_switches(_without_impulses(problem).nodes(), T)
+    times = times_of_switches(_between_dates(problem).nodes(), T)
     if problem.scheme.name != "custom":
         return times
     # A step finds its date by a test with a tolerance, such as |t + dt − date| < 1e-9. The window's ends are no dates:

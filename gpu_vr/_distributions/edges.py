@@ -39,7 +39,7 @@ def _atoms(values: np.ndarray, rounding: float, most: int) -> tuple[np.ndarray, 
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf) > slack)
     repeats = np.diff(firsts, append=len(values))
     order = np.argsort(-repeats, kind="stable")
-    chosen, others = np.split(order, [min(most, np.count_nonzero(repeats > 1))])
+    chosen, others = np.split(order, [min(most, int(np.count_nonzero(repeats > 1)))])
     atoms = np.sort(firsts[chosen])
     # Where bins run short, the largest atoms that are left are about twice as likely as the mean one that a path meets.
     grain = 2 * (repeats[others] @ (repeats[others] - 1)) / max(repeats[others].sum(), 1) / len(values)
@@ -70,7 +70,7 @@ def refined_edges(histogram: Histograms, wide: np.ndarray) -> np.ndarray:
 
     Empty bins between the values give up their upper edges to make room.
     """
-    is_used = histogram.counts[:-1].any(axis=1)
+    is_used = histogram.counts[:-1].sum(axis=1) > 0
     is_between = (is_used.cumsum() > 0) & (is_used[::-1].cumsum()[::-1] > 0)
     edges = histogram.edges[1:][is_used | ~is_between]
     room = len(histogram.edges) - 2 - np.count_nonzero(edges < LARGEST)
