@@ -29,20 +29,25 @@ def _next_value(variance: Variance, dt: Node, normal: Node, for_gamma: Node, for
     return tainted(scale * (gamma + 0.5 * shifted * shifted * has_arrived), [variance.v])
 
 
-def _step(plain: Stepper, model: Dynamics, grid: TimeGrid) -> list[Node]:
-    next_x = plain.step(model, grid)
+def exact_variances(model: Dynamics, grid: TimeGrid) -> list[Variance]:
+    """Those that can take this step."""
     variances, assets, _ = square_root_entries(model, grid)
     driving = {asset.variance.v for asset in assets.values()}
-    for variance in variances:
-        is_tabulated = variance.has_feller_ratio_within(LEAST_SHAPE, LARGEST_SHAPE - 1)
-        if is_tabulated and variance.v not in driving:
-            i = variance.v.index
-            own_draws = entries("xi", 2, model.noises + model.dimension + 2 * i)  # after any of an exact linear step
-            normal = dot(variance.direction, entries("xi", model.noises))
-            next_x[i] = _next_value(variance, grid.dt, normal, *own_draws)
+    alone = [each for each in variances if each.v not in driving]
+    return [each for each in alone if each.has_feller_ratio_within(LEAST_SHAPE, LARGEST_SHAPE - 1)]
+
+
+def _step(plain: Stepper, model: Dynamics, grid: TimeGrid) -> list[Node]:
+    next_x = plain.step(model, grid)
+    for variance in exact_variances(model, grid):
+        i = variance.v.index
+        own_draws = entries("xi", 2, model.noises + model.dimension + 2 * i)  # after any of an exact linear step
+        normal = dot(variance.direction, entries("xi", model.noises))
+        next_x[i] = _next_value(variance, grid.dt, normal, *own_draws)
     return next_x
 
 
 def with_exact_variances(problem: Problem) -> Problem:
     """For the scheme "auto"."""
-    return replace(problem, scheme=problem.scheme._replace(step=functools.partial(_step, problem.scheme)))
+    scheme = problem.scheme._replace(step=functools.partial(_step, problem.scheme), has_exact_variances=True)
+    return replace(problem, scheme=scheme)

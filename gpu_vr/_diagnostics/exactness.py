@@ -2,15 +2,17 @@
 
 import itertools
 
+from gpu_vr._chain.exact_variances import exact_variances
 from gpu_vr._chain.problem import Problem
 from gpu_vr._diagnostics.resolution import switching_times
 from gpu_vr._model.bridge import geometric_entry
 from gpu_vr._model.grid import TimeGrid
-from gpu_vr._schemes.automatic import Exact, exact_entries
+from gpu_vr._schemes.automatic import Exact, exact_entries, sharing_noise
 from gpu_vr._tracing.calculus import gradient, partial
 from gpu_vr._tracing.decisions import is_at_most
 from gpu_vr._tracing.graph import TIME, ZERO, inputs, walk
 from gpu_vr._tracing.powers import has_only
+from gpu_vr._tracing.variables import is_constant
 
 
 def _is_constant_within_steps(problem: Problem) -> bool:
@@ -89,15 +91,27 @@ def has_exact_paths(problem: Problem, grid: TimeGrid) -> bool:
     if problem.scheme.name != "auto":
         return False
     kinds = exact_entries(problem.model, grid)
+    if problem.scheme.has_exact_variances:
+        variances = [each.v.index for each in exact_variances(problem.model, grid)]
+        kinds |= {i: Exact.LINEAR for i, shares in sharing_noise(problem.model, variances).items() if not shares}
     conditions = _jumps_commute, _bridge_is_exact, _reflection_is_exact
     return len(kinds) == problem.model.dimension and all(holds(problem, kinds) for holds in conditions)
 
 
+def _payments_are_exact(problem: Problem) -> bool:
+    """Those along the way. A path that really leaves a barrier does so at a time with the true law."""
+    terms = problem.terms
+    has_no_running = set(problem.running) == {ZERO}
+    if not terms.lots:
+        return has_no_running and set(terms.rebate) == {ZERO}
+    runs_with_time = problem.rate is ZERO and all(map(is_constant, problem.running))
+    return (has_no_running or runs_with_time) and (problem.model.dimension == 1 or not inputs(terms.rebate, "x"))
+
+
 def is_exact(problem: Problem, grid: TimeGrid) -> bool:
-    if set(problem.running) != {ZERO} or inputs([problem.rate], "x"):
-        return False
     return (
-        set(problem.terms.rebate) == {ZERO}
+        not inputs([problem.rate], "x")
+        and _payments_are_exact(problem)
         and has_exact_paths(problem, grid)
         and _is_constant_within_steps(problem)
         and grid.with_dates(switching_times(problem)) is grid

@@ -169,7 +169,7 @@ class Batch:
         self.state.finest[rows] += 1
         self.state.histograms.restart((self.state.finest[rows] % self.slots, rows), 0)
 
-    def _act(self, rows: np.ndarray) -> None:
+    def _act(self, rows: np.ndarray, longest_leap: float) -> None:
         state = self.state
         plan = self.plan
         laws, errors, has_failed = self._judged(rows)
@@ -189,27 +189,28 @@ class Batch:
         wants_paths &= ~wants_level & ~has_failed.all(axis=1) & ~is_refined
 
         excess = np.where(is_noisy, errors.sampling / tolerance, 0).max(axis=1) ** 2
-        doublings = np.clip(np.ceil(np.log2(excess) / VARIANCE_RATE), 1, math.log2(_LONGEST_LEAP)).astype(int)
+        doublings = np.clip(np.ceil(np.log2(excess) / VARIANCE_RATE), 1, math.log2(longest_leap)).astype(int)
         more = plan.most_paths if plan.takes_all_paths else np.minimum(state.paths[rows] << doublings, plan.most_paths)
         state.paths[rows] = np.where(wants_paths, more, state.paths[rows])
         self._add_level(rows[wants_level])
         state.is_done[rows] = ~(is_refined | wants_level | wants_paths)
 
-    def run(self, keep: Callable[[State], None], is_late: Callable[[], bool] | None) -> None:
-        """``keep`` is offered the state after each tile. Once ``is_late``, that goes back to the last whole round."""
+    def run(self, keep: Callable[[State], None], max_seconds: float) -> None:
+        """``keep`` is offered the state after each tile. When time is up, that goes back to the last whole round."""
+        run = self.grids.kind.run
         earlier: State | None = None
 
         def after_a_tile() -> None:
             keep(self.state)
-            if earlier and is_late and is_late():
+            if earlier and run.seconds > max_seconds:
                 raise OutOfTime
 
         try:
             while len(rows := np.flatnonzero(~self.state.is_done)):
                 self._sample(rows, after_a_tile)
-                earlier = State.of(self.state.arrays()) if is_late else None
+                earlier = State.of(self.state.arrays()) if max_seconds < math.inf else None
                 with np.errstate(all="ignore"):
-                    self._act(rows)
+                    self._act(rows, np.clip(max_seconds / run.seconds, 2, _LONGEST_LEAP))
         except OutOfTime:
             assert earlier
             self.state = earlier

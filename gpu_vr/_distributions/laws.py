@@ -114,8 +114,7 @@ class SweepOfLaws(Sweep):
                 checkpoint.entries.update(others)
                 checkpoint.record(last_key, last)
 
-        limit = self.goal.max_seconds if isinstance(self.goal, Target) else math.inf
-        batch.run(keep, (lambda: self.run.seconds > limit) if limit < math.inf else None)
+        batch.run(keep, self.goal.max_seconds if isinstance(self.goal, Target) else math.inf)
         keep(batch.state, is_last=True)
 
     def _batches_of(self, batches: Batches) -> Iterator[tuple[np.ndarray, Batch]]:

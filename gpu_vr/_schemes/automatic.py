@@ -41,7 +41,7 @@ class Exact(Enum):
 
     GEOMETRIC = auto()  # Brownian motion
     ARITHMETIC = auto()  # Brownian motion
-    LINEAR = auto()  # an Ornstein-Uhlenbeck process
+    LINEAR = auto()  # in its drift: an Ornstein-Uhlenbeck process, or a square root with its true transition
 
 
 class SpecialStep(NamedTuple):
@@ -50,7 +50,7 @@ class SpecialStep(NamedTuple):
     exact: Exact | None
 
 
-def _shares_noise(model: Dynamics, among: list[int]) -> dict[int, bool]:
+def sharing_noise(model: Dynamics, among: list[int]) -> dict[int, bool]:
     """For each of these entries, whether a Brownian motion that drives it drives any other entry too."""
     if not among:
         return {}
@@ -71,7 +71,7 @@ def _linear_system(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterator
     while any(not reads[i].issubset(block) for i in block):  # it must not depend on entries outside it
         block = [i for i in block if reads[i].issubset(block)]
     interact = any(reads[i] - {i} for i in block)
-    if not (interact or any(_shares_noise(model, [i for i in block if reads[i]]).values())):
+    if not (interact or any(sharing_noise(model, [i for i in block if reads[i]]).values())):
         return
 
     x = [model.x[i] for i in block]
@@ -103,7 +103,7 @@ def _linear_entries(model: Dynamics, grid: TimeGrid, left: list[int]) -> Iterato
         return inputs([drift], "x") <= {i} and has_only([drift], model.x[i], 0, 1) and not inputs(model.rows[i], "x")
 
     linear = list(filter(is_linear, left))
-    shares_noise = _shares_noise(model, [i for i in linear if inputs([model.drift[i]], "x")])
+    shares_noise = sharing_noise(model, [i for i in linear if inputs([model.drift[i]], "x")])
     for i in linear:
         x = model.x[i]
         forcing, slope = averaged_line(model.drift[i], x, grid)

@@ -17,3 +17,4 @@ class Stepper(NamedTuple):
     order: int = 1  # weak
     is_explicit: bool = False  # in the drift, and so unstable at too long a step
     keeps_draws: bool = False  # even those that it never reads, so that draw k is Brownian motion k's
+    has_exact_variances: bool = False  # see `_chain/exact_variances.py`

@@ -141,6 +141,11 @@ def test_what_no_path_has_reached_is_not_certain():
         assert vr.distribution(WIENER, itself, rmse=1e-2, seed=1).quantile(1 - 1e-7).rmse == math.inf
 
 
+@pytest.mark.parametrize("name", ["a passage time", "a square root that reaches zero"])
+def test_one_step_is_exact(name):
+    assert LAWS[name].solve(rmse=1e-2, seed=1).steps == 1
+
+
 def test_a_barrier_pays_all_or_its_rebate():
     law = vr.distribution(WIENER, vr.Barrier(2, lambda t, x: 1 - x, rebate=-1), rmse=1e-3, seed=1)
     assert_holds(law.cdf([-1.5, -1, 0, 1.9, 2]), [0, *[2 * ndtr(-1)] * 3, 1])
