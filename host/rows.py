@@ -118,7 +118,10 @@ class RowLauncher(Launcher):
         return noise
 
     def _values(self, rows: Rows, first: int, last: int) -> Iterator[Array]:
-        """The values of a few stops at a time, as (column of each row in turn, path). No more are ever stored."""
+        """The values of a few stops at a time, as (column of each row in turn, path). No more are ever stored.
+
+        Each line has room for more paths than those.
+        """
         device = self.device
         program = self.program
         runs = rows.runs
@@ -160,7 +163,7 @@ class RowLauncher(Launcher):
             cost = (last_step - first_step) * program.step_cost + finishes * program.finish_cost
             device.launch(arguments, self.dtype, run_count * count, cost, program.source)
             if stop_count:
-                yield out[:, : last - first]
+                yield out
 
     def row_moments(self, task: tuple[Rows, int, int, int]) -> np.ndarray:
         """For (rows, origin, first, last): the subtrees of those paths, in a tree that starts at the origin.
@@ -169,7 +172,7 @@ class RowLauncher(Launcher):
         """
         rows, origin, first, last = task
         scrambles = self.sampler.scrambles
-        stages = self._values(rows, first, last)
+        stages = (values[:, : last - first] for values in self._values(rows, first, last))
         downloads = (subtree_moments(self.device, values, first - origin, scrambles) for values in stages)
         parts = [
             each.reshape(len(each), 1 + scrambles, len(rows.starts), -1, FIELDS)
@@ -181,17 +184,17 @@ class RowLauncher(Launcher):
         """For (rows, first, last): the values themselves, as (row, column, path)."""
         rows, first, last = task
         stages = map(self.device.download, self._values(rows, first, last))
-        parts = [each.reshape(len(rows.starts), -1, last - first) for each in stages]
+        parts = [each[:, : last - first].reshape(len(rows.starts), -1, last - first) for each in stages]
         return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def row_tallies(self, task: tuple[Rows, np.ndarray, int, int, int]) -> tuple[np.ndarray, np.ndarray]:
         """For (rows, edges, first, last, paths at a time): histograms as ``Tallies`` has them."""
         rows, edges, first, last, at_a_time = task
         tallies = Tallies(self.device, edges)
-        for span in spans(first, last, at_a_time):
+        for start, stop in spans(first, last, at_a_time):
             column = 0
-            for values in self._values(rows, *span):
-                tallies.add(values, column)
+            for values in self._values(rows, start, stop):
+                tallies.add(values[:, : stop - start], column)
                 column += len(values) // len(edges)
         return tallies.downloaded()
 

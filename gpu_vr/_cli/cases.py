@@ -242,6 +242,12 @@ def _jumps_over_time(size: int, **options: Any) -> np.ndarray:
     )
 
 
+def _paths_of_scenarios(size: int, **options: Any) -> np.ndarray:
+    volatility = vr.Parameter(0.2)
+    stock = vr.models.GBM(1.0, 0.05, volatility, 1)
+    return vr.simulate(stock, steps=3, paths=37, scenarios={volatility: [0.1, 0.4]}, **options).ravel()
+
+
 def _scenarios_to_error(size: int, **options: Any) -> np.ndarray:
     xi = vr.Parameter(0.5)
     sde = vr.models.Heston(1.0, 0.04, 0.05, 2.0, 0.05, xi, -0.5, 1.0)
@@ -265,6 +271,7 @@ def _laws(size: int, **options: Any) -> np.ndarray:
 
 CASES: dict[str, Case] = {
     "simulate": _paths,
+    "simulate in scenarios": _paths_of_scenarios,
     "euler": _priced(lambda paths: None, **_GENERAL),
     "milstein": _priced(lambda paths: None, "milstein"),
     "weak_euler": _priced(lambda paths: None, "weak_euler"),
