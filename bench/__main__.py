@@ -18,10 +18,12 @@ from bench import (
     complexity,
     contracts,
     deep_bsde,
+    devices,
     distributions,
     greeks,
     nvrtc,
     papers,
+    placement,
     speed,
     srmdp_tables,
     stopping,
@@ -44,7 +46,6 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
             speed.tables,
             speed.sobol,
             speed.scalar_listing,
-            speed.devices,
             speed.startup,
         ),
         *(papers.options, papers.srcv, papers.rcv, papers.milstein_tretyakov, papers.multilevel),
@@ -58,7 +59,7 @@ _SECTIONS: dict[str, Callable[[bool], Rows]] = {
         *(contracts.contracts, greeks.greeks, stopping.stopping, stopping.stopping_bounds),
         *(sweeps.many_questions, sweeps.sweeps, sweeps.sweep_scaling, sweep_errors.sweep_errors),
         *(distributions.distribution_cost, distributions.quantile_speed, distributions.distribution_coverage),
-        *(card.card, card.card_host, card.card_compile),
+        *(card.card, card.card_host, card.card_compile, placement.placement, devices.devices),
     )
 }
 
@@ -86,6 +87,7 @@ _PLOTS = {
     "heston": _bars("ns per step", "library", "dtype"),
     "true_error": true_error.plot,
     "complexity": complexity.plot,
+    "devices": devices.plot,
 }
 
 

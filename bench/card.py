@@ -26,11 +26,10 @@ _PHILOX_MULTIPLIER = "0x2daee0ad"  # as the disassembly has it
 @contextlib.contextmanager
 def emulated() -> Iterator[None]:
     """``device="cuda"`` is the emulator, with nothing compiled or counted yet."""
-    loaded: dict[Any, Any] = {}
     emulator.reset()
     with (
         mock.patch.object(discovery, "_cupy", lambda: (emulator, 1)),
-        mock.patch.object(cuda, "_loaded", lambda *_: loaded),
+        mock.patch.object(cuda, "_cards", {}),
     ):
         yield
 

@@ -31,17 +31,23 @@ class Report(NamedTuple):
     cubin: bytes
 
 
-def compile_module(code: str, architecture: int) -> tuple[bytes, str]:
+def _by_nvrtc(code: str, method: str, *options: str) -> tuple[bytes, str]:
     """With CuPy's own options. Its public ways to compile all need a driver."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda.compiler import _NVRTCProgram
 
-    options = ("-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space", "--ptxas-options=-v")
+    options = (*assemble_cupy_compiler_options(()), "-ftz=true", "--device-as-default-execution-space", *options)
     log = io.StringIO()
-    cubin, _ = _NVRTCProgram(code, "kernel.cu", method="cubin").compile(
-        assemble_cupy_compiler_options(()) + options, log
-    )
-    return cubin, log.getvalue()
+    result, _ = _NVRTCProgram(code, "kernel.cu", method=method).compile(options, log)
+    return result, log.getvalue()
+
+
+def compile_module(code: str, architecture: int) -> tuple[bytes, str]:
+    return _by_nvrtc(code, "cubin", f"-arch=sm_{architecture}", "--ptxas-options=-v")
+
+
+def ptx_of(code: str) -> str:
+    return _by_nvrtc(code, "ptx", "-arch=compute_80")[0].decode().rstrip("\0")
 
 
 _compiled = cache(compile_module)

@@ -18,7 +18,6 @@ import gpu_vr as vr
 from bench import listing, peers
 from bench.measure import Rows, on_one_core, side_by_side
 from bench.problems import CALL, HESTON, HESTON_CALL, STOCK, srmdp_example
-from gpu_vr._cli.cases import CASES
 
 
 def _our_heston(paths: int, dtype: str, threads: int = 1) -> peers.Run:
@@ -147,20 +146,6 @@ def _listing() -> Rows:
 def scalar_listing(long: bool) -> Rows:
     """SRMDP against the paper's listing as a scalar numba loop, one core against one core."""
     return on_one_core(_listing)
-
-
-def devices(long: bool) -> Rows:
-    """Every method on the CPU and on the first GPU, in seconds."""
-    names = [info.name for info in vr.devices() if info.usable][:2]
-    for name, case in CASES.items():
-        if name != "simulate":
-            best = side_by_side(
-                {device: partial(case, 2000 if long else 100, seed=1, device=device) for device in names}, 2
-            )
-            cpu, *gpu = best.values()
-            yield (
-                {"case": name, "CPU": cpu, "GPU": gpu[0] if gpu else "no GPU", "ratio": cpu / gpu[0] if gpu else None}
-            )
 
 
 def startup(long: bool) -> Rows:

@@ -7,6 +7,7 @@ Workers must have the client's version of gpu_vr, and one may join at any time. 
 it touches gpu_vr's code, and jobs travel as pickled bytes, which Dask moves between workers without opening them.
 """
 
+import asyncio
 import importlib
 import io
 import pickle
@@ -16,7 +17,7 @@ import uuid
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -107,6 +108,15 @@ def _version_guard() -> Callable[..., Answer]:
     return guarded
 
 
+def _on_a_thread(guarded: Callable[..., Answer]) -> Callable[..., Awaitable[Answer]]:
+    """``Client.run`` calls a function on the worker's event loop. Compiling there would stop its heartbeat."""
+
+    async def threaded(version: str, name: str, arguments: list[Any], dask_worker: Any = None) -> Answer:
+        return await asyncio.to_thread(guarded, version, name, arguments, dask_worker)
+
+    return threaded
+
+
 class Cluster:
     """The client's side of a run on Dask. ``device`` and ``threads`` are what each worker uses."""
 
@@ -140,7 +150,7 @@ class Cluster:
         """What the workers will run on. If none has started yet, the first to do so speaks for all."""
         if self.device == "cpu":
             return [Place("cpu", "", 1)]
-        answers = list(self.client.run(self._guard, self._version, "_survey", [self.device]).values())
+        answers = list(self.client.run(_on_a_thread(self._guard), self._version, "_survey", [self.device]).values())
         if not answers:
             answers = [self._submit("_survey", self.device).result()]
         return [self._accepted(answer) for answer in answers]

@@ -3,14 +3,17 @@ compile a kernel, and no test could run them."""
 
 import contextlib
 import math
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_vr.host import memory
 from gpu_vr.host.device import Array, Device, Later, Shape, spans
 from gpu_vr.host.errors import DeviceError
 from gpu_vr.kernels.cuda.printer import print_module
@@ -18,11 +21,13 @@ from gpu_vr.kernels.interface import PANEL, Source
 from gpu_vr.kernels.signatures import KERNELS, Kernel
 
 _TILE_ROWS = 32  # a warp stages a column in one read
-_MAX_BATCH_BYTES = 256 << 20  # a larger batch fills no card better
+MAX_BATCH_BYTES = 256 << 20  # a larger batch fills no card better
 _NULL = np.uint64(0)
 _TILE_BYTES = 46 << 10  # a block gets 48 KB without asking, and `project` has a static array too
 _MAX_ITEMS = 1 << 30  # a grid has fewer than 2^31 blocks
-_LAUNCHES_A_BATCH = 16  # of the longest kind, so that the host's work for a batch is small beside the card's
+LAUNCHES_A_BATCH = 16  # of the longest kind, so that the host's work for a batch is small beside the card's
+LAUNCH_COST = 4e9  # the most work in a launch, where no watchdog asks for less
+PATH_COST = 2e4  # long paths go in stages, so that a launch of that size still fills the card
 _QUEUED_LAUNCHES = 2  # long ones: enough that the card never idles, and few enough that Ctrl-C is soon heard
 
 # float32's rate over float64's, by compute capability. Most cards for data centres have 2.
@@ -32,10 +37,18 @@ _USUAL_FLOAT64_PENALTY = 64  # for every other card
 FREE_IT = "`nvidia-smi` shows what holds it. Free it, or pick another card, as in device='cuda:1'."
 
 
-@cache
-def _loaded(cupy: Any, index: int) -> dict[tuple[str, str, str], Any]:
-    """What is loaded on one card: modules by their file, and functions by their name."""
-    return {}
+@dataclass
+class _Card:
+    """What outlasts a call."""
+
+    loaded: dict[tuple[str, str, str], Any] = field(default_factory=dict)  # modules by file, and functions by name
+    local_bytes: int = 0  # that the driver has reserved for the largest frame so far
+    # Copies that may still be queued. If a caller gave one up, the pool would hand its buffer to the next.
+    downloads: deque["_Download"] = field(default_factory=deque)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+_cards: dict[tuple[Any, int], _Card] = {}
 
 
 @cache
@@ -68,6 +81,7 @@ class Cuda(Device):
 
     workers = 1
     has_atomics = True
+    path_cost = PATH_COST
     slice_rows = 2048  # two tiles of the largest block
     panel = PANEL
 
@@ -76,14 +90,15 @@ class Cuda(Device):
         self.index = index
         self.name = f"cuda:{index}"
         facts = cupy.cuda.runtime.getDeviceProperties(index)
+        self._card = _cards.setdefault((cupy, index), _Card())
+        self._resident_threads = facts["multiProcessorCount"] * facts["maxThreadsPerMultiProcessor"]
         self.float64_penalty = _FLOAT64_PENALTIES.get((facts["major"], facts["minor"]), _USUAL_FLOAT64_PENALTY)
         # Taking the slowest card for five CPU cores, a launch under a watchdog lasts a tenth of the 2 s allowed.
-        self.launch_cost = 1e9 if facts["kernelExecTimeoutEnabled"] else 4e9
-        self.batch_cost = _LAUNCHES_A_BATCH * self.launch_cost
-        self.path_cost = 2e4  # long paths go in stages, so that a launch of that size still fills the card
+        self.launch_cost = 1e9 if facts["kernelExecTimeoutEnabled"] else LAUNCH_COST
+        self.batch_cost = LAUNCHES_A_BATCH * self.launch_cost
         self._queued: deque[Any] = deque()
         with cupy.cuda.Device(index):
-            self.batch_bytes = min(_MAX_BATCH_BYTES, self.free_bytes() // 8)
+            self.batch_bytes = min(MAX_BATCH_BYTES, self.free_bytes() // 8)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -113,10 +128,19 @@ class Cuda(Device):
         return event
 
     def download_later(self, array: Array) -> Later:
-        memory = self.xp.cuda.alloc_pinned_memory(array.nbytes)
-        host = np.frombuffer(memory, array.dtype, array.size).reshape(array.shape)
-        array.get(out=host, blocking=False)
-        return _Download(host, self._event(), array)
+        with self._card.lock:
+            downloads = self._card.downloads
+            while downloads and downloads[0].done.done:
+                downloads.popleft()
+            pinned = self.xp.cuda.alloc_pinned_memory(array.nbytes)
+            host = np.frombuffer(pinned, array.dtype, array.size).reshape(array.shape)
+            download = _Download(host, self.xp.cuda.Event(disable_timing=True), array)
+            downloads.append(download._replace(source=None))
+            try:
+                array.get(out=host, blocking=False)
+            finally:
+                download.done.record()
+        return download
 
     def arrived(self, result: Later) -> Any:
         if not isinstance(result, _Download):
@@ -140,18 +164,31 @@ class Cuda(Device):
 
     def _function(self, kernel: Kernel, dtype: str, source: Source) -> Any:
         """A file's kernels are compiled together. CuPy keeps the binaries on disk, keyed by their whole source."""
-        loaded = _loaded(self.xp, self.index)
+        loaded = self._card.loaded
         key = (kernel.name, dtype, source.digest)
         if key not in loaded:
             file = (f"{kernel.file}.cu", dtype, source.digest)
             if file not in loaded:
                 loaded[file] = self.xp.RawModule(code=print_module(kernel.file, source, dtype))
-            loaded[key] = loaded[file].get_function(kernel.name)
+            function = loaded[file].get_function(kernel.name)
+            self._reserve(function.local_size_bytes, kernel.name)
+            loaded[key] = function
         return loaded[key]
+
+    def _reserve(self, frame: int, name: str) -> None:
+        """The driver keeps a kernel's local frame for every thread that the card can hold, outside CuPy's pool."""
+        needed = frame * self._resident_threads - self._card.local_bytes
+        if needed <= 0:
+            return
+        what = f"the local memory of the kernel {name}, at {memory.in_units(frame)} a thread,"
+        self.require(needed, what, 'Use sampler="random", dtype="float32", fewer dimensions, or device="cpu".')
+        if needed > self.xp.cuda.runtime.memGetInfo()[0]:
+            self.xp.get_default_memory_pool().free_all_blocks()
+        self._card.local_bytes += needed
 
     def probe(self) -> None:
         """Compile an empty kernel, since a missing NVRTC shows only at first use."""
-        loaded = _loaded(self.xp, self.index)
+        loaded = self._card.loaded
         if ("probe", "", "") not in loaded:
             with self.xp.cuda.Device(self.index):
                 module = self.xp.RawModule(code='extern "C" __global__ void probe() {}')

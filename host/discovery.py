@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -108,18 +107,28 @@ def _gpu_present() -> bool:
     return os.path.exists("/dev/nvidia0")
 
 
-@cache
-def _automatic() -> str:
-    """The name of the device that "auto" means in this process."""
-    if not _gpu_present():
-        return "cpu"
-    try:
-        return _open_gpu(0).name
-    except DeviceError as error:
-        warnings.warn(
-            f"A GPU is present but unusable, so gpu_vr runs on the CPU: {error}", RuntimeWarning, stacklevel=2
-        )
-        return "cpu"
+@dataclass
+class _Automatic:
+    """What "auto" knows in this process."""
+
+    may_have_a_gpu: bool | None = None  # None until it has looked
+
+    def gpu(self) -> Cuda | None:
+        """The first one, unless that is missing or has ever been found unusable. A warning then says why, once."""
+        if self.may_have_a_gpu is None:
+            self.may_have_a_gpu = _gpu_present()
+        if not self.may_have_a_gpu:
+            return None
+        try:
+            return _open_gpu(0)
+        except DeviceError as error:
+            self.may_have_a_gpu = False
+            message = f"A GPU is present but unusable, so gpu_vr runs on the CPU: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return None
+
+
+_automatic = _Automatic()
 
 
 def device_name(device: Any) -> str:
@@ -132,17 +141,17 @@ def device_name(device: Any) -> str:
     return name
 
 
-def select(name: str, threads: int | None = None) -> Device:
-    """The device with a name that ``device_name`` gave."""
+def select(name: str, threads: int | None = None, otherwise: str = 'Or pass device="cpu".') -> Device:
+    """The device with a name that ``device_name`` gave. ``otherwise`` ends the message if there is none."""
     if name == "auto":
-        name = _automatic()
+        return _automatic.gpu() or Cpu(threads)
     if name == "cpu":
         return Cpu(threads)
     _, _, index = name.partition(":")
     try:
         return _open_gpu(int(index or 0))
     except DeviceError as error:
-        raise DeviceError(f'device="{name}" is not available: {error} Or pass device="cpu".') from None
+        raise DeviceError(f'device="{name}" is not available: {error} {otherwise}') from None
 
 
 def _cpu_info() -> DeviceInfo:

@@ -101,12 +101,15 @@ class Job:
         moments = self.moments
         checkpoint = self.run.checkpoint
         key = fingerprint(self.recipe, paths) if checkpoint else ""
+        # The whole request decides on the device, so that a resumed run runs where an unbroken one would.
+        cost = max(paths - moments.paths, 0) * self.recipe.cost
         if checkpoint:
             self._recall(checkpoint, key, paths, title)
-        if moments.paths < paths:
-            # The whole request decides, so that a resumed run runs where an unbroken one would.
+        if moments.paths >= paths:
+            run.placement.count(cost)
+        else:
             part = _PARTS.get(Purpose.of(self.recipe.stream), "trials")
-            device = self._device or run.device_for(part, paths * self.recipe.cost)
+            device = self._device or run.device_for(part, cost)
             run.progress.begin(title, paths, "paths", moments.paths)
             with self._batches(device, paths) as batches:
                 for subtrees in batches:

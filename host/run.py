@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from gpu_vr.host import discovery
 from gpu_vr.host.checkpoint import Checkpoint, fingerprint
 from gpu_vr.host.cluster import Cluster
 from gpu_vr.host.cpu import Cpu
 from gpu_vr.host.cuda import Cuda
 from gpu_vr.host.device import Device
+from gpu_vr.host.placement import Placement
 from gpu_vr.host.progress import Progress
 
 # Costs are modelled, in units of about a nanosecond of one core.
@@ -28,11 +28,6 @@ _LEAST_BATCH_COST = 2e5  # a smaller batch is not worth handing to another threa
 # The cost and the bytes of a Dask task, which must outweigh the scheduler's few milliseconds.
 _CPU_TASK = 3e8, 32 << 20
 _GPU_TASK = 5e10, 256 << 20
-
-# A GPU is repaid by work that outweighs compiling for it, and the host's time for each launch.
-_COMPILE_COST = 3e8
-_LAUNCH_COST = 5e4
-_CORES = 4  # assumed to share that work, whatever `threads` is, so that the choice depends on the problem alone
 
 _LONG_RUN = 1e11  # in float64, a consumer GPU takes seconds over this
 _SLOW_FLOAT64 = 8  # times float32's time: data-centre GPUs are at 2, and consumer ones at 32 or more
@@ -78,9 +73,7 @@ class Run:
     seed: int
     dtype: str  # that the kernels run in
     asked_dtype: str  # this differs where float32 cannot follow the problem
-    cpu: Cpu
-    preferred: Device  # the device that was asked for, or the best one
-    may_use_cpu: bool  # for work too small to repay a GPU
+    placement: Placement
     cluster: Cluster | None
     checkpoint: Checkpoint | None
     progress: Progress
@@ -100,13 +93,16 @@ class Run:
             self.checkpoint.record(key, compute())
         return self.checkpoint.entries[key]
 
+    @property
+    def cpu(self) -> Cpu:
+        return self.placement.cpu
+
     def device_for(self, part: str, cost: float, launches: int = 1) -> Device:
         """Where the calling process does work of that modelled cost. The result reports a ``part`` that has a name."""
-        is_small = cost < _CORES * (_COMPILE_COST + launches * _LAUNCH_COST)
-        device = self.cpu if self.may_use_cpu and is_small else self.preferred
+        device = self.placement.device_for(cost, launches, is_aside=not part)
         if part:
             self.ran(part, device.name)
-        self.advise(cost)
+        self._advise(device, cost)
         return device
 
     def ran(self, part: str, place: str) -> None:
@@ -115,15 +111,15 @@ class Run:
         if place not in places:
             places.append(place)
 
-    def advise(self, cost: float) -> None:
+    def _advise(self, device: Device, cost: float) -> None:
         """Suggest float32 if work of that cost is about to run on a GPU with slow float64."""
         if self.dtype != "float64" or cost <= _LONG_RUN:
             return
         penalty = 1
         if self.cluster:
             penalty = max(place.float64_penalty for place in self.cluster.places)
-        elif isinstance(self.preferred, Cuda):
-            penalty = self.preferred.float64_penalty
+        elif isinstance(device, Cuda):
+            penalty = device.float64_penalty
         if penalty >= _SLOW_FLOAT64:
             _advise_float32(penalty)
 
@@ -132,7 +128,7 @@ class Run:
         """Where the paths ran. If they began on the CPU and went on on a GPU, that is the GPU."""
         if self.cluster and self.cluster.answered:
             return self.cluster.name
-        places = self._places.get(PATHS, [self.preferred.name])
+        places = self._places.get(PATHS, [self.placement.device_for(0).name])
         return next((place for place in places if place != self.cpu.name), self.cpu.name)
 
     @property
@@ -175,10 +171,9 @@ def running(
 ) -> Iterator[Run]:
     """Open a run. However the block is left, the progress bar is closed and the checkpoint written."""
     started = time.perf_counter()
-    cpu = Cpu(threads)
     cluster = None if client is None else Cluster(client, device, threads)
     # The GPUs of a cluster belong to its workers, so the client keeps to its CPU.
-    preferred = cpu if cluster else discovery.select(device, threads)
+    placement = Placement("cpu" if cluster else device, Cpu(threads))
 
     is_seed_given = seed is not None
     if seed is None:
@@ -192,13 +187,11 @@ def running(
         seed=seed,
         dtype=dtype,
         asked_dtype=dtype,
-        cpu=cpu,
-        preferred=preferred,
-        may_use_cpu=device == "auto",
+        placement=placement,
         cluster=cluster,
         checkpoint=checkpoint,
         progress=Progress(progress),
         started=started,
     )
-    with preferred.active(), contextlib.closing(run.progress), checkpoint or contextlib.nullcontext():
+    with placement, contextlib.closing(run.progress), checkpoint or contextlib.nullcontext():
         yield run

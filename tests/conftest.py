@@ -35,10 +35,28 @@ def emulator(monkeypatch):
     """Makes device="cuda" run the CUDA source on the CPU."""
     if not shutil.which("g++"):
         unavailable("the CUDA emulator needs g++")
-    discovery._automatic()  # settled first, so that "auto" never means the emulator
+    monkeypatch.setattr(discovery, "_automatic", discovery._Automatic(may_have_a_gpu=False))  # never the emulator
     monkeypatch.setattr(discovery, "_cupy", lambda: (emulated_cupy, 1))
     emulated_cupy.reset()
     return emulated_cupy
+
+
+@pytest.fixture
+def nvrtc():
+    try:
+        from cupy.cuda import nvrtc
+
+        nvrtc.getVersion()
+    except (ImportError, RuntimeError) as error:
+        unavailable(f"NVRTC is missing ({error}): install the cuda12 extra")
+
+
+@pytest.fixture
+def ptx_emulator(emulator, nvrtc, monkeypatch):
+    """Makes device="cuda" run what NVRTC emits."""
+    monkeypatch.setattr(emulator, "runs_ptx", True)
+    monkeypatch.setattr("gpu_vr.host.cuda._cards", {})
+    return emulator
 
 
 def _device_name(request):

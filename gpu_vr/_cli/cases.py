@@ -316,7 +316,7 @@ CASES: dict[str, Case] = {
     "scenarios and times": _scenarios,
     "jumps in a loop, over time": _jumps_over_time,
     "rmse, scenarios": _scenarios_to_error,
-    "walls, impulses and a random start": _contract(_with_all_moves, _call, "auto", sampler="sobol"),
+    "walls, impulses and a random start": _contract(_with_all_moves, np.square, "auto", sampler="sobol"),
     "distributions": _laws,
     "multilevel": _levels(),
     "multilevel reduced": _levels(method=vr.JointCV(_QUADRATIC, paths=900), scheme="euler", antithetic=False),

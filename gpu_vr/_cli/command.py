@@ -19,6 +19,7 @@ from gpu_vr.host.archive import replacing
 
 Row = dict[str, str | float | bool]
 
+_WITHOUT_A_GPU = "`gpu-vr info` lists the devices, and --device picks one. gpu_vr itself runs without a GPU."
 _PACKAGES = (
     "numpy",
     "numba",
@@ -97,7 +98,7 @@ def _check(device: str, size: int, only: str, report: Path | None) -> int:
 def _compare(device: str, size: int, only: str, rows: list[Row]) -> tuple[int, str]:
     """The exit status and the verdict. Each case's figures are printed, and added to ``rows``."""
     try:
-        name = discovery.select(discovery.device_name(device)).name
+        name = discovery.select(discovery.device_name(device), otherwise=_WITHOUT_A_GPU).name
     except (vr.DeviceError, ValueError) as error:
         return 2, f"Nothing was checked: {error}"
     chosen = {title: case for title, case in CASES.items() if only.lower() in title.lower()}

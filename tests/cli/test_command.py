@@ -14,9 +14,11 @@ def test_check_passes_a_sound_gpu_and_fails_a_faulty_one(emulator, monkeypatch, 
     arguments = ["check", "--size", "1", "--only", "weak_euler"]
     assert command.main(arguments) == 0 and "agrees with the CPU" in capsys.readouterr().out
     monkeypatch.setitem(printer._FORMS, "sub", "{0} - {1} * (real)1.01")
-    monkeypatch.setattr("gpu_vr.host.cuda._loaded", lambda *key: {})
+    monkeypatch.setattr("gpu_vr.host.cuda._cards", {})
     assert command.main(arguments) == 1 and "MISMATCH" in capsys.readouterr().out
-    assert command.main(["check", "--device", "cuda:9"]) == 2 and "Nothing was checked" in capsys.readouterr().err
+    assert command.main(["check", "--device", "cuda:9"]) == 2
+    advice = capsys.readouterr().err
+    assert "Nothing was checked" in advice and "--device picks one" in advice and 'device="cpu"' not in advice
 
 
 def test_check_writes_a_report_even_of_a_missing_card(emulator, tmp_path, capsys):

@@ -3,7 +3,8 @@
 import ctypes
 import mmap
 import threading
-from collections import Counter
+import weakref
+from collections import Counter, defaultdict, deque
 
 import numpy as np
 
@@ -72,11 +73,49 @@ class DeviceArray:
         assert self.host.flags.c_contiguous, "CuPy would run a kernel of its own to make this contiguous"
         traffic.update({"waits": int(blocking), "bytes down": self.nbytes})
         if blocking:
+            in_flight.land(in_flight.queued)
             return self.host.copy()
-        # The data lands only once an event after it has been waited for.
         out.view(np.uint8)[...] = 0xFF
-        in_flight.copies = [*getattr(in_flight, "copies", []), (out, self.host.copy())]
+        in_flight.queue(out.ctypes.data, self.host.tobytes())
         return out
 
 
-in_flight = threading.local()  # each thread's copies since its last event
+class _Copies:
+    """Those that are queued on the stream. Each knows only the address that it goes to."""
+
+    def __init__(self):
+        self._waiting = deque()
+        self._lock = threading.Lock()
+        self.queued = self.landed = 0
+
+    def queue(self, address, data):
+        with self._lock:
+            self._waiting.append((address, data))
+            self.queued += 1
+
+    def land(self, number):
+        with self._lock:
+            while self.landed < number:
+                address, data = self._waiting.popleft()
+                ctypes.memmove(address, data, len(data))
+                self.landed += 1
+
+
+class PinnedPool:
+    """As CuPy's: a buffer that nothing refers to goes to the next caller, whatever is still being copied to it."""
+
+    def __init__(self):
+        self._free = defaultdict(list)
+
+    def take(self, size):
+        free = self._free[size.bit_length()]
+        try:
+            buffer = free.pop()
+        except IndexError:
+            buffer = bytearray(1 << size.bit_length())
+        lent = (ctypes.c_char * len(buffer)).from_buffer(buffer)
+        weakref.finalize(lent, free.append, buffer)
+        return lent
+
+
+in_flight = _Copies()

@@ -1,4 +1,7 @@
-// Enough of CUDA to run the kernels' own source on the CPU. Each CUDA thread is a fiber, and a barrier yields.
+// Enough of CUDA to run the kernels on the CPU, from their source or from its PTX. Each CUDA thread is a fiber.
+//
+// A shuffle waits for its own warp alone. Each warp runs as far as the next barrier before another starts, so a missing
+// barrier shows.
 #include <ucontext.h>
 
 #define __global__
@@ -57,10 +60,11 @@ static double* dynamic_shared;
 
 namespace emulator {
 
-constexpr int MAX_THREADS = 1024, STACK = 1 << 18;
+constexpr int MAX_THREADS = 1024, STACK = 1 << 18, WARP_SIZE = 32;
 alignas(16) static char stacks[MAX_THREADS][STACK];
-static bool finished[MAX_THREADS];
-static double exchange[2][MAX_THREADS];
+alignas(16) static char static_shared[48 << 10];  // of translated PTX
+static enum Pause { AT_A_BARRIER, AT_A_SHUFFLE, FINISHED } pauses[MAX_THREADS];
+static unsigned long long exchange[2][MAX_THREADS];
 static int shuffles[MAX_THREADS];
 static void (*body)();
 static void** arguments;
@@ -115,51 +119,94 @@ static void start(Context* fiber, char* stack, int size) {
 #endif
 static Context scheduler, fibers[MAX_THREADS];
 
-static void run_fiber() {
-    body();
-    finished[threadIdx.x] = true;
+static void pause(Pause why) {
+    pauses[threadIdx.x] = why;
     switch_to(&fibers[threadIdx.x], &scheduler);
 }
 
-// Returns 1 if some threads of a block ended while others waited at a barrier.
-static int launch(unsigned blocks, unsigned threads, bool reverse, bool has_barriers, long shared_entries) {
+static void run_fiber() {
+    body();
+    pause(FINISHED);
+}
+
+static unsigned long long shuffled(unsigned long long bits, unsigned distance) {
+    unsigned long long* slots = exchange[shuffles[threadIdx.x]++ % 2];
+    slots[threadIdx.x] = bits;
+    pause(AT_A_SHUFFLE);
+    return slots[threadIdx.x ^ distance];
+}
+
+// The n-th of `count` to run. Order 0 is forwards and order 1 backwards. Any other seeds a start and a stride.
+static unsigned in_order(unsigned n, unsigned count, unsigned long long order) {
+    if (order < 2) return order ? count - 1 - n : n;
+    constexpr unsigned long long primes[] = {2147483659, 2147483693, 2147483713, 2147483743};
+    order *= 0x9E3779B97F4A7C15;
+    return ((order >> 33) + n * primes[order >> 31 & 3]) % count;
+}
+
+// Up to its next barrier or its end. Returns false if its lanes do not all get to the same one.
+static bool run_warp(unsigned first, unsigned lanes, unsigned long long order) {
+    do {
+        for (unsigned n = 0; n < lanes; n++) {
+            threadIdx.x = first + in_order(n, lanes, order);
+            switch_to(&scheduler, &fibers[threadIdx.x]);
+        }
+        for (unsigned n = 1; n < lanes; n++)
+            if (pauses[first + n] != pauses[first]) return false;
+    } while (pauses[first] == AT_A_SHUFFLE);
+    return true;
+}
+
+static bool run_block(unsigned threads, unsigned long long order) {
+    for (unsigned t = 0; t < threads; t++) {
+        start(&fibers[t], stacks[t], STACK - 576 * (t % 64));  // staggered, or all would share a few cache lines
+        shuffles[t] = 0;
+    }
+    const unsigned warps = (threads + WARP_SIZE - 1) / WARP_SIZE;
+    do {
+        for (unsigned n = 0; n < warps; n++) {
+            const unsigned first = in_order(n, warps, order) * WARP_SIZE;
+            if (!run_warp(first, threads - first < WARP_SIZE ? threads - first : WARP_SIZE, order)) return false;
+        }
+        for (unsigned first = 0; first < threads; first += WARP_SIZE)
+            if (pauses[first] != pauses[0]) return false;
+        order += order > 1;
+    } while (pauses[0] != FINISHED);
+    return true;
+}
+
+// Returns 1 if some threads of a block ended, or went elsewhere, while others waited at a barrier or a shuffle.
+static int launch(unsigned blocks, unsigned threads, unsigned order, bool has_barriers, long shared_entries) {
     blockDim.x = threads;
     for (unsigned b = 0; b < blocks; b++) {
-        blockIdx.x = reverse ? blocks - 1 - b : b;
+        blockIdx.x = in_order(b, blocks, order);
         for (long n = 0; n < shared_entries; n++) dynamic_shared[n] = __builtin_nan("");
-        for (unsigned t = 0; t < threads && has_barriers; t++) {
-            start(&fibers[t], stacks[t], STACK - 576 * (t % 64));  // staggered, or all would share a few cache lines
-            finished[t] = false, shuffles[t] = 0;
+        if (has_barriers) {
+            __builtin_memset(static_shared, 0xFF, sizeof static_shared);
+            if (!run_block(threads, order < 2 ? order : order + b)) return 1;
+            continue;
         }
-        for (unsigned ended = 0; ended < threads;) {
-            for (unsigned t = 0; t < threads; t++) {
-                threadIdx.x = reverse ? threads - 1 - t : t;
-                if (has_barriers) switch_to(&scheduler, &fibers[threadIdx.x]);
-                else body(), finished[threadIdx.x] = true;
-                ended += finished[threadIdx.x];
-            }
-            if (ended != 0 && ended != threads) return 1;
-        }
+        for (unsigned t = 0; t < threads; t++) threadIdx.x = in_order(t, threads, order), body();
     }
     return 0;
 }
 
 }  // namespace emulator
 
-static inline void __syncthreads() { emulator::switch_to(&emulator::fibers[threadIdx.x], &emulator::scheduler); }
+static inline void __syncthreads() { emulator::pause(emulator::AT_A_BARRIER); }
 
 static inline double __shfl_xor_sync(unsigned, double value, int distance) {
-    double* slots = emulator::exchange[emulator::shuffles[threadIdx.x]++ % 2];
-    slots[threadIdx.x] = value;
-    __syncthreads();
-    return slots[threadIdx.x ^ distance];
+    return __longlong_as_double(emulator::shuffled(__double_as_longlong(value), distance));
 }
 
+#define LAUNCHER(kernel, ...) \
+    extern "C" int launch_##kernel( \
+        unsigned blocks, unsigned threads, int order, int barriers, double* shared, long entries, void** values) { \
+        dynamic_shared = shared, emulator::arguments = values; \
+        emulator::body = __VA_ARGS__; \
+        return emulator::launch(blocks, threads, order, barriers, entries); \
+    }
+#define EXPORT_PTX(kernel) LAUNCHER(kernel, kernel)
 #define EXPORT(kernel) \
     extern "C" const char** signature_of_##kernel() { return emulator::signature(kernel); } \
-    extern "C" int launch_##kernel( \
-        unsigned blocks, unsigned threads, int reverse, int barriers, double* shared, long entries, void** values) { \
-        dynamic_shared = shared, emulator::arguments = values; \
-        emulator::body = [] { emulator::call(kernel); }; \
-        return emulator::launch(blocks, threads, reverse, barriers, entries); \
-    }
+    LAUNCHER(kernel, [] { emulator::call(kernel); })

@@ -16,14 +16,17 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpu_vr.host import cache as disk
-from tests.emulator.arrays import DeviceArray, guarded, in_flight, to_device, traffic
+from tests.emulator import ptx
+from tests.emulator.arrays import DeviceArray, PinnedPool, guarded, in_flight, to_device, traffic
 
 _HEADER = Path(__file__).with_name("cuda.h")
 _TAKE_STRIDES = ("fold", "combine")
 _lock = threading.Lock()
 
-# Threads run in reverse on every other launch, unless a test fixes the order, so a missing barrier shows either way.
-orders = itertools.cycle([False, True])
+# Launches run their blocks, warps and lanes forwards, backwards and in a mixed order by turns, unless a test fixes it.
+orders = (number if number % 3 == 2 else number % 3 for number in itertools.count())
+runs_ptx = False  # as NVRTC emits it, and not the source by g++
+local_bytes = 0  # that a kernel reports which runs from its source
 free_bytes = 8 << 30
 launches = []  # (kernel, items, blocks, threads)
 compiled = []  # each module's source
@@ -64,15 +67,28 @@ def reset():
 
 
 @cache
-def _library(code):
+def _ptx_of(code):
+    from bench.nvrtc import ptx_of
+
+    return ptx_of(code)
+
+
+def _from_source(code):
     code = re.sub(r"extern __shared__ double (\w+)\[\];", r"double* \1 = dynamic_shared;", code)
     names = re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)\(", code)
-    text = "\n".join([_HEADER.read_text(), code, *(f"EXPORT({name})" for name in names), ""])
+    return [code, *(f"EXPORT({name})" for name in names)]
+
+
+@cache
+def _library(code, from_ptx):
+    parts = [_HEADER.with_name("ptx.h").read_text(), ptx.translated(_ptx_of(code))] if from_ptx else _from_source(code)
+    text = "\n".join([_HEADER.read_text(), *parts, ""])
     path = disk.folder() / "emulator" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.so"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-x", "c++", "-", "-o", partial]
+        command += ["-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off"] * from_ptx
         done = subprocess.run(command, input=text, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         partial.replace(path)
@@ -81,6 +97,8 @@ def _library(code):
 
 def _checked(name, position, letter, value):
     where = f"argument {position} of {name}"
+    if letter == "u64":  # PTX does not tell integers and pointers apart
+        letter = "*" + value.dtype.char if isinstance(value, DeviceArray) else "L" if value.dtype == "L" else "l"
     if not letter.startswith("*"):
         assert isinstance(value, np.generic) and value.dtype == letter, f"{where} is {value!r}, not of type {letter}"
         return np.array(value)
@@ -99,9 +117,16 @@ class RawModule:
         compiled.append(code)
 
     def get_function(self, name):
-        signature, run = (getattr(_library(self.code), f"{prefix}_{name}") for prefix in ("signature_of", "launch"))
-        signature.restype = ctypes.POINTER(ctypes.c_char_p)
-        letters = [letter.decode() for letter in itertools.takewhile(bool, signature())]
+        library = _library(self.code, runs_ptx)
+        run = getattr(library, f"launch_{name}")
+        if runs_ptx:
+            kinds, own_bytes = ptx.parameters_and_local_bytes(_ptx_of(self.code), name)
+            letters = [{"f32": "f", "f64": "d"}.get(kind, kind) for kind in kinds]
+        else:
+            signature = getattr(library, f"signature_of_{name}")
+            signature.restype = ctypes.POINTER(ctypes.c_char_p)
+            letters = [letter.decode() for letter in itertools.takewhile(bool, signature())]
+            own_bytes = local_bytes
         has_barriers = "__syncthreads" in self.code or "__shfl" in self.code
 
         @_timed
@@ -122,6 +147,7 @@ class RawModule:
                 diverged = run(blocks, threads, next(orders), has_barriers, *memory, pointers)
             assert not diverged, f"some threads of {name} missed a barrier"
 
+        launch.local_size_bytes = own_bytes
         return launch
 
 
@@ -130,16 +156,21 @@ class Device(contextlib.nullcontext):
 
 
 class Event:
+    """The stream does its copies only when it is waited for."""
+
     def __init__(self, disable_timing):
-        self.copies = []
+        self.number = 0
 
     def record(self):
-        self.copies = vars(in_flight).pop("copies", [])
+        self.number = in_flight.queued
+
+    @property
+    def done(self):
+        return in_flight.landed >= self.number
 
     def synchronize(self):
         traffic["waits"] += 1
-        for out, values in self.copies:
-            out[...] = values
+        in_flight.land(self.number)
 
 
 class CUDARuntimeError(RuntimeError):
@@ -151,10 +182,11 @@ def get_default_memory_pool():
 
 
 _PROPERTIES = {"name": b"Emulator", "major": 8, "minor": 0, "multiProcessorCount": 1, "kernelExecTimeoutEnabled": 1}
+_PROPERTIES["maxThreadsPerMultiProcessor"] = 2048
 cuda = SimpleNamespace(
     Device=Device,
     Event=Event,
-    alloc_pinned_memory=bytearray,
+    alloc_pinned_memory=PinnedPool().take,
     driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
     runtime=SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,

@@ -1,5 +1,6 @@
 """What a run asks of a card, counted in the emulator."""
 
+import asyncio
 import threading
 
 import numpy as np
@@ -100,6 +101,18 @@ def test_a_cluster_of_cards_gets_large_tasks_and_returns_little(cards, monkeypat
     result = card.long_heston(client=cards)
     assert result.paths == 10**9 and result.device == "3 GPUs"
     assert 3 <= len(results) < 30 and sum(subtrees.nbytes for _, subtrees in results) < 10**5
+
+
+def test_a_worker_opens_its_card_off_its_event_loop(cards, monkeypatch):
+    on_a_loop, survey = [], cluster._survey
+
+    def watched(device):
+        on_a_loop.append(asyncio._get_running_loop() is not None)
+        return survey(device)
+
+    monkeypatch.setattr(cluster, "_survey", watched)
+    assert cluster.Cluster(cards, "auto", None).has_cards
+    assert on_a_loop == [False] * 3
 
 
 def test_the_client_of_a_cluster_keeps_to_its_cpu(cards, monkeypatch):

@@ -1,17 +1,25 @@
 import sys
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpu_vr as vr
+from bench.placement import placed
 from bench.problems import STOCK
-from gpu_vr.host import discovery, run
+from gpu_vr.host import discovery, placement, run
 from tests.support import python
+
+WELL = vr.SDE(lambda t, x: x - x**3, 0.7, 0.5, 5)
 
 
 def price(**options):
     return vr.expectation(STOCK, np.sqrt, steps=2, paths=10, **options)
+
+
+def long_price(**options):
+    return vr.expectation(STOCK, np.sqrt, steps=5, paths=2e5, **options)
 
 
 @pytest.fixture
@@ -27,7 +35,8 @@ def nvml(monkeypatch):
     )
     monkeypatch.setitem(sys.modules, "pynvml", fake)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr(discovery, "_automatic", discovery.cache(discovery._automatic.__wrapped__))
+    monkeypatch.setattr(discovery, "_automatic", discovery._Automatic())
+    monkeypatch.setattr(placement, "_COMPILE_COST", 1e6)
 
 
 def test_no_gpu_names_the_cause_and_the_remedy():
@@ -57,7 +66,7 @@ def test_auto_warns_once_of_an_unusable_gpu(nvml, monkeypatch):
     with pytest.warns(
         RuntimeWarning, match=r"GPU is present but unusable.*CuPy cannot be imported.*pip install"
     ) as seen:
-        assert [price().device, price().device] == ["cpu", "cpu"]
+        assert [long_price().device, long_price().device] == ["cpu", "cpu"]
     assert len(seen) == 1 and not vr.devices()[1].usable
 
 
@@ -68,8 +77,52 @@ def test_auto_takes_a_working_gpu_and_lists_its_facts(emulator, nvml):
         price(device="cuda:1")
 
 
+def test_a_short_call_does_not_look_for_a_card(monkeypatch):
+    looked = []
+    monkeypatch.setattr(discovery, "_automatic", discovery._Automatic())
+    monkeypatch.setattr(discovery, "_gpu_present", lambda: looked.append(True))
+    assert vr.expectation(STOCK, np.sqrt, rmse=1e-4).device == "cpu" and not looked
+    assert vr.expectation(STOCK, np.sqrt, steps=100, paths=2e6).device == "cpu" and looked
+
+
+def test_auto_falls_back_on_a_card_that_fails_after_the_first_call(emulator, nvml, monkeypatch):
+    def fail():
+        raise emulator.CUDARuntimeError("cudaErrorIllegalAddress")
+
+    assert long_price().device == "cuda:0"
+    monkeypatch.setattr(emulator.cuda.runtime, "memGetInfo", fail)
+    with pytest.warns(RuntimeWarning, match="unusable.*IllegalAddress"):
+        assert long_price().device == "cpu"
+
+
+def test_many_small_pieces_earn_the_card_together():
+    counts = placed(lambda **options: vr.expectation(WELL, np.square, rmse=1e-4, seed=1, **options))
+    assert counts["all"] > 1e9 and counts["card"] > 0.7 * counts["all"]
+
+
+def test_a_kernels_local_memory_is_checked_before_it_runs(emulator, monkeypatch):
+    monkeypatch.setattr("gpu_vr.host.cuda._cards", {})
+    monkeypatch.setattr(emulator, "local_bytes", 37_000)
+    monkeypatch.setitem(emulator._PROPERTIES, "multiProcessorCount", 108)
+    monkeypatch.setattr(emulator, "free_bytes", 6 << 30)
+    with pytest.raises(MemoryError, match="local memory of the kernel paths.*fewer dimensions"):
+        price(device="cuda")
+    assert not emulator.launches
+
+
+def test_a_download_that_is_given_up_keeps_its_buffer(emulator):
+    card = discovery.select("cuda")
+    given_up = card.download_later(card.upload(np.full(100, 35160.0), "float64"))
+    address = given_up.host.ctypes.data
+    del given_up
+    card = discovery.select("cuda")
+    wanted = card.download_later(card.upload(np.ones(100), "float64"))
+    assert wanted.host.ctypes.data != address
+    assert card.arrived(wanted).tolist() == [1] * 100
+    assert card.download_later(card.upload(np.ones(100), "float64")).host.ctypes.data == address
+
+
 def test_auto_runs_each_part_where_it_pays_and_says_so(emulator, nvml, monkeypatch):
-    monkeypatch.setattr("gpu_vr.host.run._COMPILE_COST", 1e6)
     settings = {"steps": 5, "paths": 5e5, "method": vr.GradientCV(vr.Polynomial(1), paths=500), "seed": 1}
     result = vr.expectation(STOCK, np.sqrt, **settings)
     assert result.device == "cuda:0" and "Ran training on cpu, paths on cuda:0." in str(result)
@@ -98,7 +151,7 @@ def test_a_full_or_busy_card_is_called_that(emulator, monkeypatch, error):
 @pytest.mark.filterwarnings("error")
 def test_a_long_float64_run_on_a_slow_card_is_told_once(emulator, monkeypatch):
     monkeypatch.setattr(run, "_LONG_RUN", 10)
-    monkeypatch.setattr(run, "_advise_float32", discovery.cache(run._advise_float32.__wrapped__))
+    monkeypatch.setattr(run, "_advise_float32", cache(run._advise_float32.__wrapped__))
     price(device="cuda")
     monkeypatch.setitem(emulator._PROPERTIES, "minor", 9)
     price(device="cuda", dtype="float32")

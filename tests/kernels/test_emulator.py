@@ -27,6 +27,27 @@ def test_a_missing_barrier_shows_in_one_order(emulator, monkeypatch):
     assert list(results("")) == [[1] * 5, [1, 0, 0, 0, 1]]
 
 
+@pytest.mark.parametrize("which", ["emulator", "ptx_emulator"])
+def test_a_shuffle_is_no_barrier_between_warps(which, request, monkeypatch):
+    emulator = request.getfixturevalue(which)
+    monkeypatch.setattr(emulator, "orders", itertools.repeat(0))
+
+    def results(barrier):
+        body = f"""
+            __shared__ double last[2];
+            if (threadIdx.x < 2) last[threadIdx.x] = 0;
+            __syncthreads();
+            if (threadIdx.x % 32 == 31) last[threadIdx.x / 32] = threadIdx.x;
+            const double neighbour = __shfl_xor_sync(~0u, (double)threadIdx.x, 1);
+            {barrier}
+            out[threadIdx.x] = neighbour + last[1 - threadIdx.x / 32];
+        """
+        kernel(emulator, body)((1,), (64,), (*RANGE, out := emulator.zeros(64)))
+        return emulator.asnumpy(out)[0]
+
+    assert (results("__syncthreads();"), results("")) == (64, 1)
+
+
 def test_bad_launches_are_refused(emulator):
     launch, out = kernel(emulator, "if (threadIdx.x) __syncthreads();"), emulator.zeros(8)
     for grid, arguments, message in [

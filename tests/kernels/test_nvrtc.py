@@ -9,7 +9,7 @@ from bench.nvrtc import ARCHITECTURES, compile_kernel, paper_examples
 from bench.nvrtc import cuda_sources as launched_by
 from bench.problems import HESTON
 from bench.stopping_problems import KNOWN
-from gpu_vr._cli.cases import CASES
+from gpu_vr._cli.cases import CASES, TOLERANCE, disagreement
 from gpu_vr._tracing.graph import OPERATIONS, apply, entries
 from gpu_vr._tracing.packing import ARITY
 from gpu_vr.kernels.signatures import KERNELS
@@ -17,21 +17,20 @@ from tests.bsde.known_bsdes import PUBLISHED
 from tests.conftest import unavailable
 from tests.support import on_device, slow_unless
 
+pytestmark = pytest.mark.usefixtures("nvrtc")
 compiled = cache(compile_kernel)
 EXAMPLES = dict(paper_examples())
 # These reach every kernel.
-EVERYWHERE = "JointCV iterative", "RCV on large cells", "SRCV", "rmse", "SRMDP LP1", "greeks by a sweep"
+EVERYWHERE = (
+    "JointCV iterative",
+    "RCV on large cells",
+    "SRCV",
+    "rmse",
+    "SRMDP LP1",
+    "greeks by a sweep",
+    "distributions",
+)
 LARGEST = "Heston", "SRCV table 3, SRCV", "SRCV table 3, GradientCV", "RCV 7.2, RRCV", "SRMDP d = 16, LP1"
-
-
-@pytest.fixture(autouse=True)
-def nvrtc():
-    try:
-        from cupy.cuda import nvrtc
-
-        nvrtc.getVersion()
-    except (ImportError, RuntimeError) as error:
-        unavailable(f"NVRTC is missing ({error}): install the cuda12 extra")
 
 
 def cuda_sources(run):
@@ -61,6 +60,12 @@ def test_every_kernel_compiles_for_every_architecture(name, dtype):
     for kernel, code in sources(name, dtype):
         for architecture in ARCHITECTURES:
             assert compiled(kernel, code, architecture).registers > 0
+
+
+@pytest.mark.parametrize("name", slow_unless(CASES, EVERYWHERE))
+def test_the_real_ptx_agrees_with_the_cpu(ptx_emulator, name, dtype):
+    result, reference = (CASES[name](1, seed=3, device=device, dtype=dtype) for device in ("cuda", "cpu"))
+    assert ptx_emulator.launches and disagreement(result, reference) <= TOLERANCE[dtype]
 
 
 def test_every_operation_compiles(dtype):

@@ -162,7 +162,7 @@ def test_every_thread_has_rows_in_every_reflection(emulator, monkeypatch, featur
     if (4 * busy < 3 * blockDim.x) row[k * stride] = not_a_number();
 """
     monkeypatch.setattr(printer, "_read", lambda file: read(file).replace(mark, counting + mark, file == "qr.cu"))
-    monkeypatch.setattr("gpu_vr.host.cuda._loaded", lambda *key: {})
+    monkeypatch.setattr("gpu_vr.host.cuda._cards", {})
     gpu, matrix = (
         discovery.select("cuda"),
         np.random.default_rng(11).normal(size=(features + 1, max(rows, 2 * features))),
