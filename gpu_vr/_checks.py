@@ -119,7 +119,7 @@ def array(name: str, value: Any, finite: bool = True) -> np.ndarray:
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number or a rectangular array of them, not {value!r}") from None
     if np.isnan(result).any() or (finite and np.isinf(result).any()):
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity" if finite else f"{name} holds NaN")
     return result
 
 

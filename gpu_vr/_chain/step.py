@@ -1,6 +1,6 @@
 """One whole step: the scheme's move, the walls, the jumps, an impulse and the contract's part, with their draws.
 
-The draws are numbered in this order: the scheme's, two for ``Extremes``, two for each entry with a wall, those for
+The draws are numbered in this order: the scheme's, two for ``Extremes``, those for walls, those for
 jumps, and the *dated* ones. Only one step reads these: the first for a random start and for lots, or an impulse's.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_vr._chain.problem import Problem
-from gpu_vr._model.bridge import StepEnds, reflected
+from gpu_vr._model.bridge import StepEnds, draws_for_walls, reflected
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.jumps import Arrival, JumpLaw, room_for
 from gpu_vr._model.sde import Dynamics
@@ -103,8 +103,8 @@ def whole_step(problem: Problem, grid: TimeGrid, jump_span: int = 0, half_step: 
     moved, noise = _scheme_move(problem, grid)
     for_extremes = entries("xi", 2, noise.count) if problem.terms.has_extremes or problem.draws_for_extremes else []
     count = noise.count + len(for_extremes)
-    wall_draws = {i: entries("xi", 2, count + 2 * n) for n, i in enumerate(model.walls.entries)}
-    count += 2 * len(wall_draws)
+    wall_draws, for_walls = draws_for_walls(model, count)
+    count += for_walls
 
     arrivals, for_jumps = _jumps(problem, grid, count, jump_span, half_step)
     for_start = entries("xi", problem.draws_at_the_start, count + for_jumps)

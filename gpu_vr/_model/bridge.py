@@ -6,6 +6,7 @@ For a bridge from a to b with variance v over the step (Glasserman, "Monte Carlo
     if a and b are positive, it reaches zero with the chance exp(−2·a·b / v).
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from gpu_vr._tracing.graph import (
     Node,
     apply,
     dot,
+    entries,
     exp,
     finite,
     inputs,
@@ -59,11 +61,20 @@ class StepEnds(NamedTuple):
         """Functions of t and x, at the step's end and in that state."""
         return substitute(functions, [TIME, *self.model.x], [self.grid.end, *state])
 
+    def meets_walls(self, function: Node) -> bool:
+        """Whether it reads an entry that has a wall."""
+        return not inputs([function], "x").isdisjoint(self.wall_draws)
+
+
+def _loadings_of(model: Dynamics, function: Node) -> list[Node]:
+    """On the independent noises."""
+    slopes = gradient(function, model.x)
+    return model.loadings([dot(column, slopes) for column in model.columns])
+
 
 def variance_rate(model: Dynamics, function: Node) -> Node:
     """The quadratic variation of a function of x, per unit of time."""
-    slopes = gradient(function, model.x)
-    loadings = model.loadings([dot(column, slopes) for column in model.columns])
+    loadings = _loadings_of(model, function)
     return dot(loadings, loadings)
 
 
@@ -73,11 +84,15 @@ def _sampled_extremes(start: Node, end: Node, randomness: Node) -> tuple[Node, N
     return 0.5 * (start + end - width), 0.5 * (start + end + width)
 
 
+def _extremes_of_size(low: Node, high: Node) -> tuple[Node, Node]:
+    """Those of the absolute value."""
+    return maximum(maximum(low, -high), 0), maximum(high, -low)
+
+
 def _extremes_before_jumps(step: StepEnds, watched: Node, draw: Node) -> tuple[Node, Node]:
     """``draw`` is −2·dt·log U."""
     if watched.op == "abs":
-        low, high = _extremes_before_jumps(step, watched.args[0], draw)
-        return maximum(maximum(low, -high), 0), maximum(high, -low)
+        return _extremes_of_size(*_extremes_before_jumps(step, watched.args[0], draw))
 
     model = step.model
     (end,) = step.at_end([watched], step.before_jumps)
@@ -104,6 +119,25 @@ def _extremes_by_draws(step: StepEnds, watched: Node, draws: list[Node]) -> tupl
     return _extremes_before_jumps(step, watched, dot(draws, draws) * step.grid.dt)
 
 
+def draws_for_walls(model: Dynamics, first: int) -> tuple[dict[int, list[Node]], int]:
+    """Two normal draws for each entry with a wall, and how many entries of ``xi`` they take from ``first`` on.
+
+    They are correlated as the entries' noises are, so that entries with one noise have one bridge and keep their order.
+    """
+    loadings = {i: _loadings_of(model, model.x[i]) for i in model.walls.entries}
+    noises = {i: {k for k, loading in enumerate(row) if loading.value != 0} for i, row in loadings.items()}
+    sharing = [i for i in noises if any(noises[i] & noises[j] for j in noises if j != i)]
+    shared = sorted({k for i in sharing for k in noises[i]})
+    alone = [i for i in noises if i not in sharing]
+
+    draws = {i: entries("xi", 2, first + 2 * n) for n, i in enumerate(alone)}
+    by_noise = entries("xi", 2 * len(shared), first + 2 * len(alone))
+    for i in sharing:
+        row = [loadings[i][k] for k in shared]
+        draws[i] = [dot(row, by_noise[n::2]) / sqrt(dot(row, row) + TINY) for n in range(2)]
+    return draws, 2 * (len(alone) + len(shared))
+
+
 def reflected(step: StepEnds) -> list[Node]:
     """The step's end after the walls have pushed each entry back by as much as its free path went beyond them.
 
@@ -121,12 +155,31 @@ def reflected(step: StepEnds) -> list[Node]:
     return walls.clipped(state)  # a step may meet both walls, and rounding must not leave a path outside
 
 
+def _where_extremes_lie(step: StepEnds, watched: Node, draws: list[Node]) -> list[list[Node]]:
+    """The two states in which the free path is likeliest to have the function's extremes."""
+    model = step.model
+    i, *others = inputs([watched], "x")
+    if not others:  # by the draws that decide the entry's push, so it touches the wall just when it is pushed
+        ends = _extremes_by_draws(step, model.x[i], step.wall_draws[i])
+        return [[*model.x[:i], end, *model.x[i + 1 :]] for end in ends]
+    loadings = _loadings_of(model, watched)
+    covariances = model.diffuse(model.correlate(loadings))
+    moves = [finite((end - watched) / dot(loadings, loadings)) for end in _extremes_by_draws(step, watched, draws)]
+    return [[x + move * each for x, each in zip(model.x, covariances, strict=True)] for move in moves]
+
+
 def _extremes_within_walls(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
-    """An entry with a wall takes the draws that decide its push, so it touches the wall just when it is pushed."""
-    if watched.op != "x" or watched.index not in step.wall_draws:
+    """A function that reads an entry with a wall is only evaluated between the walls."""
+    if not step.meets_walls(watched):
         return _extremes_by_draws(step, watched, draws)
-    low, high = _extremes_by_draws(step, watched, step.wall_draws[watched.index])
-    return step.model.walls.clipped_entry(watched.index, low), step.model.walls.clipped_entry(watched.index, high)
+    if watched.op == "abs":
+        return _extremes_of_size(*_extremes_within_walls(step, watched.args[0], draws))
+    model = step.model
+    one, other = (
+        substitute([watched], [TIME, *model.x], [TIME + 0.5 * step.grid.dt, *model.walls.clipped(state)])[0]
+        for state in _where_extremes_lie(step, watched, draws)
+    )
+    return (one, other) if watched.op == "x" else (minimum(one, other), maximum(one, other))
 
 
 def extremes(step: StepEnds, watched: Node, draws: list[Node]) -> tuple[Node, Node]:
@@ -172,8 +225,7 @@ def _stretch_to_distance(model: Dynamics, boundary: Node, rate: Node) -> Node:
 
     That is exact for a squared radius, and for the product of two distances.
     """
-    slopes = gradient(boundary, model.x)
-    loadings = model.loadings([dot(column, slopes) for column in model.columns])
+    loadings = _loadings_of(model, boundary)
     (bend,) = curvature([boundary], model.x, model.diffuse(model.correlate(loadings)))
     if bend is ZERO:
         return ONE
@@ -262,15 +314,26 @@ class Boundary(NamedTuple):
     crossing: Crossing
 
 
+def _shielded_by_walls(step: StepEnds, boundary: Boundary) -> Boundary:
+    """The free path's crossing does not count if it lies behind a wall, on which the path is still inside."""
+    model = step.model
+    time, *point = crossing_point(step, boundary)
+    (on_the_wall,) = substitute([boundary.function], [TIME, *model.x], [time, *model.walls.clipped(point)])
+    behind = functools.reduce(maximum, (-distance for distance in model.walls.distances(point)))
+    chance = select(0, minimum(behind, on_the_wall), TINY, boundary.crossing.chance)
+    return boundary._replace(crossing=boundary.crossing._replace(chance=chance))
+
+
 def boundaries(step: StepEnds, inside: list[Node], reduces_bias: bool) -> list[Boundary]:
     ends = step.at_end(inside, step.before_jumps)
     starts = substitute(inside, [TIME], [step.grid.beginning]) if switches_in_time(inside) else inside
     if any(node.op in _UNDEFINED_BELOW_ZERO for node in walk(inside)):  # where it is undefined, the path is outside
         ends = [tainted(finite(minimum(end, _FAR_AWAY)), step.before_jumps) for end in ends]
-    return [
+    found = [
         Boundary(function, start, end, _crossing(step, start, end, reduces_bias))
         for function, start, end in zip(inside, starts, ends, strict=True)
     ]
+    return [_shielded_by_walls(step, each) if step.meets_walls(each.function) else each for each in found]
 
 
 def _rebates_on_boundaries(step: StepEnds, rebates: list[Node], found: list[Boundary]) -> list[Node]:

@@ -22,6 +22,9 @@ def shaped(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
     return np.array(nodes, object).reshape(shape)
 
 
+_CALLS_WITH_DRAWS = ("draw(z)", "size(t, x, z)")
+
+
 def trace(
     function: Any, name: str, *, labels: Labels | None = None, flatten: bool = False, **arguments: Any
 ) -> np.ndarray:
@@ -73,7 +76,8 @@ def _explained(error: Exception, function: Any, call: str, arguments: dict[str, 
             if callable(function):
                 inspect.signature(function).bind(*arguments)
         except TypeError:
-            return ModelError(f"the function is called as {call}, so it must take {len(arguments)} argument(s)")
+            hint = ". For draws z, give Impulses normals=1 or more" if call == "size(t, x)" else ""
+            return ModelError(f"the function is called as {call}, so it must take {len(arguments)} argument(s){hint}")
     cause = error.__cause__ if isinstance(error.__cause__, ModelError) else error
     file = getattr(getattr(function, "__code__", None), "co_filename", None)
     lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
@@ -83,9 +87,10 @@ def _explained(error: Exception, function: Any, call: str, arguments: dict[str, 
     if isinstance(cause, ModelError):
         return ModelError(f"in {call}{place}: {cause}")
     shapes = ", ".join(f"{name} has shape {np.shape(value)}" for name, value in arguments.items())
+    hint = " normals= sets the number of draws in z." if call in _CALLS_WITH_DRAWS else ""
     return ModelError(
         f"{call} raised {type(error).__name__}{place}: {error}. It is called on one path at a time, where {shapes}: "
-        "check the indices and shapes against x0, and use NumPy's functions."
+        f"check the indices and shapes against x0, and use NumPy's functions.{hint}"
     )
 
 

@@ -154,6 +154,42 @@ def test_the_bias_of_a_wall_falls_like_the_step():
     assert 3.3 < (coarse.value - truth) / (fine.value - truth) < 5
 
 
+@pytest.mark.parametrize("inside", [lambda t, x: x - 89, lambda t, x: np.log(x / 89.9), lambda t, x: x * x - 89**2])
+def test_a_barrier_behind_a_wall_is_never_crossed(inside):
+    stock = vr.models.GBM(100, 0, 0.2, T=1, reflect=(90, None))
+    settings = {"steps": 16, "paths": 2**12, "seed": 1}
+    assert vr.expectation(stock, vr.Barrier(1, inside), **settings).value == pytest.approx(1, abs=1e-3)
+    assert vr.distribution(stock, vr.Barrier(1, inside), **settings).mean.value == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("level", [0, 0.01])
+def test_a_barrier_on_a_wall_or_before_it_is_crossed_as_without_it(level):
+    queue = vr.SDE(0, 1, 0.5, T=1, reflect=(0, None))
+    found = vr.expectation(queue, vr.Barrier(1, lambda t, x: x - level), rmse=1e-3, seed=1)
+    assert found.value == pytest.approx(2 * ndtr(0.5 - level) - 1, abs=3e-3)
+
+
+def test_queues_with_one_noise_merge_and_never_overtake():
+    queues = vr.SDE(0, lambda t, x: [[1.0], [1.0]], [0, 0.5], T=1, reflect=(0, None))
+    paths = vr.simulate(queues, steps=4, paths=20_000, seed=1)
+    gaps = paths[:, -1, 1] - paths[:, -1, 0]
+    assert gaps.min() > -1e-12
+    assert np.mean(gaps < 1e-12) == pytest.approx(2 * ndtr(-0.5), abs=0.012)
+
+
+@pytest.mark.parametrize("of", [lambda t, x: 2 * x[0], lambda t, x: np.expm1(x[1]), lambda t, x: x[0] + x[1]])
+def test_extremes_of_any_function_stay_between_the_walls(of):
+    queues = vr.SDE(0, 1, [0.5, 0.1], T=1, reflect=(0, None))
+    below = vr.Extremes(lambda x, low, high: low < 0, of=of)
+    assert vr.expectation(queues, below, steps=8, paths=2**12, seed=1).value == 0
+
+
+def test_the_high_of_a_function_beside_a_wall():
+    queue = vr.SDE(0, 1, 0.0, T=1, reflect=(0, None))
+    found = vr.expectation(queue, vr.Extremes(lambda x, low, high: low, of=lambda t, x: -2 * x), rmse=2e-3, seed=1)
+    assert found.value == pytest.approx(-2 * math.sqrt(math.pi / 2), abs=6e-3)
+
+
 def test_an_area_under_doses_takes_each_side_of_an_impulse():
     area = vr.expectation(dosed(size=1), 0, running=lambda t, x: x, rmse=1e-4, seed=1)
     assert_meets(area, (1 - DOSES_LEFT).sum(), 1e-4)
