@@ -24,12 +24,14 @@ from gpu_vr._diagnostics.barrier_rates import barrier_rate
 from gpu_vr._diagnostics.exactness import has_exact_paths
 from gpu_vr._diagnostics.jacobians import affordable_points, drift_jacobians, outer_eigenvalues
 from gpu_vr._diagnostics.pilot_points import PilotPoints, pilot_points, usual_mean
+from gpu_vr._floats import TINY
 from gpu_vr._model.grid import TimeGrid
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._schemes.automatic import edges_by_entry, exact_entries, general_entries, linearisation_of
-from gpu_vr._schemes.edges import FAR
+from gpu_vr._schemes.edges import FAR, Edge
 from gpu_vr._schemes.implicit import coupled_entries
-from gpu_vr._tracing.graph import TIME, entries, evaluate, inputs
+from gpu_vr._schemes.square_root_entries import square_root_entries
+from gpu_vr._tracing.graph import TIME, ZERO, entries, evaluate, inputs
 
 RESOLVED = 2  # a rate times the step. The bias is judged from there to steps an eighth as long.
 _NUDGE = 1e-3  # of a step's noise, for a derivative along it
@@ -128,16 +130,20 @@ def _noise_rate(model: Dynamics, among: list[int], points: PilotPoints, dt: floa
 def _edge_rate(model: Dynamics, grid: TimeGrid, points: PilotPoints) -> float:
     """One over the step for which paths at their mean distance from an edge count as near it.
 
-    Near an edge the step has a square root's skew. So the bias is flat until most paths are beyond that zone, and more
-    so the further the noise's power is from a half.
+    Near an edge only two moments of the step are right, so the bias may grow until a step is short beside the distance
+    of the paths that still live. The step has a square root's skew, so the further the noise's power is from a half,
+    the longer the bias stays flat.
     """
+    variances = square_root_entries(model, grid).variances
+    absorbed = {each.v.index: [Edge(ZERO, 1, 0.5)] for each in variances if each.has_feller_ratio_below(TINY)}
     rates = [0.0]
-    for i, edges in edges_by_entry(model, grid).items():
+    for i, edges in (edges_by_entry(model, grid) | absorbed).items():
         row = model.sparse_rows[i]
         variance = np.nanmean(evaluate([model.covariance(row, row)], points.states, {TIME: points.times}))
         for edge in edges:
-            distance = np.abs(points.states[i] - edge.level.value).mean()
-            rates.append(abs(2 * edge.exponent - 1) * FAR**2 * variance / distance**2)
+            distances = np.abs(points.states[i] - edge.level.value)
+            weight = max(abs(2 * edge.exponent - 1) * FAR**2, np.mean(distances > 0))
+            rates.append(weight * variance / distances.mean() ** 2)
     return float(np.nan_to_num(rates, posinf=0).max())
 
 

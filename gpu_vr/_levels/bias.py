@@ -106,6 +106,14 @@ class Corrections(NamedTuple):
         before = _last(clear & (_level_numbers(clear) < last))
         return _on_level(means, last) * _on_level(means, before) > 0
 
+    def _has_turned(self) -> np.ndarray:
+        """Whether the means after an output's last clear one hint at the other sign, so that its fall tells nothing."""
+        last_clear = _last(np.abs(self.means) > CLEAR * self.errors)
+        are_later = _level_numbers(self.means) > last_clear
+        summed = (self.means * are_later).sum(axis=0)
+        noise = np.sqrt((self.errors**2 * are_later).sum(axis=0))
+        return (-np.sign(_on_level(self.means, last_clear)) * summed > _SHOWING * noise).any(axis=0)
+
     def _slowest_rate(self, usual: float) -> np.ndarray:
         """The slowest fall that the last levels leave room for."""
         are_clear = self.are_clear()[-BIAS_LEVELS:]
@@ -121,7 +129,8 @@ class Corrections(NamedTuple):
         if not len(self.means):
             return np.full(self.means.shape[2:], math.inf)
         rate = self.clear_rate()
-        rate = np.where(np.isnan(rate), usual, rate)
+        has_turned = self._has_turned()
+        rate = np.where(np.isnan(rate) | has_turned, usual, rate)
         ratio = 2 ** np.minimum(np.maximum(rate, self._slowest_rate(usual)), fastest)
 
         # A mean that is lost in its noise is predicted from the level below, as far as its error bar allows. Taking it
@@ -132,7 +141,7 @@ class Corrections(NamedTuple):
         clear = self.are_clear()
         for level in range(1, len(sizes)):
             predicted = np.minimum(np.maximum(sizes[level - 1] / ratio, lows[level]), highs[level])
-            sizes[level] = np.where(clear[level], sizes[level], predicted)
+            sizes[level] = np.where(clear[level] | has_turned, sizes[level], predicted)
         return _sum_beyond(sizes, ratio)
 
     def least_bias(self, fastest: float) -> Any:

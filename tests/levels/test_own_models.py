@@ -195,3 +195,11 @@ def test_a_basis_that_does_harm_is_dropped():
     basis = vr.Basis(lambda t, x: [np.log(x)])  # half of the paths are negative
     solution = vr.solve_bsde(vr.SDE(0, 1, 0.0, 1), lambda t, x, y, z: -y, np.cos, rmse=2e-3, basis=basis, seed=1)
     assert solution.converged and "left out" in str(solution) and abs(solution.y0.value - np.exp(-1.5)) < 6e-3
+
+
+def test_a_bias_that_first_grows_beside_an_absorbing_zero_is_not_taken_for_a_falling_one():
+    growth, noise, T = -0.355, 0.613, 5.6
+    colony = vr.SDE(lambda t, x: growth * x, lambda t, x: noise * np.sqrt(plus(x)), 1.0, T)
+    extinct = np.exp(2 * growth / (noise**2 * np.expm1(-growth * T)))
+    found = [vr.expectation(colony, lambda x: x <= 0, rmse=4.3e-3, seed=seed).value for seed in range(100)]
+    assert np.abs(np.array(found) - extinct).max() < 4 * 4.3e-3
