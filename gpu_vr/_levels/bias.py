@@ -73,6 +73,10 @@ class Corrections(NamedTuple):
         means, errors = (np.take_along_axis(each, output[None, None], axis=1)[:, 0] for each in self)
         return means, errors
 
+    def _of_largest_output(self) -> tuple[np.ndarray, np.ndarray]:
+        """By the last few levels."""
+        return self._of_output(np.abs(self.means[-BIAS_LEVELS:]).max(axis=0, initial=0).argmax(axis=0))
+
     def clear_rate(self) -> Any:
         """The rate at which the clear means halve, or NaN if there are too few."""
         sizes = self.sizes()
@@ -100,19 +104,22 @@ class Corrections(NamedTuple):
 
     def keeps_its_sign(self) -> Any:
         """Whether the last two clear means of the largest output have one sign."""
-        means, errors = self._of_output(np.abs(self.means[-BIAS_LEVELS:]).max(axis=0, initial=0).argmax(axis=0))
+        means, errors = self._of_largest_output()
         clear = np.abs(means) > CLEAR * errors
         last = _last(clear)
         before = _last(clear & (_level_numbers(clear) < last))
         return _on_level(means, last) * _on_level(means, before) > 0
 
     def _has_turned(self) -> np.ndarray:
-        """Whether the means after an output's last clear one hint at the other sign, so that its fall tells nothing."""
-        last_clear = _last(np.abs(self.means) > CLEAR * self.errors)
-        are_later = _level_numbers(self.means) > last_clear
-        summed = (self.means * are_later).sum(axis=0)
-        noise = np.sqrt((self.errors**2 * are_later).sum(axis=0))
-        return (-np.sign(_on_level(self.means, last_clear)) * summed > _SHOWING * noise).any(axis=0)
+        """Whether the largest output's means after the last clear one hint at the other sign.
+
+        Its fall so far then says nothing of the rest.
+        """
+        means, errors = self._of_largest_output()
+        last_clear = _last(np.abs(means) > CLEAR * errors)
+        are_later = _level_numbers(means) > last_clear
+        noise = np.sqrt((errors**2 * are_later).sum(axis=0))
+        return -np.sign(_on_level(means, last_clear)) * (means * are_later).sum(axis=0) > _SHOWING * noise
 
     def _slowest_rate(self, usual: float) -> np.ndarray:
         """The slowest fall that the last levels leave room for."""
