@@ -19,8 +19,7 @@ _CLEAR_OF_ROUNDING = 4  # times a date's rounding, for a time that must count as
 
 def since_start(dates: np.ndarray, t0: float, T: float, remedy: str, name: str = "dates") -> np.ndarray:
     """A user's dates in the grid's time. Raises if any lies outside [t0, t0 + T] by more than rounding."""
-    times = dates - t0
-    times[np.abs(times) <= _CLEAR_OF_ROUNDING * _EPSILON * abs(t0)] = 0
+    times = np.where(np.abs(dates - t0) <= _CLEAR_OF_ROUNDING * _EPSILON * abs(t0), 0, dates - t0)
     outside = dates[(times < 0) | (times > T * (1 + DATE_ROUNDING))]
     if len(outside):
         remedy = "Drop it, or lower t0." if t0 and outside[0] < t0 else remedy

@@ -25,6 +25,8 @@ _FAR_TOO_SMALL = 1000  # a doubtful variance is harmless if so many times it wou
 # Rare events.
 _UNSEEN_SHARE = 1 / 6  # of the error, for one path in an event: n paths miss a chance of 3/n only one time in 20
 _NEGLIGIBLE_SHARE = 0.1  # of the error
+_OUT_OF_REACH = 1e15  # paths, which no cap allows
+_LARGEST_SIZE = 1e150  # whose square is finite
 
 Errors = float | np.ndarray  # that the outputs may have: one for all, or one for each
 
@@ -117,24 +119,26 @@ class RareEvents:
     def unseen_variance(self, paths: int) -> np.ndarray | float:
         """What one more path in an event that has barely been seen would add to each output's sample variance."""
         sizes = [event.size for event in self.events if paths * event.likely < _SIGHTINGS]
-        return np.max(sizes, axis=0) ** 2 / paths if sizes else 0.0
+        return np.minimum(np.max(sizes, axis=0), _LARGEST_SIZE) ** 2 / paths if sizes else 0.0
 
     @staticmethod
     def allowance(event: RareEvent, paths: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For outputs that have their own paths: what it adds to the mean's variance, and where it is unsettled."""
         counts = (event.possible * event.size > _NEGLIGIBLE_SHARE * errors) & (paths * event.likely < _SIGHTINGS)
-        one_path = np.where(counts, event.size / paths, 0)
+        one_path = np.where(counts, np.minimum(event.size, _LARGEST_SIZE) / paths, 0)
         return one_path * one_path, one_path > _UNSEEN_SHARE * errors
 
     def doubt(self, paths: int) -> str:
         """Why so many paths cannot tell whether the error is met, or nothing if they can."""
-        unsettled = [event.size.max() for event in self.events if paths < self._settled_at(event)]
+        unsettled = [event for event in self.events if paths < self._settled_at(event)]
         if not unsettled:
             return ""
-        return (
-            f"a rare event that is worth about {max(unsettled):.2g} has barely been seen in {paths:,} paths. "
-            'Raise max_paths, or give steps and stderr with method=MilsteinTretyakov(..., mode="importance")'
-        )
+        size = max(event.size.max() for event in unsettled)
+        cause = f"a rare event that is worth about {size:.2g} has barely been seen in {paths:,} paths"
+        steering = 'give steps and stderr with method=MilsteinTretyakov(..., mode="importance")'
+        if max(map(self._settled_at, unsettled)) > _OUT_OF_REACH:
+            return f"{cause}, so a few paths carry the mean. Cap the largest values of the payoff, or {steering}"
+        return f"{cause}. Raise max_paths, or {steering}"
 
 
 def is_missed(events: Sequence[RareEvent], paths: int, stderr: np.ndarray) -> bool:

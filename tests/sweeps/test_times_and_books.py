@@ -150,7 +150,7 @@ def test_the_widest_payoff():
         (lambda: vr.At([[1]], call()), "times must be a number or a list"),
         (lambda: vr.At([np.nan], call()), "times must be finite"),
         (lambda: vr.Barrier(vr.At(1, 1), lambda t, x: x), "At goes outside"),
-        (lambda: vr.multilevel(STOCK, vr.At(1, call()), rmse=1), "are for expectation and greeks"),
+        (lambda: vr.multilevel(STOCK, vr.At(1, call()), rmse=1), "are for expectation, greeks and distribution"),
         (lambda: vr.expectation(STOCK, {}, rmse=1), "the book is empty"),
         (lambda: vr.expectation(STOCK, {"a": lambda x: x[3]}, rmse=1), "in the contract 'a'"),
         (lambda: vr.expectation(STOCK, {"a": 1, "b": 2}, rmse={"a": 1}), "names the contract 'b'"),
