@@ -8,10 +8,10 @@ import numpy as np
 from gpu_vr._chain.pilot import Pilot
 from gpu_vr._chain.problem import Problem
 from gpu_vr._diagnostics.pilot_points import PilotPoints, usual_mean
-from gpu_vr._model.bridge import variance_rate
+from gpu_vr._model.bridge import loadings_of, variance_rate
 from gpu_vr._model.sde import Dynamics
 from gpu_vr._tracing.calculus import curvature, gradient
-from gpu_vr._tracing.graph import TIME, Node, dot, entries, evaluate, inputs
+from gpu_vr._tracing.graph import TIME, Node, entries, evaluate, inputs
 
 _NEAREST = 16  # one in so many points
 _DEVIATIONS_APART = 2
@@ -52,7 +52,7 @@ def _bend_rate(model: Dynamics, boundary: Node, points: PilotPoints) -> float:
 
     # The second derivative along a random mixture of the noises that leaves the function as it is.
     xi = entries("xi", model.noises)
-    normal = evaluate(model.loadings([dot(column, slopes) for column in model.columns]), x, known)
+    normal = evaluate(loadings_of(model, boundary), x, known)
     along = np.random.default_rng(0).standard_normal(normal.shape)
     along -= normal * (along * normal).sum(axis=0) / (normal * normal).sum(axis=0)
     known |= dict(zip(xi, along / np.linalg.norm(along, axis=0), strict=True))

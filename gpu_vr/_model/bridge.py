@@ -66,7 +66,7 @@ class StepEnds(NamedTuple):
         return not inputs([function], "x").isdisjoint(self.wall_draws)
 
 
-def _loadings_of(model: Dynamics, function: Node) -> list[Node]:
+def loadings_of(model: Dynamics, function: Node) -> list[Node]:
     """On the independent noises."""
     slopes = gradient(function, model.x)
     return model.loadings([dot(column, slopes) for column in model.columns])
@@ -74,7 +74,7 @@ def _loadings_of(model: Dynamics, function: Node) -> list[Node]:
 
 def variance_rate(model: Dynamics, function: Node) -> Node:
     """The quadratic variation of a function of x, per unit of time."""
-    loadings = _loadings_of(model, function)
+    loadings = loadings_of(model, function)
     return dot(loadings, loadings)
 
 
@@ -124,7 +124,7 @@ def draws_for_walls(model: Dynamics, first: int) -> tuple[dict[int, list[Node]],
 
     They are correlated as the entries' noises are, so that entries with one noise have one bridge and keep their order.
     """
-    loadings = {i: _loadings_of(model, model.x[i]) for i in model.walls.entries}
+    loadings = {i: loadings_of(model, model.x[i]) for i in model.walls.entries}
     noises = {i: {k for k, loading in enumerate(row) if loading.value != 0} for i, row in loadings.items()}
     sharing = [i for i in noises if any(noises[i] & noises[j] for j in noises if j != i)]
     shared = sorted({k for i in sharing for k in noises[i]})
@@ -162,7 +162,7 @@ def _where_extremes_lie(step: StepEnds, watched: Node, draws: list[Node]) -> lis
     if not others:  # by the draws that decide the entry's push, so it touches the wall just when it is pushed
         ends = _extremes_by_draws(step, model.x[i], step.wall_draws[i])
         return [[*model.x[:i], end, *model.x[i + 1 :]] for end in ends]
-    loadings = _loadings_of(model, watched)
+    loadings = loadings_of(model, watched)
     covariances = model.diffuse(model.correlate(loadings))
     moves = [finite((end - watched) / dot(loadings, loadings)) for end in _extremes_by_draws(step, watched, draws)]
     return [[x + move * each for x, each in zip(model.x, covariances, strict=True)] for move in moves]
@@ -225,7 +225,7 @@ def _stretch_to_distance(model: Dynamics, boundary: Node, rate: Node) -> Node:
 
     That is exact for a squared radius, and for the product of two distances.
     """
-    loadings = _loadings_of(model, boundary)
+    loadings = loadings_of(model, boundary)
     (bend,) = curvature([boundary], model.x, model.diffuse(model.correlate(loadings)))
     if bend is ZERO:
         return ONE
